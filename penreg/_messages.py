@@ -1,0 +1,87 @@
+"""Warnings, and the argument checks whose errors list the remedy."""
+
+import difflib
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from inspect import currentframe
+from typing import Any
+
+from statsmodels.tools import sm_exceptions
+
+
+class PenregWarning(UserWarning):
+    """Something about the data or the fit that its reader should know."""
+
+
+class ConvergenceWarning(PenregWarning, sm_exceptions.ConvergenceWarning):
+    """A fit stopped before it was stationary."""
+
+
+class SeparationWarning(PenregWarning, sm_exceptions.PerfectSeparationWarning):
+    """Some coefficients have no finite estimate."""
+
+
+def warn(message: str, category: type[Warning] = PenregWarning) -> None:
+    """Warn at the caller's own line, however deep inside the package this is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], limit: int = 12) -> str:
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest
+
+
+def unknown(what: str, value: Any, choices: Iterable[Any]) -> str:
+    """The text of an error for a value that is none of the choices."""
+    options = list(choices)
+    close = difflib.get_close_matches(str(value), [str(option) for option in options[:2000]], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"Unknown {what} {value!r}.{hint} The choices are {listing(options, 30) or 'none'}."
+
+
+def choose(what: str, value: Any, choices: Iterable[str]) -> str:
+    """The choice that `value` names, in any letter case."""
+    options = list(choices)
+    for option in options:
+        if isinstance(value, str) and value.lower() == option.lower():
+            return option
+    raise ValueError(unknown(what, value, options))
+
+
+def reject_unknown(given: Iterable[str], known: Sequence[str], what: str = "argument") -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(unknown(what, name, known))
+
+
+def whole_number(what: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number(what: str, value: Any, low: float, high: float = math.inf, closed: bool = False) -> float:
+    """`value` as a finite float between the bounds, which it may equal only if `closed`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = float(value)
+        if math.isfinite(x) and (low <= x <= high if closed else low < x < high):
+            return x
+    if high < math.inf:
+        wanted = f"from {low:g} to {high:g}" if closed else f"strictly between {low:g} and {high:g}"
+    else:
+        wanted = f"of at least {low:g}" if closed else f"above {low:g}"
+    raise ValueError(f"{what} must be a finite number {wanted}, not {value!r}.")
+
+
+def flag(what: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,93 @@
+"""A progress bar that appears only for long work, and the one place that calls joblib."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+DELAY_SECONDS = 2.0
+_thread = threading.local()
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Progress:
+    """Counts finished steps. Only the outermost count of the main thread is ever drawn."""
+
+    def __init__(self, total: int, label: str) -> None:
+        self._total, self._label = total, label
+        self._done = 0
+        self._bar: Any = None
+        self._started = time.monotonic()
+        self._outer: Progress | None = getattr(_thread, "progress", None)
+
+    def __enter__(self) -> "Progress":
+        _thread.progress = self
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _thread.progress = self._outer
+        if self._bar is not None:
+            self._bar.close()
+
+    def advance(self, steps: int = 1) -> None:
+        """Also called with 0, so that a long step can show the bar and take a stop request."""
+        self._done += steps
+        stop = getattr(_thread, "stop", None)
+        if stop is not None and stop.is_set():
+            raise KeyboardInterrupt
+        if self._outer is not None:
+            self._outer.advance(0)
+        elif self._bar is not None:
+            self._bar.update(steps)
+        elif (
+            time.monotonic() - self._started > DELAY_SECONDS
+            and not getattr(_thread, "is_worker", False)
+            and _someone_is_watching()
+        ):
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=self._total, initial=self._done, desc=self._label, leave=False)
+
+
+_stop_requests: dict[int, threading.Event] = {}
+
+
+def _run_task(function: Callable[[Any], Any], task: Any, batch: int) -> Any:
+    # Ctrl-C reaches only the main thread; worker threads learn of it through this event.
+    before = getattr(_thread, "stop", None), getattr(_thread, "is_worker", False)
+    _thread.stop, _thread.is_worker = before[0] or _stop_requests.get(batch), True
+    try:
+        return function(task)
+    finally:
+        _thread.stop, _thread.is_worker = before
+
+
+def parallel_map(
+    function: Callable[[Any], Any],
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    label: str,
+    prefer: str = "processes",
+) -> list[Any]:
+    """`function` of every task, in order, on whichever joblib backend is active."""
+    from joblib import Parallel, delayed
+
+    if getattr(_thread, "is_worker", False):
+        n_jobs = 1  # the outer loop already fills the workers
+    stop = threading.Event()
+    _stop_requests[id(stop)] = stop
+    results = []
+    try:
+        with Progress(len(tasks), label) as progress:
+            run = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+            for result in run(delayed(_run_task)(function, task, id(stop)) for task in tasks):
+                results.append(result)
+                progress.advance()
+    finally:
+        stop.set()
+        del _stop_requests[id(stop)]
+    return results

@@ -1,0 +1,1 @@
+"""From a formula or arrays to checked, standardized arrays, and back."""

@@ -1,0 +1,118 @@
+"""Reading `endog` and `exog`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from penreg._typing import Array
+from penreg.design import columns
+from penreg.design.design import (
+    FINITE,
+    Design,
+    Schema,
+    constant_column,
+    fingerprint_of,
+    finite_rows,
+    require_finite,
+    require_rows,
+)
+from penreg.design.recipe import numbers_of
+from penreg.design.rows import Rows
+
+# Below this many cells a private copy of exog costs nothing worth saving.
+_ALWAYS_COPY = 2**18
+
+
+def as_matrix(exog: Any) -> Any:
+    """A two-dimensional float array or CSC matrix, which may be the caller's own memory."""
+    if sparse.issparse(exog):
+        matrix = sparse.csc_array(exog, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        return matrix
+    if isinstance(exog, pd.DataFrame):
+        return numbers_of(exog, list(exog.columns))
+    X = exog.astype(float).filled(np.nan) if np.ma.isMaskedArray(exog) else np.asarray(exog)
+    X = X[:, None] if X.ndim == 1 else X
+    if X.ndim != 2:
+        raise ValueError(f"exog must have two dimensions (rows, columns), not the shape {X.shape}.")
+    if X.dtype.kind not in "fiub":
+        return as_matrix(pd.DataFrame(X))
+    X = X.astype(float, copy=False)
+    return X if X.flags.forc else np.ascontiguousarray(X)
+
+
+def as_table(given: Any) -> Any:
+    given = columns.to_pandas(given)
+    if isinstance(given, pd.Series):
+        given = given.to_frame("x1" if given.name is None else given.name)
+    return columns.as_frame(given, "exog") if isinstance(given, pd.DataFrame | dict) else given
+
+
+def _default_names(unit: Array) -> list[Any]:
+    """statsmodels' names: const, x1, x2, ..."""
+    names = [f"x{j}" for j in range(1, len(unit) + 1 - unit.any())]
+    if unit.any():
+        names.insert(int(np.argmax(unit != 0)), "const")
+    return names
+
+
+def read_response(endog: Any, rows: Rows) -> tuple[list[pd.Series], str]:
+    if isinstance(endog, pd.DataFrame):
+        parts = [endog.iloc[:, j] for j in range(endog.shape[1])]
+    elif np.ndim(endog) == 2:
+        parts = list(np.asanyarray(endog).T)
+    else:
+        parts = [endog]
+    names = [str(part.name) for part in parts if getattr(part, "name", None) is not None]
+    return [rows.column("endog", part) for part in parts], " + ".join(names) or "y"
+
+
+def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: str) -> Design:
+    if exog is None:
+        raise TypeError(
+            "exog is required. For a formula, use from_formula or a short form such as penreg.ols."
+        )
+    endog, exog = columns.to_pandas(endog), as_table(exog)
+    frame = exog if isinstance(exog, pd.DataFrame) else None
+    X = as_matrix(exog)
+    index = next((item.index for item in (exog, endog) if isinstance(item, pd.Series | pd.DataFrame)), None)
+    if np.ndim(endog) and len(endog) != X.shape[0]:
+        raise ValueError(f"endog has {len(endog)} rows but exog has {X.shape[0]}; the lengths must match.")
+    rows = Rows(X.shape[0], index, frame)
+    require_rows(rows)
+    if X.shape[1] == 0:
+        raise ValueError("exog has no columns; for an intercept alone, pass a column of ones.")
+    response, response_name = read_response(endog, rows)
+    extras = {name: rows.column(name, given) for name, given in row_arguments.items()}
+
+    fingerprint = fingerprint_of(X)
+    per_row = [*(("endog", part) for part in response), *extras.items()]
+    if missing == "drop":
+        complete = np.logical_and.reduce([part.notna().to_numpy() for _, part in per_row])
+        if not np.isfinite(fingerprint).all():
+            complete &= finite_rows(X) | ~finite_rows(X, allow_nan=True)
+        rows.keep(complete)
+        require_rows(rows)
+    else:
+        for what, part in per_row:
+            rows.require(~pd.isna(part.array), part, what, FINITE)
+    if rows.kept is not None:
+        X, response = X[rows.kept], [part.iloc[rows.kept] for part in response]
+        extras = {name: part.iloc[rows.kept] for name, part in extras.items()}
+        fingerprint = fingerprint_of(X)
+
+    unit = constant_column(X)
+    names = _default_names(unit) if frame is None else [column_label(name) for name in frame.columns]
+    require_finite(X, names, rows, fingerprint)
+    borrowed = not sparse.issparse(X) and (X is exog or X.base is not None)
+    if borrowed and X.size <= _ALWAYS_COPY:
+        X, borrowed = X.copy(order="K"), False
+    sources = {name: given if isinstance(given, str) else None for name, given in row_arguments.items()}
+    schema = Schema(response_name, names, unit, index is not None, sources=sources, by_name=frame is not None)
+    return Design(schema, X, response, extras, rows, fingerprint=fingerprint if borrowed else None)
+
+
+def column_label(name: Any) -> Any:
+    return name if isinstance(name, str | int) else str(name)

@@ -1,0 +1,93 @@
+"""A model's data once they have been read and checked."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from penreg._typing import Array
+from penreg.design.recipe import Recipe
+from penreg.design.rows import Rows
+
+
+@dataclass(eq=False)
+class Schema:
+    """What the columns are; a result still needs this when the data are gone."""
+
+    response: str
+    names: list[Hashable]
+    unit: Array  # X @ unit is a column of ones; all zeros without an intercept
+    labelled: bool  # whether results are pandas objects
+    terms: dict[str, tuple[int, int]] = field(default_factory=dict)  # a formula's, as ranges of columns
+    margins: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # the terms that an interaction's coding mixes in
+    recipe: Recipe | None = None
+    formula: str | None = None
+    sources: dict[str, str | None] = field(default_factory=dict)  # each row argument given, and its column
+    by_name: bool = False  # whether the names are the user's, so that a frame can be matched by them
+
+    def term_columns(self) -> dict[Hashable, Array]:
+        if self.recipe is None:
+            return {name: np.array([j]) for j, name in enumerate(self.names)}
+        return {name: np.arange(*span) for name, span in self.terms.items()}
+
+
+@dataclass(eq=False)
+class Design:
+    schema: Schema
+    X: Any
+    response: list[pd.Series]
+    extras: dict[str, pd.Series]  # weights, offset and the like
+    rows: Rows
+    notes: list[str] = field(default_factory=list)
+    fingerprint: Array | None = None  # set while X is the caller's own memory
+
+
+def fingerprint_of(X: Any) -> Array:
+    """Changes when X does, and is not finite where X is not."""
+    with np.errstate(all="ignore"):
+        return X.T @ np.linspace(1.0, 2.0, X.shape[0])
+
+
+def finite_rows(X: Any, allow_nan: bool = False) -> Array:
+    if not sparse.issparse(X):
+        return (~np.isinf(X) if allow_nan else np.isfinite(X)).all(axis=1)
+    entries = X.tocoo()
+    bad = np.isinf(entries.data) if allow_nan else ~np.isfinite(entries.data)
+    return np.bincount(entries.row[bad], minlength=X.shape[0]) == 0
+
+
+def require_finite(X: Any, names: list[Any], rows: Rows, fingerprint: Array) -> None:
+    for j in np.flatnonzero(~np.isfinite(fingerprint)):
+        values = X[:, [j]].toarray()[:, 0] if sparse.issparse(X) else X[:, j]
+        rows.require(np.isfinite(values), values, f"Column {names[j]!r}", FINITE)
+
+
+FINITE = "it must be finite: fix or remove such rows (missing='drop' removes those with NaN, not inf)"
+
+
+def constant_column(X: Any) -> Array:
+    """The `unit` of the first constant, nonzero column; a column of ones is preferred."""
+    n, p = X.shape
+    probe = X[np.linspace(0, n - 1, 8).astype(int)]
+    probe = probe.toarray() if sparse.issparse(probe) else probe
+    suspects = np.flatnonzero((probe == probe[0]).all(axis=0) & (probe[0] != 0))
+    unit = np.zeros(p)
+    for j in suspects[np.argsort(probe[0, suspects] != 1, kind="stable")]:
+        column = X[:, [j]].toarray() if sparse.issparse(X) else X[:, j]
+        if (column == probe[0, j]).all():
+            unit[j] = 1 / probe[0, j]
+            break
+    return unit
+
+
+def require_rows(rows: Rows, mostly_missing: Any = None) -> None:
+    if rows.count == 0:
+        raise ValueError("The data have no rows.")
+    if rows.used == 0:
+        culprit = "" if mostly_missing is None else f"; {mostly_missing!r} is missing most often"
+        raise ValueError(f"No rows are left once those with missing values are dropped{culprit}.")

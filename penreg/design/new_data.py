@@ -1,0 +1,94 @@
+"""Reading rows that a model was not fitted to."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from penreg._messages import reject_unknown, warn
+from penreg.design import columns
+from penreg.design.arrays import as_matrix, as_table, column_label, read_response
+from penreg.design.design import Schema, fingerprint_of, finite_rows, require_finite, require_rows
+from penreg.design.formula import response_columns
+from penreg.design.recipe import numbers_of, require_columns
+from penreg.design.rows import Rows
+
+
+def new_rows(schema: Schema, exog: Any, transform: bool = True) -> tuple[Any, Rows]:
+    """The design matrix of rows to predict. A frame's columns are matched by name."""
+    exog, p = columns.to_pandas(exog), len(schema.names)
+    if isinstance(exog, pd.Series):
+        is_one_row = schema.recipe is not None and exog.name not in schema.recipe.variables()
+        is_one_row = is_one_row or (schema.recipe is None and p > 1)
+        exog = exog.to_frame().T.infer_objects() if is_one_row else as_table(exog)
+    if schema.recipe is not None and transform:
+        frame = columns.as_frame(exog, "The data to predict from a formula model")
+        X = schema.recipe.build(frame)
+    elif isinstance(exog, pd.DataFrame | dict):
+        frame = columns.as_frame(exog, "exog")
+        if schema.by_name:
+            frame = frame.set_axis([column_label(name) for name in frame.columns], axis=1)
+            require_columns(frame, schema.names)
+        X = numbers_of(frame, schema.names if schema.by_name else list(frame.columns))
+    else:
+        frame, X = None, as_matrix(np.atleast_2d(exog) if p > 1 and not sparse.issparse(exog) else exog)
+    if X.shape[1] != p:
+        raise ValueError(f"exog has {X.shape[1]} columns but the model has {p}; include any constant column.")
+    rows = Rows(X.shape[0], None if frame is None else frame.index, frame)
+    if not finite_rows(X, allow_nan=True).all():
+        require_finite(X, schema.names, rows, fingerprint_of(X))
+    return X, rows
+
+
+def row_argument(schema: Schema, name: str, given: Any, rows: Rows) -> pd.Series | None:
+    """An offset or the like for new rows: as given, or else from the column that the model took it from."""
+    if given is None and name in schema.sources:
+        given = schema.sources[name]
+        if given is None or rows.frame is None or given not in rows.frame:
+            column = "" if given is None else f", or include the column {given!r}"
+            raise ValueError(
+                f"The model was fitted with {name}, so the new rows need it too: pass {name}={column}."
+            )
+    elif given is not None and np.ndim(given) == 0 and not (rows.frame is not None and given in rows.frame):
+        given = np.full(rows.count, given)
+    return None if given is None else rows.column(name, given)
+
+
+def other_rows(
+    schema: Schema, data: Any, row_arguments: dict[str, Any]
+) -> tuple[Any, list[pd.Series], dict[str, pd.Series], Rows]:
+    """The complete rows of validation or test data: the design matrix, response, row arguments and rows."""
+    reject_unknown(
+        row_arguments, list({"freq_weights": None, "var_weights": None, **schema.sources}), "row argument"
+    )
+    if schema.recipe is not None:
+        frame = columns.as_frame(data, "The validation or test data of a formula model")
+        X, rows = new_rows(schema, frame)
+        response = response_columns(schema.recipe.evaluate(schema.recipe.response, frame))
+    elif isinstance(data, tuple | list) and len(data) == 2:
+        X, rows = new_rows(schema, data[1])
+        response = read_response(columns.to_pandas(data[0]), rows)[0]
+    else:
+        raise TypeError("The validation or test data of an array model must be the pair (endog, exog).")
+    found = {
+        name: row_argument(schema, name, row_arguments.get(name), rows)
+        for name in {**schema.sources, **row_arguments}
+    }
+    extras = {name: part for name, part in found.items() if part is not None}
+    complete = np.logical_and.reduce(
+        [finite_rows(X), *(part.notna().to_numpy() for part in [*response, *extras.values()])]
+    )
+    rows.keep(complete)
+    require_rows(rows)
+    if not complete.all():
+        warn(
+            f"{rows.count - rows.used} of the {rows.count} validation or test rows have missing values and are left out."
+        )
+    kept = np.flatnonzero(complete)
+    return (
+        X[kept],
+        [part.iloc[kept] for part in response],
+        {name: part.iloc[kept] for name, part in extras.items()},
+        rows,
+    )

@@ -1,0 +1,106 @@
+"""Keeping every per-row input in step: one alignment, and one mask of the rows in use."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import listing, unknown
+from penreg._typing import Array
+from penreg.design.columns import plain, to_pandas
+
+
+@dataclass(eq=False)
+class Rows:
+    """The `count` rows that the user gave, of which those at the positions `kept` are used."""
+
+    count: int
+    index: pd.Index | None = None
+    frame: pd.DataFrame | None = None
+    kept: Array | None = None  # None keeps all
+    excluded: int = 0  # left out by `subset`, not for a missing value
+
+    @property
+    def used(self) -> int:
+        return self.count if self.kept is None else len(self.kept)
+
+    @property
+    def labels(self) -> pd.Index | None:
+        return self.index if self.index is None or self.kept is None else self.index[self.kept]
+
+    def label(self, position: int) -> Any:
+        """The user's name for a row in use."""
+        position = position if self.kept is None else int(self.kept[position])
+        return int(position) if self.index is None else self.index[position : position + 1].tolist()[0]
+
+    def keep(self, complete: Array) -> None:
+        """Use only those of the rows now in use where `complete` is true."""
+        if not complete.all():
+            self.kept = np.flatnonzero(complete) if self.kept is None else self.kept[complete]
+
+    def column(self, what: str, given: Any) -> pd.Series:
+        """A column name, Series or array, cut down to the rows in use. A Series is matched by its index."""
+        given = to_pandas(given)
+        if isinstance(given, str):
+            if self.frame is None:
+                raise ValueError(
+                    f"{what}={given!r} names a column, but there is no data frame; pass the values."
+                )
+            if given not in self.frame:
+                raise ValueError(unknown(f"column for {what}:", given, self.frame.columns))
+            given = self.frame[given]
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if isinstance(given, pd.Series) and self.index is not None:
+            return plain(self.align(what, given))
+        if not isinstance(given, pd.Series | pd.Categorical):
+            given = given.astype(object).filled(np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
+            given = given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
+            if given.ndim != 1:
+                raise ValueError(f"{what} must have one value for each row, not the shape {given.shape}.")
+        return plain(self._by_position(what, pd.Series(given)))
+
+    def _by_position(self, what: str, given: Any) -> Any:
+        if len(given) == self.count:
+            return given if self.kept is None else given.iloc[self.kept]
+        if len(given) != self.used:
+            raise ValueError(
+                f"{what} has {len(given)} rows but the data have {self.count}; the lengths must match."
+            )
+        return given
+
+    def align(self, what: str, given: Any) -> Any:
+        """A Series or frame on the rows in use."""
+        index, labels = self.index, self.labels
+        if index is None or labels is None or given.index.equals(index) or given.index.equals(labels):
+            return self._by_position(what, given)
+        if not (given.index.is_unique and index.is_unique):
+            raise ValueError(
+                f"The index of {what} differs from the data's and has repeated labels, so the rows cannot be "
+                "matched. Pass .to_numpy() if they are in the same order."
+            )
+        absent = labels.difference(given.index, sort=False)
+        if len(absent):
+            raise ValueError(
+                f"{what} ({len(given)} rows) has no value for the index labels {listing(absent, 3)} of the data "
+                f"({self.count} rows). Match the lengths and index, or pass .to_numpy() if the order is the same."
+            )
+        return given.loc[labels]
+
+    def require(self, valid: Array, values: Any, what: str, wanted: str) -> None:
+        """Raise for the first row in use that is not `valid`."""
+        if not valid.all():
+            first = int(np.argmin(valid))
+            value = np.asarray(values)[first : first + 1].tolist()[0]
+            count = len(valid) - np.count_nonzero(valid)
+            others = f" (and {count - 1} more)" if count > 1 else ""
+            raise ValueError(f"{what} is {value!r} in row {self.label(first)!r}{others}, but {wanted}.")
+
+    def codes(self, what: str, given: Any) -> Array:
+        """Labels such as clusters or folds, as whole numbers from 0."""
+        column = self.column(what, given)
+        self.require(
+            column.notna().to_numpy(), column, what, "it may not be missing; drop or fill those rows"
+        )
+        return pd.factorize(column)[0]

@@ -1,0 +1,187 @@
+"""Centring, scaling and orthonormalizing the columns, and taking coefficients back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from penreg._typing import Array
+from penreg.design.roles import Group, Roles
+
+_SMALL_CELLS = 2**18
+# Centring after a product loses (mean / sd)^2 of the precision, so beyond this it is done before.
+_LARGEST_IMPLICIT_SHIFT = 10.0
+
+
+def _dense(X: Any, columns: Any) -> Array:
+    return X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
+
+
+def moments(X: Any, weights: Array) -> tuple[Array, Array]:
+    """Weighted means and standard deviations; the latter are exactly 0 for constant columns."""
+    mean = X.T @ weights
+    with np.errstate(over="ignore", invalid="ignore"):
+        if sparse.issparse(X):
+            squares = X.power(2).T @ weights
+        elif weights.min() == weights.max():
+            squares = np.einsum("ij,ij->j", X, X) * weights[0]
+        else:
+            squares = np.einsum("ij,ij,i->j", X, X, weights)
+        variance = squares - mean**2
+    if not np.isfinite(variance).all():
+        raise ValueError(
+            f"Column {np.argmin(np.isfinite(variance))} of exog is too large to square; rescale it."
+        )
+    doubtful = np.flatnonzero((variance < 1e-3 * squares) & (squares > 0))
+    step = max(1, _SMALL_CELLS // X.shape[0])
+    for first in range(0, len(doubtful), step):
+        some = doubtful[first : first + step]
+        block = _dense(X, some)
+        deviations = block - block[0]
+        shift = weights @ deviations
+        mean[some], variance[some] = block[0] + shift, weights @ (deviations - shift) ** 2
+    sd = np.sqrt(np.maximum(variance, 0.0))
+    return mean, np.where(sd > 1e-15 * np.abs(mean), sd, 0.0)
+
+
+@dataclass(eq=False)
+class Standardized:
+    """The solvers' columns are (X @ transform - centre) * gain; `transform` exists only for groups."""
+
+    values: Any
+    is_explicit: bool  # whether `values` has been centred and scaled already
+    centre: Array
+    gain: Array
+    transform: Any
+    starts: Array
+    factors: Array
+    held: Array
+    source: Array  # the original column that each of the solvers' columns stands for
+    unit: Array  # in the original columns
+    mean: Array
+    sd: Array
+    copies: dict[int, int]
+
+    def to_original(self, coefs: Array, columns: Array, shift: float = 0.0) -> tuple[Array, Array]:
+        """Rows of coefficients on some of the solvers' columns, as (original columns, coefficients)."""
+        scaled = coefs * self.gain[columns]
+        constant = shift - scaled @ self.centre[columns]
+        if self.transform is not None:
+            transform = self.transform[:, columns]
+            columns = np.unique(transform.indices)
+            scaled = (transform[columns] @ scaled.T).T
+        intercept = np.flatnonzero(self.unit)
+        targets = np.union1d(columns, intercept)
+        original = np.zeros((len(coefs), len(targets)))
+        original[:, np.searchsorted(targets, columns)] = scaled
+        original[:, np.searchsorted(targets, intercept)] += np.outer(constant, self.unit[intercept])
+        return targets, original
+
+
+def _orthonormal_basis(X: Any, weights: Array, group: Group, centre: Array) -> Array:
+    """Rows for the margins, then for the group; as many columns as the group's rank."""
+    columns, k = np.concatenate([group.margins, group.columns]), len(group.margins)
+    if sparse.issparse(X):
+        gram = (X[:, columns].T @ (sparse.diags_array(weights) @ X[:, columns])).toarray()
+        gram -= np.outer(centre[columns], centre[columns])
+    else:
+        block = (X[:, columns] - centre[columns]) * np.sqrt(weights)[:, None]
+        gram = block.T @ block
+    gain = np.divide(1, np.sqrt(np.abs(gram.diagonal())), out=np.zeros(len(gram)), where=gram.diagonal() > 0)
+    gram *= np.outer(gain, gain)
+    through = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ gram[:k, k:] if k else gram[:0]
+    through[np.abs(through) < 1e-12] = 0.0
+    spread, axes = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ through)
+    basis = axes[:, spread > 1e-12] / np.sqrt(spread[spread > 1e-12])
+    return gain[:, None] * np.vstack([-through @ basis, basis])
+
+
+def _group_transform(
+    X: Any, weights: Array, groups: list[Group], centre: Array
+) -> tuple[Any, Array, Array, Array]:
+    """The transform, the block starts, each new column's source, and which new columns are in groups.
+
+    A group of deficient rank keeps its width, with columns of zeros as blocks of their own.
+    """
+    p = X.shape[1]
+    opens = {int(group.columns[0]): group for group in groups}
+    grouped = np.isin(np.arange(p), np.concatenate([group.columns for group in groups]))
+    entries: list[tuple[Any, Any, Any]] = []
+    widths, source = [], []  # type: ignore[var-annotated]
+    for j in range(p):
+        if j in opens:
+            group = opens[j]
+            basis = _orthonormal_basis(X, weights, group, centre)
+            rows, offsets = np.nonzero(basis)
+            members = np.concatenate([group.margins, group.columns])
+            entries.append((basis[rows, offsets], members[rows], len(source) + offsets))
+            rank = basis.shape[1]
+            widths += [rank] * bool(rank) + [1] * (len(group.columns) - rank)
+            source += list(group.columns)
+        elif not grouped[j]:
+            entries.append(([1.0], [j], [len(source)]))
+            widths.append(1)
+            source.append(j)
+    values, rows, places = map(np.concatenate, zip(*entries))
+    transform = sparse.csc_array((values, (rows, places)), shape=(p, p))
+    return transform, np.cumsum([0, *widths]), np.array(source), grouped[source]
+
+
+def _copies(values: Any, mean: Array, sd: Array, centre: Array, cost: Array, among: Array) -> dict[int, int]:
+    """Each column that is a multiple of another, with the one of them that is cheapest to use."""
+    candidates = np.flatnonzero(among)
+    probe = np.random.default_rng(0).random(values.shape[0]) - 0.5
+    length = np.hypot(sd, mean - centre)
+    signature = np.abs(values.T @ probe - centre * probe.sum())[candidates] / length[candidates]
+    order = np.argsort(signature)
+    close = np.flatnonzero(np.diff(signature[order]) < 1e-11 * np.sqrt(len(probe)))
+    copies = {}
+    for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1) if len(close) else ():
+        twins = np.sort(candidates[order[run[0] : run[-1] + 2]])
+        first, *others = twins[
+            np.argsort((cost[twins] / cost[twins].max(initial=1e-300)).round(9), kind="stable")
+        ]
+        kept = (_dense(values, [first]) - centre[first]) / length[first]
+        for j in others:
+            other = (_dense(values, [j]) - centre[j]) / length[j]
+            if min(np.abs(other - kept).max(), np.abs(other + kept).max()) < 1e-9:
+                copies[int(j)] = int(first)
+    return copies
+
+
+def standardize(X: Any, weights: Array, roles: Roles, always_centre: bool, hold_copies: bool) -> Standardized:
+    """Constant columns are held at zero, and with `hold_copies` so are copies of other columns."""
+    p = X.shape[1]
+    mean, sd = moments(X, weights)
+    centred = always_centre or roles.unit.any()
+    values, transform, starts, source = X, None, np.arange(p + 1), np.arange(p)
+    new_mean, new_sd, in_group = mean, sd, np.zeros(p, dtype=bool)
+    if groups := [group for group in roles.groups if roles.weights[group.columns[0]] > 0]:
+        transform, starts, source, in_group = _group_transform(X, weights, groups, mean * centred)
+        values = sparse.csc_array(X @ transform) if sparse.issparse(X) else X @ transform
+        new_mean, new_sd = moments(values, weights)
+
+    unit, penalty_weights = roles.unit[source], roles.weights[source]
+    is_intercept = unit != 0
+    constant = (new_sd == 0) & ~(is_intercept & (new_mean != 0))
+    centre = np.where(is_intercept, 0.0, new_mean) if centred else np.zeros(p)
+    scaled = ~in_group & (roles.standardize | (penalty_weights == 0))
+    gain = np.where(is_intercept, unit, 1 / np.where(scaled & (new_sd > 0), new_sd, 1.0)) * ~constant
+    comparable = ~constant & ~is_intercept & ~in_group
+    cost = penalty_weights / np.where(comparable, new_sd * gain, 1.0)
+    copies = _copies(values, new_mean, new_sd, centre, cost, comparable)
+    held = constant.copy()
+    held[[j for j in copies if hold_copies or penalty_weights[j] == 0]] = True
+
+    far = (np.abs(centre) > _LARGEST_IMPLICIT_SHIFT * new_sd)[~constant].any()
+    is_explicit = not sparse.issparse(X) and bool(values.size <= _SMALL_CELLS or far or values is not X)
+    if is_explicit:
+        values = values - centre
+        values *= gain
+    factors = penalty_weights[starts[:-1]] * np.sqrt(np.diff(starts))
+    copies = {int(source[j]): int(source[twin]) for j, twin in copies.items()}
+    return Standardized(
+        values, is_explicit, centre, gain, transform, starts, factors, held[starts[:-1]], source,
+        roles.unit, mean, sd, copies,
+    )  # fmt: skip

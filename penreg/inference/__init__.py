@@ -1,0 +1,1 @@
+"""Covariances, debiasing and resampling."""

@@ -1,0 +1,163 @@
+"""Inference that holds after selection, by double selection.
+
+Each coefficient is estimated by an ordinary fit on its own column, the columns that predict the
+response, and the columns that predict its own. A column left out is then weak in both, and the bias
+that it causes is the product of two small numbers. With few columns, all of them are simply kept.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.inference.covariance import Middle
+from penreg.solvers import linalg
+from penreg.solvers.matrix import Matrix
+from penreg.solvers.newton import newton
+from penreg.solvers.problem import Problem
+from penreg.solvers.separation import diverging_columns
+
+_MOST_CONTROLS = 10
+_MOST_ADJUSTED_CLUSTERS = 500
+
+
+def can_keep_all_columns(problem: Problem) -> bool:
+    """Whether the ordinary fit of every column is close enough to normal to be used as it is."""
+    loss, events = problem.loss, problem.loss.events()
+    if events is None:
+        room = loss.nobs / (2 if loss.quadratic else 5)
+    else:
+        count = loss.freq @ events
+        room = (min(count, loss.nobs - count) if loss.has_row_terms else count) / 4
+    return problem.n_predictors <= max(room, 3) and problem.has_ordinary_fit
+
+
+class ControlFinder:
+    """Forward selection of the columns that predict a target column, given the `known` columns."""
+
+    def __init__(self, X: Matrix, weights: Array, usable: Array, known: Array, n: float) -> None:
+        self.X, self.root, self.known, self.n = X, np.sqrt(weights), known, n
+        self.basis = self._basis(known)
+        squares = X.squared_norms(weights)
+        rest = squares - (X.transposed_times(self.basis.T * self.root) ** 2).sum(axis=0)
+        self.open = np.isin(np.arange(X.p), usable) & (rest > 1e-9 * squares)
+        self.per_square = np.divide(1, rest, out=np.zeros(X.p), where=self.open)
+        self.critical = 2 * np.log(max(len(usable), 3))  # what the best of so many noise columns reaches
+
+    def _weighted(self, columns: Array) -> Array:
+        return self.X.dense(columns) * self.root[:, None]
+
+    def _basis(self, columns: Array) -> Array:
+        return np.linalg.qr(self._weighted(columns))[0]
+
+    def controls(self, target: Array) -> Array:
+        """The columns to fit beside `target`."""
+        inside = np.isin(self.known, target)
+        start = self._basis(self.known[~inside]) if inside.any() else self.basis
+        found: list[int] = []
+        for column in self._weighted(target).T:
+            basis, barred = start, list(target)
+            residual = column - basis @ (column @ basis)
+            for _ in range(int(min(_MOST_CONTROLS, (self.X.n - len(self.known)) // 4))):
+                gains = self.X.transposed_times(residual * self.root) ** 2 * self.per_square
+                gains[barred] = 0.0
+                best = int(gains.argmax())
+                new = self._weighted(np.array([best]))[:, 0]
+                new = new - basis @ (new @ basis)
+                explained = (new @ residual) ** 2 / (new @ new) if gains[best] > 0 else 0.0
+                if not (self.n - basis.shape[1]) * explained > self.critical * (
+                    residual @ residual - explained
+                ):
+                    break
+                basis = np.column_stack([basis, new / np.sqrt(new @ new)])
+                residual = residual - basis[:, -1] * (basis[:, -1] @ residual)
+                barred.append(best)
+                found.append(best)
+                if residual @ residual < 1e-12 * (column @ column):
+                    break
+        return np.union1d(self.known[~inside], found).astype(int)
+
+
+class Inference(NamedTuple):
+    estimates: Array
+    covariance: Array
+    df: Array  # of each estimate's t distribution
+
+
+class OrdinaryFit:
+    """An unpenalized fit of some columns, with small-sample corrections to its bias and variance."""
+
+    def __init__(self, problem: Problem, columns: Array, start: Array, middle: Middle) -> None:
+        loss = self.loss = problem.loss
+        self.middle, self.offered = middle, columns
+        X = problem.X.take(columns)
+        aliased = linalg.combinations(X.gram(loss.weights))
+        self.inestimable = columns[
+            np.unique([*aliased, *(j for others in aliased.values() for j in others)]).astype(int)
+        ]
+        self.columns = np.delete(columns, list(aliased))
+        X = problem.X.take(self.columns) if aliased else X
+        fit = newton(X, loss, start[self.columns], precision=1e-14)
+        self.eta, self.Z = fit.eta, X.dense()
+        if not loss.shifts_with_eta:
+            ray = diverging_columns(X, loss, fit.coef, np.arange(X.p), problem.null_curvature)
+            self.inestimable = np.union1d(self.inestimable, self.columns[ray])
+        self.weights = loss.information(fit.eta)
+        self.bread = linalg.inverse(loss.hessian(X, fit.eta, "true"))
+        same = loss.quadratic or not loss.has_row_terms
+        self.model_bread = self.bread if same else linalg.inverse(X.gram(self.weights))
+        self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
+        self.dispersion = middle.dispersion(loss, fit.eta, X.p)
+        # Cordeiro and McCullagh's first-order bias; it is zero for a linear model.
+        pull = (self.leverage * loss.link_bend(fit.eta)) @ self.Z
+        self.coef = fit.coef + 0.5 * self.dispersion / loss.total * self.model_bread @ pull
+
+    def infer(self, contrasts: Array) -> Inference:
+        """For the combinations of the coefficients in the columns of `contrasts` (k, m)."""
+        loss, middle = self.loss, self.middle
+        estimates, residual_df = self.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
+        if middle.kind == "nonrobust":
+            covariance = contrasts.T @ self.model_bread @ contrasts * (self.dispersion / loss.total)
+            return Inference(
+                estimates,
+                covariance,
+                np.full(len(estimates), np.inf if self.dispersion == 1 else residual_df),
+            )
+        directions = self.bread @ contrasts
+        # Each independent unit's share of the variance, were the model right.
+        shares = self.weights[:, None] * (self.Z @ directions) ** 2
+        scores = loss.scores(self.Z, self.eta)
+        if middle.clusters is None:
+            room = np.maximum(1 - self.leverage / loss.freq, 1e-4 if loss.has_row_terms else 0.25)
+            influence = scores @ directions / room[:, None] ** (1 if middle.kind == "HC3" else 0.5)
+            rows, spread = (
+                middle.independent_rows(influence, loss.freq),
+                (shares**2 / loss.freq[:, None]).sum(axis=0),
+            )
+        else:
+            rows = self._adjusted_cluster_scores(middle.independent_rows(scores, loss.freq)) @ directions
+            spread = (middle.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
+        # Satterthwaite's count of the units that carry the estimate.
+        df = np.minimum(
+            shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (middle.clusters is not None), residual_df
+        )
+        if middle.kind == "HAC":
+            df = np.minimum(df, 1.5 * loss.nobs / (middle.maxlags + 1))
+        return Inference(estimates, rows.T @ rows, np.maximum(df, 1.0))
+
+    def _adjusted_cluster_scores(self, sums: Array) -> Array:
+        """Bell and McCaffrey's correction for the part of a cluster's residuals that the fit absorbs."""
+        clusters, k = self.middle.clusters, len(self.columns)
+        assert clusters is not None
+        if len(sums) > _MOST_ADJUSTED_CLUSTERS:
+            return sums * np.sqrt(self.middle.correction(self.loss, k))
+        spread, axes = np.linalg.eigh(self.model_bread)
+        root = np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
+        whitened = self.Z @ (axes * root) * np.sqrt(self.weights)[:, None]
+        adjusted = sums @ (axes * root)
+        members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
+        for score, rows in zip(adjusted, members):
+            _, lengths, turn = np.linalg.svd(whitened[rows], full_matrices=False)
+            room = np.maximum(1 - lengths**2, 1e-4 if self.loss.has_row_terms else 0.25)
+            score += ((turn @ score) * (room**-0.5 - 1)) @ turn
+        return adjusted / root @ axes.T

@@ -1,0 +1,1 @@
+"""Losses: value, gradient and curvature in the linear predictor eta."""

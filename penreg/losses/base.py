@@ -1,0 +1,155 @@
+"""The interface between a loss and the solvers."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Literal, Protocol, Self
+
+import numpy as np
+
+from penreg._typing import Array
+
+Curvature = Literal["true", "working", "expected"]
+
+# The working curvature stays above this share of the expected one, so that Newton steps descend.
+_CURVATURE_FLOOR = 0.02
+
+
+class Columns(Protocol):
+    """What a loss needs of a design matrix."""
+
+    def gram(self, weights: Array, columns: Array | None = None) -> Array: ...
+
+    def dense(self, columns: Array | None = None) -> Array: ...
+
+
+class Loss(ABC):
+    """The weighted mean of a loss over the rows, as a function of eta = X b.
+
+    `eta` has the shape (n,) or (fits, n), and the offset is added here. `freq` counts repeated
+    rows and `prior` holds every other weight; all weights are positive.
+    """
+
+    quadratic = False
+    convex = True
+    has_row_terms = True
+    estimates_dispersion = False
+    shifts_with_eta = False  # adding a constant to both y and eta changes nothing
+    _row_arrays: tuple[str, ...] = ("y", "freq", "prior", "offset")
+
+    def __init__(
+        self, y: Array, freq: Array | None = None, prior: Array | None = None, offset: Array | None = None
+    ) -> None:
+        self.y, self.offset = y, offset
+        self.freq = np.ones(len(y)) if freq is None else freq
+        self.prior = np.ones(len(y)) if prior is None else prior
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Derive whatever depends on the rows."""
+        weights = self.freq * self.prior
+        self.total = float(weights.sum())
+        self.weights = weights / self.total
+        self.nobs = float(self.freq.sum())
+
+    def take(self, rows: Array, freq: Array | None = None) -> Self:
+        """The same loss on some of the rows, with new counts if `freq` is given."""
+        part = copy.copy(self)
+        for name in self._row_arrays:
+            values = getattr(self, name)
+            setattr(part, name, None if values is None else values[rows])
+        if freq is not None:
+            part.freq = freq
+        part._prepare()
+        return part
+
+    def shifted(self, shift: float) -> Self:
+        moved = copy.copy(self)
+        moved.y = self.y - shift
+        return moved
+
+    def with_offset(self, eta: Array) -> Array:
+        return eta if self.offset is None else eta + self.offset
+
+    @abstractmethod
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        """Each row's loss and its derivative, unweighted; here `eta` includes the offset."""
+
+    @abstractmethod
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        """Each row's second derivative, and a stand-in that is never negative (its expectation)."""
+
+    def initial_eta(self) -> float:
+        """A constant eta near the empty model's."""
+        return 0.0
+
+    def evaluate(self, eta: Array) -> tuple[Array, Array]:
+        """The mean loss, not finite outside the link's domain, and its gradient in eta."""
+        with np.errstate(all="ignore"):
+            value, slope = self.unit(self.with_offset(eta))
+            return value @ self.weights, slope * self.weights
+
+    def curvature(self, eta: Array, kind: Curvature = "working") -> Array:
+        """The weighted second derivative of each row."""
+        with np.errstate(all="ignore"):
+            true, expected = self.unit_curvature(self.with_offset(eta))
+        if kind == "working" and true is not expected:
+            return np.maximum(true, _CURVATURE_FLOOR * expected) * self.weights
+        return (expected if kind == "expected" else true) * self.weights
+
+    def hessian(
+        self, X: Columns, eta: Array, kind: Curvature = "working", columns: Array | None = None
+    ) -> Array:
+        return X.gram(self.curvature(eta, kind), columns)
+
+    def hessian_root(self, Z: Array, eta: Array) -> Array:
+        """R with R'R the working Hessian in the dense columns `Z`, and no more rows than the data."""
+        return Z * np.sqrt(self.curvature(eta))[:, None]
+
+    def scores(self, Z: Array, eta: Array) -> Array:
+        """Each row's share of the gradient in b, for the dense columns `Z` (n, k)."""
+        return self.evaluate(eta)[1][:, None] * Z
+
+    def information(self, eta: Array) -> Array:
+        """Row weights whose Gram matrix, times the dispersion, is the model's variance of the score."""
+        return self.curvature(eta, "expected")
+
+    def link_bend(self, eta: Array) -> Array:
+        """mu'' / mu' in each row, which sets the first-order bias of a maximum likelihood estimate."""
+        return np.zeros_like(eta)
+
+    def pearson(self, eta: Array, n_params: float) -> float:
+        """Pearson's estimate of the dispersion."""
+        slope, expected = self.evaluate(eta)[1], self.curvature(eta, "expected")
+        squares = np.divide(slope**2, expected, out=np.zeros_like(slope), where=expected > 0)
+        return self.per_residual_df(self.total * squares.sum(), n_params)
+
+    def per_residual_df(self, amount: float, n_params: float) -> float:
+        return float(amount / (self.nobs - n_params)) if self.nobs > n_params else np.nan
+
+    def deviance(self, value: Array) -> Array:
+        return 2 * self.total * np.maximum(value, 0.0)
+
+    def misfit(self, value: Array) -> Array:
+        """Minus twice the log-likelihood up to a constant, with an unknown dispersion profiled out."""
+        deviance = self.deviance(value)
+        if self.estimates_dispersion:
+            return self.nobs * np.log(np.maximum(deviance, 1e-300) / self.nobs)
+        return deviance
+
+    def likelihood_scale(self, value: float) -> float:
+        """The dispersion that turns the loss into minus a log-likelihood: its maximum likelihood estimate."""
+        return float(self.deviance(np.asarray(value))) / self.nobs if self.estimates_dispersion else 1.0
+
+    def information_count(self) -> float:
+        """The n of BIC."""
+        return self.nobs
+
+    def events(self) -> Array | None:
+        """Which rows are events, where the outcome is all or nothing and so can be separated."""
+        return None
+
+    def held_out(self, eta_of: Callable[[Array], Array], train: Array, test: Array) -> Array:
+        """The deviance of the `test` rows under fits to the `train` rows; `eta_of(rows)` predicts."""
+        part = self.take(test)
+        return part.deviance(part.evaluate(eta_of(test))[0])

@@ -1,0 +1,87 @@
+"""Binomial losses, written in log p and log(1 - p) so that no tail rounds to 0 or 1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import log_ndtr, xlogy
+
+from penreg._typing import Array
+from penreg.losses.glm import FamilyLoss
+
+# A function of eta that gives a log-probability with its first two derivatives.
+Tail = Callable[[Array], tuple[Array, Array, Array]]
+
+
+def _normal(eta: Array) -> tuple[Array, Array, Array]:
+    log_p = log_ndtr(eta)
+    ratio = np.exp(-(eta**2) / 2 - log_p) / np.sqrt(2 * np.pi)
+    return log_p, ratio, -ratio * (eta + ratio)
+
+
+def _gumbel(eta: Array) -> tuple[Array, Array, Array]:
+    """p = 1 - exp(-exp(eta))."""
+    hazard = np.exp(np.clip(eta, -40, 6.5))
+    slope = hazard / np.expm1(hazard)
+    return np.where(eta < -40, eta, np.log(-np.expm1(-hazard))), slope, slope * (1 - hazard - slope)
+
+
+def _gumbel_rest(eta: Array) -> tuple[Array, Array, Array]:
+    """p = exp(-exp(-eta))."""
+    hazard = np.exp(np.minimum(-eta, 600))
+    return -hazard, hazard, -hazard
+
+
+# For each link: p as a function of eta, and 1 - p as a function of -eta.
+TAILS: dict[str, tuple[Tail, Tail]] = {
+    "Probit": (_normal, _normal),
+    "CLogLog": (_gumbel, _gumbel_rest),
+    "LogLog": (_gumbel_rest, _gumbel),
+}
+
+
+class BinomialLoss(FamilyLoss):
+    """`y` is the share of successes, and the trials are part of `prior`."""
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._binary = bool(((self.y == 0) | (self.y == 1)).all())
+        self._saturated: Any = 0.0 if self._binary else xlogy(self.y, self.y) + xlogy(1 - self.y, 1 - self.y)
+
+    def events(self) -> Array | None:
+        return self.y == 1 if self._binary else None
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        value, slope = super().unit(eta)
+        mean = self.family.link.inverse(eta)
+        return np.where((mean > 0) & (mean < 1), value, np.inf), slope
+
+
+class LogisticLoss(BinomialLoss):
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        tail = 1 + np.exp(-np.abs(eta))
+        value = np.log(tail) + np.maximum(eta, 0.0) - self.y * eta
+        slope = np.copysign(1 / tail - 0.5, eta) + (0.5 - self.y)
+        return value if self._binary else value + self._saturated, slope
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        tail = np.exp(-np.abs(eta))
+        curvature = tail / (1 + tail) ** 2
+        return curvature, curvature
+
+
+class TailLoss(BinomialLoss):
+    """The probit, complementary log-log and log-log links."""
+
+    def _tails(self, eta: Array) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
+        success, failure = TAILS[type(self.family.link).__name__]
+        return success(eta), failure(-eta)
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        success, failure = self._tails(eta)
+        y = self.y
+        return self._saturated - y * success[0] - (1 - y) * failure[0], (1 - y) * failure[1] - y * success[1]
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        success, failure = self._tails(eta)
+        return -self.y * success[2] - (1 - self.y) * failure[2], success[1] * failure[1]

@@ -1,0 +1,140 @@
+"""Minus the log partial likelihood of the Cox model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.base import Columns, Curvature, Loss
+from penreg.losses.risk_sets import RiskSets
+
+
+class CoxLoss(Loss):
+    """sum over steps of mass * log(at_risk - fraction * dying) - sum over events of weight * eta.
+
+    Breslow's rule has one step an event time, with fraction 0. Efron's has d steps for d tied
+    events, with the fractions 0, 1/d, ... The value is measured from the saturated model's.
+    """
+
+    has_row_terms = False
+    _row_arrays = (*Loss._row_arrays, "status", "strata", "entry")
+
+    def __init__(
+        self,
+        time: Array,
+        status: Array,
+        strata: Array | None,
+        entry: Array | None,
+        ties: str,
+        **rows: Array | None,
+    ) -> None:
+        self.status, self.strata, self.entry, self.ties = status, strata, entry, ties
+        super().__init__(time, **rows)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self.sets = sets = RiskSets(self.y, self.status > 0, self.strata, self.entry)
+        self._event_weights = self.weights * self.status
+        deaths = sets.dying(self.weights)
+        steps = np.ones(sets.count, dtype=np.intp)
+        if self.ties == "efron":
+            counts = self.freq if (self.freq == np.round(self.freq)).all() else np.ones_like(self.freq)
+            steps = np.round(sets.dying(counts)).astype(np.intp)
+        self._step_time = np.repeat(np.arange(sets.count), steps)
+        self._first_step = np.cumsum(steps) - steps
+        tied = steps[self._step_time]
+        self._fraction = (np.arange(len(tied)) - self._first_step[self._step_time]) / tied
+        self._mass = deaths[self._step_time] / tied
+        self._has_ties = len(tied) > sets.count
+        self.saturated = float(self._mass @ np.log(deaths[self._step_time] * (1 - self._fraction)))
+
+    def _step_sums(self, risk: Array, Z: Array | None = None) -> Array:
+        total = self.sets.at_risk(risk, Z)
+        if not self._has_ties:
+            return total
+        fraction = self._fraction if Z is None else self._fraction[:, None]
+        return total[self._step_time] - fraction * self.sets.dying(risk, Z)[self._step_time]
+
+    def _per_time(self, per_step: Array) -> Array:
+        return np.add.reduceat(per_step, self._first_step, axis=0) if self._has_ties else per_step
+
+    def _exposure(self, per_step: Array) -> Array:
+        """For each row, the sum of `per_step` over the steps, by its share in each one's risk set."""
+        total = self.sets.while_at_risk(self._per_time(per_step))
+        if self._has_ties:
+            total -= self.sets.at_death(self._per_time((per_step.T * self._fraction).T))
+        return total
+
+    def _risks(self, eta: Array) -> tuple[Array, Array, Array]:
+        """eta measured from its maximum, each row's weighted risk, and each step's total risk."""
+        eta = self.with_offset(eta)
+        eta = eta - eta.max()
+        risk = self.weights * np.exp(eta)
+        return eta, risk, self._step_sums(risk)
+
+    def evaluate(self, eta: Array) -> tuple[Array, Array]:
+        if eta.ndim > 1:
+            values, gradients = zip(*map(self.evaluate, eta))
+            return np.array(values), np.array(gradients)
+        with np.errstate(all="ignore"):
+            eta, risk, totals = self._risks(eta)
+            value = self._mass @ np.log(totals) - self._event_weights @ eta - self.saturated
+            gradient = risk * self._exposure(self._mass / totals) - self._event_weights
+        # Risks beyond the range of a float must look bad to a line search, never good.
+        return (value if np.isfinite(value + gradient.sum()) else np.float64(np.inf)), gradient
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        raise NotImplementedError("The partial likelihood is not a sum over rows.")
+
+    unit_curvature = unit
+
+    def curvature(self, eta: Array, kind: Curvature = "working") -> Array:
+        """Each row's expected number of events: a diagonal that bounds the Hessian in eta."""
+        _, risk, totals = self._risks(eta)
+        return np.maximum(risk * self._exposure(self._mass / totals), 0.0)
+
+    def hessian(
+        self, X: Columns, eta: Array, kind: Curvature = "working", columns: Array | None = None
+    ) -> Array:
+        _, risk, totals = self._risks(eta)
+        means = self._step_sums(risk, X.dense(columns)) * (np.sqrt(self._mass) / totals)[:, None]
+        return X.gram(self.curvature(eta), columns) - means.T @ means
+
+    def hessian_root(self, Z: Array, eta: Array) -> Array:
+        _, risk, totals = self._risks(eta)
+        shares = self._step_sums(risk, np.eye(len(Z))) * (np.sqrt(self._mass) / totals)[:, None]
+        spread, axes = np.linalg.eigh(np.diag(self.curvature(eta)) - shares.T @ shares)
+        return (axes * np.sqrt(np.maximum(spread, 0.0))).T @ Z
+
+    def scores(self, Z: Array, eta: Array) -> Array:
+        """Minus the weighted score residuals."""
+        _, risk, totals = self._risks(eta)
+        hazard = self._mass / totals
+        means = self._step_sums(risk, Z) / totals[:, None]
+        mean_at_death = self._per_time(means * self._mass[:, None]) / self._per_time(self._mass)[:, None]
+        observed = self._event_weights[:, None] * (Z - self.sets.at_death(mean_at_death))
+        expected = Z * self._exposure(hazard)[:, None] - self._exposure(means * hazard[:, None])
+        return risk[:, None] * expected - observed
+
+    def log_cumulative_hazard(self, eta: Array) -> Array:
+        """At each event time, for eta + offset = 0; in logs, since raw covariates can put that far off."""
+        totals = self._risks(eta)[2]
+        return np.log(self.sets.cumulative(self._per_time(self._mass / totals))) - self.with_offset(eta).max()
+
+    def log_likelihood(self, value: Array) -> Array:
+        return -self.total * (value + self.saturated + self._mass.sum() * np.log(self.total))
+
+    def pearson(self, eta: Array, n_params: float) -> float:
+        return 1.0
+
+    def information_count(self) -> float:
+        return float(self.freq @ self.status)
+
+    def events(self) -> Array:
+        return self.status > 0
+
+    def held_out(self, eta_of: Callable[[Array], Array], train: Array, test: Array) -> Array:
+        """Verweij and van Houwelingen's difference, which keeps the risk sets whole in a small fold."""
+        both = super().held_out(eta_of, train, np.union1d(train, test))
+        with np.errstate(invalid="ignore"):
+            return both - super().held_out(eta_of, train, train)

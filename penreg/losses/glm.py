@@ -1,0 +1,110 @@
+"""Half the unit deviance of a generalized linear model."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, xlogy
+
+from penreg._typing import Array
+from penreg.losses.base import Loss
+
+
+def softplus(eta: Array) -> Array:
+    return np.maximum(eta, 0.0) + np.log1p(np.exp(-np.abs(eta)))
+
+
+class FamilyLoss(Loss):
+    """Any statsmodels family and link, by way of the mean. Subclasses work in eta directly."""
+
+    def __init__(self, family: Any, estimates_dispersion: bool, y: Array, **rows: Array | None) -> None:
+        self.family, self.estimates_dispersion = family, estimates_dispersion
+        super().__init__(y, **rows)
+
+    def initial_eta(self) -> float:
+        with np.errstate(all="ignore"):
+            eta = float(self.family.link(np.array([self.weights @ self.y]))[0])
+        return eta - (0.0 if self.offset is None else float(self.weights @ self.offset))
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        family = self.family
+        mean = family.link.inverse(eta)
+        variance = family.variance(mean)
+        value = 0.5 * family.resid_dev(self.y, mean) ** 2
+        inside = (mean > 0) | (type(family).__name__ == "Gaussian")
+        return np.where(inside, value, np.inf), (mean - self.y) * family.link.inverse_deriv(eta) / variance
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        link, variance = self.family.link, self.family.variance
+        mean = link.inverse(eta)
+        rate, spread = link.inverse_deriv(eta), variance(mean)
+        expected = rate**2 / spread
+        spread_rate = np.reshape(variance.deriv(mean.ravel()), mean.shape)
+        bend = np.reshape(link.inverse_deriv2(eta.ravel()), mean.shape)
+        return expected + (mean - self.y) * (bend - expected * spread_rate) / spread, expected
+
+    def link_bend(self, eta: Array) -> Array:
+        link, eta = self.family.link, self.with_offset(eta)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(link.inverse_deriv2(eta) / link.inverse_deriv(eta), posinf=0, neginf=0)
+
+
+class LogLinkLoss(FamilyLoss):
+    """Variance mu^power with the log link: Poisson (1), Tweedie, Gamma (2), inverse Gaussian (3)."""
+
+    def __init__(self, power: float, *args: Any, **rows: Array | None) -> None:
+        self.power = power
+        super().__init__(*args, **rows)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        y, power = self.y, self.power
+        if power == 1:
+            self._saturated = y - xlogy(y, y)
+        elif power == 2:
+            self._saturated = 1 + np.log(y)
+        else:
+            self._saturated = -(y ** (2 - power)) / ((1 - power) * (2 - power))
+
+    def initial_eta(self) -> float:
+        if self.offset is None:
+            return super().initial_eta()
+        top = self.offset.max()
+        return float(np.log(self.weights @ self.y / (self.weights @ np.exp(self.offset - top))) - top)
+
+    def _parts(self, eta: Array) -> tuple[Array, Array]:
+        """mu^(2 - power) and y * mu^(1 - power)."""
+        if self.power == 1:
+            return np.exp(eta), self.y
+        return np.exp((2 - self.power) * eta), self.y * np.exp((1 - self.power) * eta)
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        power = self.power
+        rising, falling = self._parts(eta)
+        if power == 1:
+            value = rising - falling * eta
+        elif power == 2:
+            value = eta + falling
+        else:
+            value = rising / (2 - power) - falling / (1 - power)
+        return value - self._saturated, rising - falling
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        rising, falling = self._parts(eta)
+        if self.power == 1:
+            return rising, rising
+        return (2 - self.power) * rising - (1 - self.power) * falling, rising
+
+
+class NegativeBinomialLoss(FamilyLoss):
+    """Variance mu + alpha * mu^2 with the log link."""
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        y, alpha = self.y, self.family.alpha
+        count, odds = y + 1 / alpha, eta + np.log(alpha)
+        value = xlogy(y, y) - y * eta + count * (softplus(odds) - np.log1p(alpha * y))
+        return value, count * expit(odds) - y
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        alpha = self.family.alpha
+        share = expit(eta + np.log(alpha))
+        return (self.y + 1 / alpha) * share * (1 - share), share / alpha

@@ -1,0 +1,67 @@
+"""Robust losses s^2 * rho(r / s) at a fixed scale s."""
+
+from typing import Any
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.base import Loss
+
+
+class SmoothedL1:
+    """Fan and Li's L1 loss, with the score z / (a + |z|); it has the methods of a statsmodels norm."""
+
+    def __init__(self, a: float = 0.1) -> None:
+        self.a = a
+
+    def rho(self, z: Array) -> Array:
+        return np.abs(z) - self.a * np.log1p(np.abs(z) / self.a)
+
+    def psi(self, z: Array) -> Array:
+        return z * self.weights(z)
+
+    def psi_deriv(self, z: Array) -> Array:
+        return self.a * self.weights(z) ** 2
+
+    def weights(self, z: Array) -> Array:
+        return 1 / (self.a + np.abs(z))
+
+
+class RobustLoss(Loss):
+    """s^2 * rho(r / s) for a statsmodels norm."""
+
+    shifts_with_eta = True
+
+    def __init__(self, norm: Any, scale: float, y: Array, **rows: Array | None) -> None:
+        self.norm, self.scale = norm, scale
+        self.convex = bool(np.all(norm.psi_deriv(np.linspace(-30, 30, 601)) >= 0))
+        super().__init__(y, **rows)
+
+    def _apply(self, function: Any, eta: Array) -> Array:
+        # Some of statsmodels' norms take only vectors.
+        return np.reshape(function(np.ravel(self.y - eta) / self.scale), eta.shape).astype(float, copy=False)
+
+    def initial_eta(self) -> float:
+        return float(np.median(self.y if self.offset is None else self.y - self.offset))
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        return self.scale**2 * self._apply(self.norm.rho, eta), -self.scale * self._apply(self.norm.psi, eta)
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        return self._apply(self.norm.psi_deriv, eta), self._apply(self.norm.weights, eta)
+
+    def information(self, eta: Array) -> Array:
+        return self.curvature(eta, "true").sum() * self.weights
+
+    def pearson(self, eta: Array, n_params: float) -> float:
+        """The factor that makes the model-based covariance Huber's H1, as in statsmodels' RLM."""
+        slope, bend = self.unit(self.with_offset(eta))[1], self.unit_curvature(self.with_offset(eta))[0]
+        mean_bend = self.weights @ bend
+        inflation = 1 + n_params / self.nobs * (self.weights @ (bend - mean_bend) ** 2) / mean_bend**2
+        return inflation**2 * self.per_residual_df(self.total * self.weights @ slope**2, n_params) / mean_bend
+
+    def misfit(self, value: Array) -> Array:
+        return self.deviance(value) / self.scale**2
+
+    def likelihood_scale(self, value: float) -> float:
+        return self.scale**2

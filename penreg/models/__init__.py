@@ -1,0 +1,1 @@
+"""The classes that users call; the only part that knows statsmodels' protocol."""

@@ -1,0 +1,76 @@
+"""statsmodels' families: by name, their valid responses, and their losses."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from penreg._messages import choose
+from penreg._typing import Array
+from penreg.losses.base import Loss
+from penreg.losses.binomial import TAILS, BinomialLoss, LogisticLoss, TailLoss
+from penreg.losses.glm import FamilyLoss, LogLinkLoss, NegativeBinomialLoss
+from penreg.losses.squared import SquaredLoss
+
+_BY_NAME: dict[str, Callable[[], Any]] = {
+    "gaussian": families.Gaussian,
+    "binomial": families.Binomial,
+    "poisson": families.Poisson,
+    "gamma": lambda: families.Gamma(check_link=False),
+    "inverse_gaussian": families.InverseGaussian,
+    "negative_binomial": lambda: families.NegativeBinomial(alpha=1.0),
+    "tweedie": lambda: families.Tweedie(var_power=1.5),
+}
+_POWERS = {families.Gaussian: 0, families.Poisson: 1, families.Gamma: 2, families.InverseGaussian: 3}
+
+
+def as_family(family: Any) -> Any:
+    """A family of our own: statsmodels leaves the trial counts of a fit on the object."""
+    if isinstance(family, type) and issubclass(family, families.Family):
+        raise TypeError(f"family must be an object, not a class: write {family.__name__}().")
+    if not isinstance(family, families.Family):
+        return _BY_NAME[choose("family", family, _BY_NAME)]()
+    family = copy.copy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1
+    return family
+
+
+def variance_power(family: Any) -> float | None:
+    return family.var_power if type(family) is families.Tweedie else _POWERS.get(type(family))
+
+
+def has_link(family: Any, name: str) -> bool:
+    return type(family.link) is getattr(families.links, name)
+
+
+def response_range(family: Any, y: Array) -> tuple[Array, str]:
+    """Which responses the family allows, and what to say of the others."""
+    name, power = type(family).__name__, variance_power(family)
+    if isinstance(family, families.Binomial):
+        return (y >= 0) & (
+            y <= 1
+        ), "a binomial response is 0/1 or a share; recode it, or give successes + failures"
+    if power is not None and power >= 2:
+        return y > 0, f"the {name} family needs positive values; remove such rows or use the Tweedie family"
+    if power is not None and power <= 0:
+        return np.isfinite(y), ""
+    return y >= 0, f"the {name} family needs values of 0 or more; fix such rows or use another family"
+
+
+def loss_of(family: Any, y: Array, rows: dict[str, Array | None]) -> Loss:
+    if isinstance(family, families.Binomial):
+        in_tails = any(has_link(family, name) for name in TAILS)
+        kind = LogisticLoss if has_link(family, "Logit") else TailLoss if in_tails else BinomialLoss
+        return kind(family, False, y, **rows)
+    power = variance_power(family)
+    if power == 0 and has_link(family, "Identity"):
+        return SquaredLoss(y, **rows)
+    estimates_dispersion = not isinstance(family, families.Poisson | families.NegativeBinomial)
+    if power is not None and has_link(family, "Log"):
+        return LogLinkLoss(power, family, estimates_dispersion, y, **rows)
+    if type(family) is families.NegativeBinomial and has_link(family, "Log"):
+        return NegativeBinomialLoss(family, False, y, **rows)
+    return FamilyLoss(family, estimates_dispersion, y, **rows)

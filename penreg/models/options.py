@@ -1,0 +1,124 @@
+"""From the arguments of `fit` to a checked procedure and covariance."""
+
+import numbers
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from penreg._messages import choose, flag, number, unknown, whole_number
+from penreg.inference.covariance import COV_TYPES, Middle
+from penreg.penalties import TCS
+from penreg.tuning.criteria import CRITERIA
+from penreg.tuning.cross_validation import Folds, Holdout
+from penreg.tuning.estimator import Estimator, resolve_method
+from penreg.tuning.grid import checked_lams
+from penreg.tuning.procedure import Penalized, Prior
+from penreg.tuning.rules import CV, PriorRule, Validation
+
+if TYPE_CHECKING:
+    from penreg.models.base import PenalizedModel
+
+_COV_KWDS = {
+    "nonrobust": ["scale"],
+    "cluster": ["groups", "use_correction"],
+    "HAC": ["maxlags", "use_correction"],
+}
+
+
+def estimator_of(
+    model: "PenalizedModel", method: str, maxiter: Any, tol: Any, by_prior_rule: bool = False
+) -> Estimator:
+    return Estimator(
+        model.penalty,
+        resolve_method(method, model.penalty, model._sample.problem, by_prior_rule),
+        None if maxiter is None else whole_number("maxiter", maxiter, 1),
+        number("tol", tol, 0, 1),
+        by_prior_rule,
+    )
+
+
+def procedure_of(
+    model: "PenalizedModel", lam: Any, lams: Any, method: str, maxiter: Any, tol: Any
+) -> Penalized:
+    estimator = estimator_of(model, method, maxiter, tol, isinstance(lam, PriorRule))
+    rule: Any
+    if isinstance(lam, str):
+        rule = choose("lam", lam, ("auto", *CRITERIA, "cv"))
+        if rule == "auto":
+            rule = (
+                "cv" if model._sample.problem.is_wide or estimator.method == "tcs_coordinatewise" else "gcv"
+            )
+        rule = _folds(model, CV(min(5, len(model._sample.rows)))) if rule == "cv" else rule
+    elif isinstance(lam, CV):
+        rule = _folds(model, lam)
+    elif isinstance(lam, Validation):
+        observations = model._other_rows(lam)
+        rule = Holdout(observations.X, model._held_out_loss(observations), observations)
+    elif isinstance(lam, PriorRule):
+        if isinstance(model.penalty, TCS):
+            raise ValueError(
+                "PriorRule does not apply to TCS, whose lambda is a critical value; use lam='cv'."
+            )
+        rule = Prior(lam.rules, _folds(model, lam.cv))
+    elif isinstance(lam, numbers.Real):
+        rule = number("lam", lam, 0, closed=True)
+        if len(model.penalty._candidates()) > 1:
+            raise ValueError(
+                f"{model.penalty!r} needs a rule to choose among its values; write lams=[{lam}]."
+            )
+    else:
+        raise TypeError(
+            "lam must be a number, a name such as 'bic', or a CV, Validation or PriorRule object, not "
+            f"{type(lam).__name__}. A grid of values goes in lams=."
+        )
+    if lams is not None and isinstance(rule, float | Prior):
+        raise ValueError(f"lams is a grid to search, but lam={lam!r} searches none; give only one of them.")
+    return Penalized(estimator, rule, None if lams is None else checked_lams(lams))
+
+
+def _folds(model: "PenalizedModel", cv: CV) -> Folds:
+    folds = cv.folds
+    if hasattr(folds, "split") and not isinstance(folds, str):
+        events = model._loss(model._data).events()
+        outcome = model._data.y if events is None else events
+        folds = [(np.asarray(train), np.asarray(test)) for train, test in folds.split(model._data.X, outcome)]
+    elif not isinstance(folds, int):
+        folds = model._rows.codes("folds", folds)
+    return Folds(folds, cv.rule, cv.seed)
+
+
+def cluster_codes(model: "PenalizedModel", groups: Any) -> Any:
+    """A whole number from 0 for each row of positive weight."""
+    codes = np.unique(model._rows.codes("groups", groups)[model._sample.rows], return_inverse=True)[1]
+    if codes.max() == 0:
+        raise ValueError("groups puts every row in one cluster; at least two are needed.")
+    return codes
+
+
+def middle_of(model: "PenalizedModel", cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Middle:
+    kind, given = choose("cov_type", cov_type, COV_TYPES), dict(cov_kwds or {})
+    for key in given.keys() - set(_COV_KWDS.get(kind, [])):
+        raise ValueError(unknown(f"cov_kwds key for cov_type={kind!r}:", key, _COV_KWDS.get(kind, [])))
+    loss = model._sample.raw_loss
+    if not loss.has_row_terms and (kind == "HC3" or "scale" in given):
+        raise ValueError("A Cox model has no leverages and no dispersion; use cov_type='sandwich' or 'HC1'.")
+    by_default = kind == "HC1" or (kind == "cluster" and loss.has_row_terms)
+    correct = flag("use_correction", given.get("use_correction", by_default))
+    if kind == "cluster":
+        if "groups" not in given:
+            raise ValueError(
+                "cov_type='cluster' needs cov_kwds={'groups': ...}: a column name or a label for each row."
+            )
+        return Middle(kind, clusters=cluster_codes(model, given["groups"]), use_correction=correct)
+    if kind == "HAC":
+        if (loss.freq != 1).any():
+            raise ValueError(
+                "cov_type='HAC' takes each row as one point in time, so it cannot use freq_weights."
+            )
+        maxlags = given.get("maxlags", int(4 * (loss.nobs / 100) ** (2 / 9)))
+        return Middle(kind, maxlags=whole_number("maxlags", maxlags, 0), use_correction=correct)
+    scale = given.get("scale")
+    if scale is not None:
+        scale = choose("scale", scale, ("X2", "dev")) if isinstance(scale, str) else number("scale", scale, 0)
+    return Middle(kind, use_correction=correct, scale=scale)

@@ -1,0 +1,416 @@
+"""The results of a fit, in statsmodels' manner."""
+
+import copy
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults
+
+from penreg._messages import choose, listing, number, warn
+from penreg._typing import Array
+from penreg.inference.covariance import Middle
+from penreg.models import neighbours, notices
+from penreg.models.debiased import Debiased, debias
+from penreg.models.path import Path
+from penreg.models.prediction import Prediction, linear_predictor, rows_to_predict
+from penreg.models.record import Record, record_of
+from penreg.models.reporting import Reportable, term_tests, wald_statistic
+from penreg.models.resampled import Bootstrap, StabilitySelection, bootstrap, stability_selection
+from penreg.report.estimates import Estimates, tidy
+from penreg.tuning.procedure import Choice, Penalized, Unpenalized
+
+_CAVEAT = "Standard errors take the selection as given; debiased() allows for it."
+_FROM_RECORD = (
+    "params_standardized", "penalty", "lam", "method", "converged", "optimality", "n_iter", "edf", "nobs",
+    "deviance", "null_deviance", "cov_type",
+)  # fmt: skip
+
+
+class PenalizedResults(Reportable, LikelihoodModelResults):
+    """statsmodels' usual members, and `lam`, `edf`, `selected`, `params_standardized`, `penalty`,
+    `method`, `converged`, `optimality`, `path` and `notes`. A dropped coefficient is 0, with `bse` NaN."""
+
+    def __init__(
+        self,
+        model: Any,
+        fit: Record,
+        procedure: Penalized | Unpenalized | None,
+        middle: Middle | None,
+        path: Path | None,
+    ) -> None:
+        super().__init__(model, fit.params, scale=fit.scale, use_t=fit.use_t)
+        self._fit, self._procedure, self._middle, self.path = fit, procedure, middle, path
+        vars(self).update({name: getattr(fit, name) for name in _FROM_RECORD})
+        self.notes = tuple(fit.notes)
+        self.df_model, self.df_resid = fit.n_params - model.k_constant, fit.nobs - fit.n_params
+        self.aic = -2 * fit.llf + 2 * fit.n_params
+        self.bic = -2 * fit.llf + np.log(fit.information_count) * fit.n_params
+        self.cov_params_default = None  # statsmodels' tests look for the name, then call cov_params
+
+    @staticmethod
+    def _extras(model: Any, params: Array) -> dict[str, Any]:
+        """What a kind of model must compute while the data are still there."""
+        return {}
+
+    @property
+    def llf(self) -> float:
+        return self._fit.llf
+
+    @property
+    def _dropped(self) -> Array:
+        dropped = np.ones(len(self.params), dtype=bool)
+        dropped[self._fit.covariance.columns] = False
+        return dropped
+
+    @property
+    def selected(self) -> list[Hashable]:
+        """The names of the nonzero coefficients, the intercept aside."""
+        schema = self.model._schema
+        is_intercept = (schema.unit != 0) & (np.count_nonzero(schema.unit) == 1)
+        return [schema.names[j] for j in np.flatnonzero((self.params != 0) & ~is_intercept)]
+
+    # Inference that takes the selection as given.
+
+    @property
+    def bse(self) -> Array:
+        errors, covariance = np.full(len(self.params), np.nan), self._fit.covariance
+        errors[covariance.columns] = np.sqrt(np.maximum(covariance.variances(), 0.0))
+        return errors
+
+    @property
+    def tvalues(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.bse
+
+    @property
+    def pvalues(self) -> Array:
+        lower = -np.abs(self.tvalues)
+        return 2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Intervals that take the selection as given; NaN for a dropped coefficient."""
+        tail = number("alpha", alpha, 0, 1) / 2
+        half = -(special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail)) * self.bse
+        return np.column_stack([self.params - half, self.params + half])
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance, with zeros in the rows and columns of dropped coefficients."""
+        if scale is not None:
+            raise ValueError(
+                "Set the dispersion when fitting: cov_type='nonrobust', cov_kwds={'scale': ...}."
+            )
+        if cov_p is not None:
+            return super().cov_params(r_matrix, column, None, cov_p, other)
+        covariance, p = self._fit.covariance, len(self.params)
+        if column is not None:
+            picks = (np.atleast_1d(np.arange(p)[column])[:, None] == covariance.columns).astype(float)
+            block = covariance.between(picks, picks)
+            return block if np.ndim(column) else block[0, 0]
+        if r_matrix is not None:
+            left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+            return covariance.between(left[..., covariance.columns], right[..., covariance.columns])
+        full = np.zeros((p, p))
+        full[np.ix_(covariance.columns, covariance.columns)] = covariance.matrix()
+        return full
+
+    def _constraints(self, r_matrix: Any) -> tuple[tuple[Array, Array], Array]:
+        """(R, q), and which rows of R involve a dropped coefficient."""
+        from patsy import DesignInfo, PatsyError
+
+        names = [str(name) for name in self.model._schema.names]
+        try:
+            parsed = DesignInfo(names).linear_constraint(r_matrix)
+        except PatsyError as error:
+            raise ValueError(
+                f"Cannot read the hypothesis: {error.message}. The names are {listing(names)}."
+            ) from None
+        involved = (parsed.coefs != 0) & self._dropped
+        if involved.any():
+            dropped = listing(names[j] for j in np.flatnonzero(involved.any(axis=0)))
+            warn(f"{dropped} was dropped and has no standard error, so the test gives NaN. Use debiased().")
+        return (parsed.coefs, parsed.constants[:, 0]), involved.any(axis=1)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """As in statsmodels; NaN for a hypothesis that involves a dropped coefficient."""
+        from statsmodels.stats.contrast import ContrastResults
+
+        (R, q), untestable = self._constraints(r_matrix)
+        effect = R @ self.params
+        sd = np.where(untestable, np.nan, np.sqrt(np.maximum(self.cov_params(R, cov_p=cov_p).diagonal(), 0)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = (effect - q) / sd
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=self.df_resid)
+        return ContrastResults(
+            effect=effect, statistic=statistic, sd=sd, df_denom=self.df_resid, distribution="norm"
+        )
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, use_f: bool | None = None,
+        df_constraints: int | None = None, scalar: bool = True,
+    ) -> Any:  # fmt: skip
+        """As in statsmodels; NaN for a hypothesis that involves a dropped coefficient."""
+        (R, q), untestable = self._constraints(r_matrix)
+        if untestable.any() or np.isnan(self._fit.covariance.array).any():
+            invcov = np.full((len(R), len(R)), np.nan)
+        return super().wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(self, skip_single: bool = False) -> Any:
+        """One test for each term (or group) that its selected coefficients are all 0; NaN for a dropped term."""
+        tests, dropped = {}, self._dropped
+        for name, columns in self.model._tested_terms().items():
+            if len(columns) > 1 or not skip_single:
+                kept = columns[~dropped[columns]]
+                statistic, df = wald_statistic(self.params[kept], self.cov_params(column=kept))
+                tests[name] = statistic, df or len(columns)
+        return term_tests(tests, self.df_resid if self.use_t else None)
+
+    # Prediction.
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+    ) -> Any:
+        """The mean (for Cox, the hazard ratio), or with which="linear" the linear predictor.
+
+        A data frame's columns are matched by name, and a row with a missing value gives NaN. An offset or
+        exposure comes from the column that the model took it from, or must be passed.
+        """
+        X, shift, rows = rows_to_predict(self.model, exog, transform, offset, exposure)
+        eta = linear_predictor(X, self.params) + shift
+        values = self.model._mean(eta) if choose("which", which, ("mean", "linear")) == "mean" else eta
+        return values if rows.labels is None else pd.Series(values, index=rows.labels)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, offset: Any = None, exposure: Any = None
+    ) -> Prediction:
+        """Predictions with `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`."""
+        X, shift, rows = rows_to_predict(self.model, exog, transform, offset, exposure)
+        return Prediction(self, X, shift, rows.labels)
+
+    @property
+    def fittedvalues(self) -> Array:
+        return self.model.predict(self.params)
+
+    @property
+    def resid(self) -> Array:
+        return self.model._data.y - self.fittedvalues
+
+    def _test_error(self, test: Any) -> tuple[float, float]:
+        """The mean deviance of other rows (for a robust model too, the squared error), and its error."""
+        observations = self.model._other_rows(test)
+        loss, eta = self.model._loss(observations), observations.X @ self.params
+        if not loss.has_row_terms:
+            return 2 * float(loss.evaluate(eta)[0]), np.nan
+        eta = loss.with_offset(eta)
+        errors = (loss.y - eta) ** 2 if loss.shifts_with_eta else 2 * loss.unit(eta)[0]
+        mean = loss.weights @ errors
+        return mean, np.sqrt(
+            loss.per_residual_df(loss.nobs * (loss.weights**2 / loss.freq) @ (errors - mean) ** 2, 1)
+        )
+
+    # Further analyses.
+
+    def _needs_data(self) -> tuple[Any, Middle]:
+        if self._middle is None:
+            raise ValueError("This needs the data, which remove_data() has removed. Fit the model again.")
+        return self._procedure, self._middle
+
+    def refit(self) -> "PenalizedResultsWrapper":
+        """The unpenalized fit of the selected columns."""
+        procedure, middle = self._needs_data()
+        refit = Unpenalized("refit", "", procedure)
+        return results_of(
+            self.model, refit, refit.fit_columns(self.model._sample, self._fit.covariance.columns), middle
+        )
+
+    def debiased(self, terms: Any = None) -> Debiased:
+        """Estimates, intervals and p-values that allow for the selection, for `terms` or for every coefficient."""
+        return debias(self, self._needs_data()[1], terms)
+
+    def bootstrap(
+        self, reps: int = 500, seed: int = 0, n_jobs: int | None = None, groups: Any = None
+    ) -> Bootstrap:
+        """Repeat the whole procedure, tuning included, on samples of the rows.
+
+        With `groups`, or a fit with cov_type="cluster", whole clusters are drawn.
+        """
+        return bootstrap(self, *self._needs_data(), reps, seed, n_jobs, groups)
+
+    def stability_selection(
+        self, reps: int = 100, threshold: float = 0.75, size: int | None = None, seed: int = 0,
+        n_jobs: int | None = None, groups: Any = None,
+    ) -> StabilitySelection:  # fmt: skip
+        """Keep the terms that are among the first `size` on the path in a `threshold` share of half samples.
+
+        By default `size` is the largest for which at most one false selection is expected.
+        """
+        return stability_selection(self, *self._needs_data(), reps, threshold, size, seed, n_jobs, groups)
+
+    # Reporting.
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        return [("Deviance", f"{self.deviance:.6g}"), ("AIC, BIC", f"{self.aic:.6g}, {self.bic:.6g}")]
+
+    def _data_facts(self) -> list[tuple[str, str]]:
+        fit = self._fit
+        counts = [
+            ("Observations", f"{fit.nobs:.10g}"),
+            ("Rows dropped", f"{fit.rows_dropped} with missing values"),
+        ]
+        return [
+            ("Response", self.model._schema.response),
+            *self.model._facts(),
+            *counts[: 1 + bool(fit.rows_dropped)],
+        ]
+
+    def _estimates(self, alpha: float) -> Estimates:
+        fit, schema = self._fit, self.model._schema
+        selected = f"{len(self.selected)} of {len(schema.names) - (np.count_nonzero(schema.unit) == 1)}"
+        if fit.penalty is None:
+            tuning = [("Chosen by", fit.how)] * bool(fit.how)
+        else:
+            grouped = "group " * bool(self.model._roles.groups)
+            tuning = [
+                ("Penalty", f"{grouped}{fit.penalty!r}".removesuffix("()")),
+                ("Lambda", f"{fit.lam:.4g} ({fit.how})"),
+            ]
+        state = (
+            "not iterated" if fit.method == "onestep" and fit.converged else "yes" if fit.converged else "NO"
+        )
+        converged = (
+            "50 sweeps; no test" if fit.converged is None else f"{state} (optimality {fit.optimality:.0e})"
+        )
+        facts = [
+            *self._data_facts(), *self._fit_facts(), ("Covariance", fit.cov_label), *tuning, ("Method", fit.method_label),
+            ("Selected", f"{selected} (edf {fit.edf:.2f})"), ("Converged", converged),
+        ]  # fmt: skip
+        footer = {
+            "Observations": f"{fit.nobs:.10g}",
+            "Selected": str(len(self.selected)),
+            "edf": f"{fit.edf:.2f}",
+        }
+        frame = tidy(
+            schema.names,
+            self.params,
+            self.bse,
+            self.tvalues,
+            self.pvalues,
+            *self.conf_int(alpha).T,
+            dropped=self._dropped,
+        )
+        return Estimates(
+            frame, fit.sd, self.model._title, "t" if self.use_t else "z", self.model._ratio, facts,
+            footer | ({} if fit.penalty is None else {"Lambda": f"{fit.lam:.3g}"}), list(fit.notes), _CAVEAT,
+        )  # fmt: skip
+
+    # Saving.
+
+    def remove_data(self) -> None:
+        """Forget the rows. Summaries and predictions for new rows still work."""
+        self.model, self._procedure, self._middle = self.model._without_data(), None, None
+        if self.path is not None:
+            self.path = self.path._without_data(self.model)
+
+    def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
+        """Write a file for `penreg.load`, atomically. `remove_data` leaves the rows out of the file only."""
+        from penreg.models.saving import save
+
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        save(saved, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> "PenalizedResultsWrapper":
+        """The same as `penreg.load`."""
+        from penreg.models.saving import load
+
+        return load(fname)
+
+    def __copy__(self) -> "PenalizedResults":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from penreg.models.saving import reduce
+
+        return reduce(self)
+
+
+class PenalizedResultsWrapper(wrapper.ResultsWrapper):
+    """Gives pandas objects where the data had labels."""
+
+    _wrap_attrs = {  # noqa: RUF012
+        **dict.fromkeys(["params", "params_standardized", "bse", "tvalues", "pvalues"], "columns"),
+        **dict.fromkeys(["fittedvalues", "resid", "sresid", "weights"], "rows"),
+        **dict.fromkeys(["resid_response", "resid_working", "resid_pearson", "resid_deviance"], "rows"),
+    }
+    _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance, with zeros in the rows and columns of dropped coefficients."""
+        matrix = self._results.cov_params(*args, **kwargs)
+        return matrix if args or kwargs else self._results.model.data.wrap_output(matrix, "cov")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write a file for `penreg.load`, atomically. `remove_data` leaves the rows out of the file only."""
+        self._results.save(fname, remove_data)
+
+    load = PenalizedResults.load
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        neighbours.register(type(self))  # stargazer asks for the class just before it looks up its extractor
+        return type(self)
+
+    def __copy__(self) -> "PenalizedResultsWrapper":
+        return type(self)(copy.copy(self._results))
+
+    def __deepcopy__(self, memo: Any) -> "PenalizedResultsWrapper":
+        return self.__copy__()  # nothing inside ever changes
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self._results.__reduce__()
+
+    def __repr__(self) -> str:
+        return f"<{type(self._results).__name__}: {len(self.selected)} selected at lambda {self.lam:.4g}; see summary()>"
+
+
+wrapper.populate_wrapper(PenalizedResultsWrapper, PenalizedResults)
+
+
+def results_of(
+    model: Any,
+    procedure: Penalized | Unpenalized,
+    choice: Choice,
+    middle: Middle,
+    asked_for_lqa: bool = False,
+) -> PenalizedResultsWrapper:
+    method, fit = choice.method, choice.fit
+    diverging = method.diverging(fit.lams[0], fit.coef(0, method.problem.X.p))
+    user_grid = isinstance(procedure, Penalized) and procedure.lams is not None
+    found = notices.about_data(model, True) + notices.about_fit(
+        model, choice, diverging, user_grid, asked_for_lqa
+    )
+    record = record_of(model, choice, middle, len(diverging) > 0, [notice.text for notice in found])
+    path = None if choice.criteria is None else Path._of(model, choice.estimator, choice.criteria, choice)
+    notices.announce(found)
+    return PenalizedResultsWrapper(model._results_class(model, record, procedure, middle, path))

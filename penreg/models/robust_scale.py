@@ -1,0 +1,113 @@
+"""The robust first fit, which fixes the scale s of a robust loss."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+from statsmodels.robust.norms import HuberT
+
+from penreg._typing import Array
+from penreg.losses.robust import RobustLoss, SmoothedL1
+from penreg.penalties import SCAD
+from penreg.solvers import linalg
+from penreg.solvers.problem import Problem
+from penreg.tuning.methods import CoordinateDescent
+
+_HUBER_T = 1.345
+_ZERO_SCALE = (
+    "More than half of the residuals are zero, so their median size gives no scale. "
+    "The mean absolute deviation of the response is used instead; pass scale= to set another."
+)
+
+
+def weighted_quantile(values: Array, weights: Array, share: float) -> float:
+    """Averaged at a step of the distribution function, so that weights act as repeated rows."""
+    order = np.argsort(values)
+    steps = np.searchsorted(
+        np.cumsum(weights[order]), share * weights.sum() * np.array([1 - 1e-12, 1 + 1e-12])
+    )
+    return float(values[order[np.minimum(steps, len(values) - 1)]].mean())
+
+
+def _mad(residuals: Array, weights: Array) -> float:
+    return weighted_quantile(np.abs(residuals), weights, 0.5) / ndtri(0.75)
+
+
+def _with_loss(problem: Problem, norm: Any, scale: float, guess: Array | None = None) -> Problem:
+    loss = problem.loss
+    robust = RobustLoss(norm, scale, loss.y, freq=loss.freq, prior=loss.prior, offset=loss.offset)
+    changed = replace(problem, loss=robust, guess=guess)
+    if "gram" in vars(problem):
+        changed.gram = problem.gram
+    return changed
+
+
+def _huber_fit(
+    problem: Problem, columns: Array, y: Array, scale: float | None, least: float
+) -> tuple[Array, Array, float]:
+    """Huber's estimate, with the MAD of its residuals as the scale unless one is given, as in statsmodels.
+
+    Least squares on the clipped residuals needs one Gram matrix for all its steps.
+    """
+    X, weights = problem.X.take(columns), problem.loss.weights
+    inverse = linalg.inverse(problem.gram if X is problem.X else X.gram(weights))
+    coef, residuals, step = np.zeros(X.p), y, np.zeros(0)
+    for _ in range(1000):
+        s = scale or _mad(residuals, weights)
+        if s <= least:
+            break
+        step = inverse @ X.transposed_times(weights * np.clip(residuals, -_HUBER_T * s, _HUBER_T * s))
+        coef, before = coef + step, residuals
+        residuals = y - X.times(coef)
+        if np.abs(residuals - before).max() <= 1e-11 * s:
+            break
+    full = np.zeros(problem.X.p)
+    full[columns] = coef
+    return full, residuals, s
+
+
+def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -> tuple[Array, Array, float]:
+    """For many columns: select at the universal lambda, refit, and repeat as the scale falls."""
+    n, columns = problem.loss.nobs, problem.free
+    for _ in range(10):
+        coef, residuals, s = _huber_fit(problem, columns, y, scale, least)
+        s = scale or s * np.sqrt(n / max(n - len(columns), 1))
+        if s <= least:
+            break
+        lam = s * np.sqrt(2 * np.log(len(problem.usable)) / n)
+        fit = CoordinateDescent(_with_loss(problem, HuberT(), s), SCAD(), None, 1e-6).at(lam)
+        selected = problem.active(fit.coef(0, problem.X.p))
+        if np.array_equal(selected, columns) or len(selected) > len(problem.free) + n / 4:
+            break
+        columns = selected
+    return coef, residuals, s
+
+
+def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
+    """The problem under its final loss, with Huber's fit as the start for a loss with several minima."""
+    loss: Any = problem.loss
+    if not anew:
+        if loss.convex:
+            return problem, []
+        norm, scale = loss.norm, loss.scale
+    y = loss.y if loss.offset is None else loss.y - loss.offset
+    deviations = np.abs(y - weighted_quantile(y, loss.weights, 0.5))
+    typical = weighted_quantile(deviations, loss.weights, 0.5)
+    least = 0.0 if scale else 1e-10 * typical if typical else np.inf
+    if problem.n_predictors <= loss.nobs / 2 and not problem.can_interpolate:
+        guess, residuals, s = _huber_fit(
+            problem, np.setdiff1d(problem.usable, list(problem.aliased)), y, scale, least
+        )
+    else:
+        guess, residuals, s = _sparse_fit(problem, y, scale, least)
+    notes = []
+    if s <= least:
+        s, notes = (
+            float(loss.weights @ deviations) * np.sqrt(np.pi / 2) or 1.0,
+            [_ZERO_SCALE] * bool(deviations.any()),
+        )
+    if isinstance(norm, SmoothedL1):
+        smoothing = weighted_quantile(np.abs(residuals), loss.weights, min(2 / np.sqrt(loss.nobs), 0.5))
+        norm = SmoothedL1(max(smoothing / s, 1e-3))
+    return _with_loss(problem, norm, float(s), guess), notes

@@ -1,0 +1,107 @@
+"""Rows of data on their way to the solvers and back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.design.roles import Roles
+from penreg.design.standardize import Standardized, standardize
+from penreg.losses.base import Loss
+from penreg.solvers.blocks import Blocks
+from penreg.solvers.matrix import Matrix
+from penreg.solvers.problem import Problem
+from penreg.solvers.solutions import Solutions
+
+# Settles what a loss must learn from the data (a robust scale), anew or not; gives the problem and any notes.
+Calibration = Callable[[Problem, bool], tuple[Problem, list[str]]]
+
+
+@dataclass(eq=False)
+class Sample:
+    """The model's `rows`, all of positive weight. Every part cut from it standardizes itself."""
+
+    X: Any
+    raw_loss: Loss
+    roles: Roles
+    rows: Array
+    hold_copies: bool
+    calibration: Calibration | None = None
+    recalibrates: bool = True  # False keeps the loss as it is, so that folds can be compared
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def standardized(self) -> Standardized:
+        loss = self.raw_loss
+        return standardize(self.X, loss.weights, self.roles, not loss.has_row_terms, self.hold_copies)
+
+    @cached_property
+    def shift(self) -> float:
+        """Taken out of y, so that a large mean costs no precision."""
+        loss = self.raw_loss
+        if not (loss.shifts_with_eta and self.roles.unit.any()):
+            return 0.0
+        return (
+            loss.initial_eta() if loss.y.min() < loss.y.max() or loss.offset is not None else float(loss.y[0])
+        )
+
+    @cached_property
+    def problem(self) -> Problem:
+        z = self.standardized
+        X = Matrix(z.values) if z.is_explicit else Matrix(z.values, z.centre, z.gain)
+        loss = self.raw_loss.shifted(self.shift) if self.shift else self.raw_loss
+        unit = (z.unit[z.source] != 0).astype(float)
+        problem = Problem(X, loss, Blocks(z.starts), z.factors, z.held, unit)
+        if self.calibration is not None:
+            problem, self.notes = self.calibration(problem, self.recalibrates)
+        return problem
+
+    @cached_property
+    def loss(self) -> Loss:
+        """The calibrated loss, on the original y."""
+        if self.calibration is None:
+            return self.raw_loss
+        return self.problem.loss.shifted(-self.shift) if self.shift else self.problem.loss
+
+    def take(self, rows: Array) -> "Sample":
+        """Some of the rows, under the same loss."""
+        loss = self.loss.take(rows)
+        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], recalibrates=False)
+
+    def reweighted(self, counts: Array) -> "Sample":
+        """A new data set in which each row appears `counts` times."""
+        rows = np.flatnonzero(counts)
+        loss = self.raw_loss.take(rows, counts[rows])
+        events = loss.events()
+        if events is not None and (not events.any() or (events.all() and loss.has_row_terms)):
+            raise ValueError("the sample holds only one kind of outcome.")
+        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows])
+
+    def ungrouped(self) -> "Sample":
+        """The same data with every column standardized by itself."""
+        if not self.roles.groups and self.roles.standardize:
+            return self
+        roles = replace(self.roles, groups=[], standardize=True)
+        return replace(self, raw_loss=self.loss, roles=roles, recalibrates=False)
+
+    def adopt(self, X: Any) -> None:
+        """Use this copy of X from now on, in place of the caller's memory."""
+        if "standardized" in vars(self) and self.standardized.values is self.X:
+            self.standardized.values = X
+            if "problem" in vars(self):
+                self.problem.X.values = X
+        self.X = X
+
+    def original(self, solutions: Solutions) -> tuple[Array, Array]:
+        """The original columns that the solutions use, and their coefficients."""
+        return self.standardized.to_original(solutions.coefs, solutions.columns, self.shift)
+
+    def predict(self, solutions: Solutions, X: Any) -> Array:
+        columns, coefs = self.original(solutions)
+        return (X[:, columns] @ coefs.T).T
+
+    def blocks_holding(self, columns: Array) -> Array:
+        return self.problem.blocks.sums(np.isin(self.standardized.source, columns).astype(int)) > 0

@@ -1,0 +1,118 @@
+"""Format 1: a result as nested dicts of plain data, and back.
+
+The keys below are a promise to every file already written. To change one, raise FORMAT and add a
+step to `_upgraded`; the files in tests/saved/ hold each format to that.
+"""
+
+from typing import Any
+
+from penreg._version import __version__
+from penreg.design.design import Schema
+from penreg.design.factors import Factor
+from penreg.design.recipe import Recipe
+from penreg.design.roles import Group, Roles
+from penreg.design.rows import Rows
+from penreg.inference.covariance import Covariance, Middle
+from penreg.models.cox import PenalizedCox
+from penreg.models.glm import PenalizedGLM
+from penreg.models.linear import PenalizedOLS
+from penreg.models.observations import Observations
+from penreg.models.path import Path
+from penreg.models.record import Record
+from penreg.models.robust import PenalizedRLM
+from penreg.tuning.cross_validation import Folds, Holdout
+from penreg.tuning.estimator import Estimator
+from penreg.tuning.procedure import Penalized, Prior, Unpenalized
+
+FORMAT = 1
+
+_MODELS: dict[str, Any] = {"ols": PenalizedOLS, "glm": PenalizedGLM, "rlm": PenalizedRLM, "cox": PenalizedCox}
+_RECORDS: dict[str, tuple[type, str]] = {
+    "schema": (Schema, "response names unit labelled terms margins recipe formula sources by_name"),
+    "recipe": (Recipe, "names copied copied_at parts factors response"),
+    "factor": (Factor, "name column variables namespace learned levels"),
+    "roles": (Roles, "weights groups unit standardize"),
+    "group": (Group, "name columns margins"),
+    "rows": (Rows, "count index kept excluded"),
+    "observations": (Observations, "X y arrays"),
+    "covariance": (Covariance, "columns array is_root"),
+    "middle": (Middle, "kind clusters maxlags use_correction scale"),
+    "estimator": (Estimator, "penalty method maxiter tol on_likelihood_scale"),
+    "penalized": (Penalized, "estimator rule lams"),
+    "unpenalized": (Unpenalized, "search criterion selector"),
+    "folds": (Folds, "folds rule seed"),
+    "prior": (Prior, "rules folds"),
+    "holdout": (Holdout, "source"),
+    "fit": (
+        Record,
+        "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label converged "
+        "optimality n_iter edf n_params nobs rows_dropped information_count llf deviance null_deviance scale use_t "
+        "notes extras",
+    ),
+}
+_TAG = "penreg record"
+_KINDS = {kind: (name, keys.split()) for name, (kind, keys) in _RECORDS.items()}
+
+
+def _flattened(value: Any) -> Any:
+    if type(value) in _KINDS:
+        name, keys = _KINDS[type(value)]
+        return {_TAG: name, **{key: _flattened(getattr(value, key)) for key in keys}}
+    if type(value) is dict:
+        return {key: _flattened(each) for key, each in value.items()}
+    return [_flattened(each) for each in value] if type(value) is list else value
+
+
+def _raised(value: Any, model: Any = None) -> Any:
+    if type(value) is list:
+        return [_raised(each, model) for each in value]
+    if type(value) is not dict:
+        return value
+    fields = {key: _raised(each, model) for key, each in value.items() if key != _TAG}
+    if value.get(_TAG) == "holdout":
+        return Holdout(fields["source"].X, model._held_out_loss(fields["source"]), fields["source"])
+    return _RECORDS[value[_TAG]][0](**fields) if _TAG in value else fields
+
+
+def state_of(results: Any) -> dict[str, Any]:
+    model, path = results.model, results.path
+    if type(model) not in _MODELS.values():
+        raise ValueError(
+            f"The results of a subclass ({type(model).__name__}) cannot be saved; keep summary().to_frame()."
+        )
+    return _flattened({
+        "format": FORMAT,
+        "penreg": __version__,
+        "model": next(name for name, kind in _MODELS.items() if type(model) is kind),
+        "settings": {name: getattr(model, name) for name in model._saved_settings},
+        "parts": [model._schema, model._roles, model.penalty, model._observations, model._rows, model._notes],
+        "fit": results._fit,
+        "procedure": results._procedure,
+        "middle": results._middle,
+        "path": path and {
+            "estimator": path._estimator, "lams": path.lams, "columns": path._columns, "coefs": path._coefs,
+            "sd": path._sd, "optimality": path.optimality, "stop_reason": path.stop_reason, "curves": path._curves,
+            "chosen": path._chosen,
+        },
+        "path_table": path and path._table,
+    })  # fmt: skip
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """The state in the current format, of which there has been only one."""
+    return state
+
+
+def results_from(state: dict[str, Any]) -> Any:
+    state = _upgraded(state)
+    model = object.__new__(_MODELS[state["model"]])
+    vars(model).update(state["settings"])
+    model._assemble(*_raised(state["parts"]))
+    fit, path = _raised(state["fit"]), None
+    fit.params.flags.writeable = fit.params_standardized.flags.writeable = False
+    if state["path"] is not None:
+        path = Path(model, **_raised(state["path"]))
+        path._table = state["path_table"]
+    return model._results_class(
+        model, fit, _raised(state["procedure"], model), _raised(state["middle"]), path
+    )

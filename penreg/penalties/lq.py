@@ -1,0 +1,42 @@
+"""The Lq (bridge) penalty."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from penreg._messages import number
+from penreg._typing import Array
+from penreg.penalties.base import Penalty, sizes, tunable
+
+
+def _exponent(value: Any) -> float:
+    number("q", value, 0)
+    return number("q", value, 0, 2, closed=True)
+
+
+class Lq(Penalty):
+    """p(t) = lam * t^q, for 0 < q <= 2. It selects variables where q <= 1."""
+
+    _parameters = ("q",)
+
+    def __init__(self, q: float | Sequence[float]) -> None:
+        self.q = tunable(q, _exponent)
+
+    def value(self, theta: ArrayLike, lam: Any) -> Array:
+        """lam * |theta|^q."""
+        return lam * sizes(theta) ** self._single("q")
+
+    def derivative(self, theta: ArrayLike, lam: Any) -> Array:
+        """lam * q * |theta|^(q - 1), which is infinite at 0 where q < 1."""
+        q = self._single("q")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(lam > 0, lam * q * sizes(theta) ** (q - 1), 0.0)[()]
+
+    def _terms(self, size: Array, lam: Array) -> tuple[Array, Array, Array]:
+        if not self._is_built_in():
+            return super()._terms(size, lam)
+        slope = self.derivative(size, lam)
+        bend = (self.q - 1) * np.divide(slope, size, out=np.zeros_like(slope), where=size > 0)
+        return self.value(size, lam), slope, bend

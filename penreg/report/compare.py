@@ -1,0 +1,172 @@
+"""Several fits side by side, as in Fan and Li's Tables 1 and 2."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import whole_number
+from penreg._typing import Array
+from penreg.report import estimates as numbers
+from penreg.report.estimates import Estimates, written
+from penreg.report.table import Table
+
+_STARS = {0.001: "***", 0.01: "**", 0.05: "*"}
+
+
+def ratio_name(family: Any) -> str | None:
+    link = type(getattr(family, "link", None)).__name__.lower()
+    if link == "log":
+        names = {"Binomial": "risk ratio", "Poisson": "rate ratio", "NegativeBinomial": "rate ratio"}
+        return names.get(type(family).__name__, "mean ratio")
+    return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(link)
+
+
+def _of_statsmodels(fit: Any, name: str) -> Estimates:
+    if (
+        not all(hasattr(fit, member) for member in ("params", "bse", "conf_int", "model"))
+        or np.ndim(fit.params) != 1
+    ):
+        raise TypeError(
+            f"{name!r} is a {type(fit).__name__}; compare takes fitted results of penreg or statsmodels."
+        )
+    model, count = fit.model, len(fit.params)
+    terms = fit.params.index if isinstance(fit.params, pd.Series) else model.exog_names
+    sd = np.full(count, np.nan)
+    if getattr(model, "exog", None) is not None:
+        varies = np.ptp(model.exog, axis=0) > 0
+        sd[: len(varies)] = np.where(varies, np.std(model.exog, axis=0), np.nan)
+    frame = numbers.tidy(terms, fit.params, fit.bse, fit.tvalues, fit.pvalues, *np.asarray(fit.conf_int()).T)
+    discrete = {
+        "Logit": "odds ratio",
+        "Poisson": "rate ratio",
+        "NegativeBinomial": "rate ratio",
+        "PHReg": "hazard ratio",
+    }
+    ratio = discrete.get(type(model).__name__) or ratio_name(getattr(model, "family", None))
+    nobs = getattr(fit, "nobs", None) or len(model.endog)
+    return Estimates(frame, sd, ratio=ratio, footer={"Observations": f"{nobs:.10g}"})
+
+
+def _statsmodels_test_errors(fit: Any, test: Any, name: str) -> Array:
+    model = fit.model
+    if isinstance(test, tuple):
+        y, exog = test
+    elif model.endog_names in list(test.columns):
+        y, exog = test[model.endog_names], test if hasattr(model, "formula") else test[model.exog_names]
+    else:
+        raise ValueError(f"The test data have no column {model.endog_names!r}, the response of {name!r}.")
+    if any(getattr(model, shift, None) is not None for shift in ("offset", "exposure")):
+        raise ValueError(
+            f"{name!r} has an offset that statsmodels would leave out; fit it with penreg at lam=0."
+        )
+    from statsmodels.genmod import families
+
+    discrete = {"Logit": families.Binomial, "Probit": families.Binomial, "Poisson": families.Poisson}
+    family = getattr(model, "family", None) or discrete.get(type(model).__name__, families.Gaussian)()
+    errors = family.resid_dev(np.asarray(y, dtype=float), np.asarray(fit.predict(exog), dtype=float)) ** 2
+    return errors[~np.isnan(errors)]
+
+
+def _test_rows(fit: Any, test: Any, name: str, digits: int) -> dict[str, str]:
+    if hasattr(fit, "_test_error"):
+        mean, error = fit._test_error(test)
+    elif hasattr(fit, "_estimates"):
+        return {}
+    else:
+        errors = _statsmodels_test_errors(fit, test, name)
+        mean, error = errors.mean(), errors.std(ddof=1) / np.sqrt(len(errors))
+    return {"Test error": written(mean, digits), "Std error": written(error, digits)}
+
+
+def _cell(row: dict[str, Any], digits: int, exponentiate: bool, stars: bool) -> str:
+    if row["dropped"]:
+        return "1 (-)" if exponentiate else "0 (-)"
+    mark = next((mark for level, mark in _STARS.items() if row["p_value"] < level), "") if stars else ""
+    if not exponentiate:
+        return f"{written(row['estimate'], digits)}{mark} ({written(row['std_error'], digits)})"
+    ratio, low, high = (written(row[name], digits) for name in ("ratio", "ratio_low", "ratio_high"))
+    return f"{ratio}{mark} [{low}, {high}]"
+
+
+def compare(
+    fits: Mapping[Any, Any] | Sequence[Any],
+    *,
+    test: Any = None,
+    exponentiate: bool = False,
+    standardized: bool = False,
+    stars: bool = False,
+    labels: Mapping[Hashable, Any] | None = None,
+    digits: int = 2,
+    max_rows: int | None = numbers.MOST_ROWS,
+    title: str = "",
+) -> Table:
+    """A column for each fit, with "estimate (standard error)" in each cell.
+
+    `fits` maps names to results of penreg (debiased ones too) or of statsmodels. `test` adds the mean
+    deviance on other rows (the squared error, for a linear model) with its standard error: a data
+    frame, `(endog, exog)`, or a `Validation`. `exponentiate` shows ratios with 95% intervals.
+    """
+    if not isinstance(fits, Mapping | list | tuple) or not fits:
+        raise TypeError("fits must be a dict or a list that holds at least one fitted result.")
+    named = fits.items() if isinstance(fits, Mapping) else [(f"({j})", fit) for j, fit in enumerate(fits, 1)]
+    digits = whole_number("digits", digits, 0)
+    names, views, frames, footers = [], [], [], []
+    for key, fit in named:
+        view = fit._estimates(0.05) if hasattr(fit, "_estimates") else _of_statsmodels(fit, key)
+        view = view.standardized() if standardized else view
+        frame = view.frame.copy()
+        if exponentiate:
+            view.ratio_name()
+            logs = frame[["estimate", "conf_low", "conf_high"]].to_numpy()
+            frame[["ratio", "ratio_low", "ratio_high"]] = numbers.exponential(logs)
+        frame.insert(0, "model", [key] * len(frame))
+        names.append(str(key))
+        views.append(view)
+        frames.append(frame)
+        footers.append(view.footer | ({} if test is None else _test_rows(fit, test, key, digits)))
+    if any((frame["term"] == "Intercept").any() for frame in frames):
+        for frame, view in zip(frames, views):
+            frame.loc[(frame["term"] == "const") & np.isnan(view.sd), "term"] = "Intercept"
+    long = pd.concat(frames, ignore_index=True)
+    by_term = long.assign(kept=~long["dropped"], strength=long["statistic"].abs()).groupby("term", sort=False)
+    overall = by_term[["kept", "strength"]].max()
+    shown, notes = numbers.rows_to_show(
+        overall["kept"].to_numpy(), overall["strength"].to_numpy(), max_rows, "terms that every fit drops"
+    )
+    terms, written_terms = (
+        overall.index[shown],
+        numbers.labelled(overall.index, labels, ["Intercept", "const"]),
+    )
+    cells = [
+        {
+            row["term"]: _cell(row, digits, exponentiate, stars)
+            for row in frame[frame["term"].isin(terms)].to_dict("records")
+        }
+        for frame in frames
+    ]
+    body = [[written_terms[j], *(column.get(term, "") for column in cells)] for j, term in zip(shown, terms)]
+    order = ["Observations", "Selected", "Lambda", "edf", "Test error", "Std error"]
+    footer = [
+        [key, *(each.get(key, "") for each in footers)]
+        for key in order
+        if any(key in each for each in footers)
+    ]
+    notes += _notes(names, views, exponentiate, stars)
+    return Table(title, ["", *names], body, long, [], footer, notes)
+
+
+def _notes(names: list[str], views: list[Estimates], exponentiate: bool, stars: bool) -> list[str]:
+    kinds = " and ".join(dict.fromkeys(f"{view.ratio}s" for view in views))
+    notes = [
+        f"Cells are {kinds} with 95% intervals." if exponentiate else "Standard errors are in parentheses."
+    ]
+    notes += ["; ".join(f"{mark} p < {level}" for level, mark in reversed(_STARS.items())) + "."] * stars
+    said_by: dict[str, list[str]] = {}
+    for name, view in zip(names, views):
+        for note in filter(None, [*view.notes, view.caveat]):
+            said_by.setdefault(note, []).append(name)
+    return notes + [
+        note if len(who) == len(names) else f"{', '.join(who)}: {note}" for note, who in said_by.items()
+    ]

@@ -1,0 +1,90 @@
+"""What tables and plots need to know of a fit, and how its numbers are written."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import unknown
+from penreg._typing import Array
+
+MOST_ROWS = 40
+_SCALED = ["estimate", "std_error", "conf_low", "conf_high"]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """`frame` has the columns term, estimate, std_error, statistic, p_value, conf_low, conf_high, dropped."""
+
+    frame: pd.DataFrame
+    sd: Array  # of each term's column; NaN for the intercept
+    title: str = ""
+    statistic: str = "z"
+    ratio: str | None = None  # what exp(estimate) is called, if it means anything
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    footer: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    caveat: str = ""
+
+    def standardized(self) -> "Estimates":
+        slopes = ~np.isnan(self.sd)
+        frame = self.frame[slopes].reset_index(drop=True)
+        frame[_SCALED] = frame[_SCALED].to_numpy() * self.sd[slopes, None]
+        notes = [*self.notes, "Coefficients are per standard deviation of their columns."]
+        return replace(self, frame=frame, sd=self.sd[slopes], notes=notes)
+
+    def ratio_name(self) -> str:
+        if self.ratio is None:
+            raise ValueError(
+                "exponentiate=True needs a log, logit or complementary log-log link, or a Cox model."
+            )
+        return self.ratio
+
+
+def tidy(terms: Any, *numbers: Any, dropped: Any = False) -> pd.DataFrame:
+    names = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+    columns = {name: np.asarray(values, dtype=float) for name, values in zip(names, numbers)}
+    return pd.DataFrame({"term": list(terms), **columns, "dropped": dropped})
+
+
+def labelled(terms: Any, labels: Mapping[Hashable, Any] | None, others: Any = ()) -> list[str]:
+    known = [*terms, *others]
+    for name in set(labels or ()) - set(known):
+        raise ValueError(unknown("term in labels:", name, known))
+    return [str((labels or {}).get(term, term)) for term in terms]
+
+
+def written(value: float, digits: int) -> str:
+    """With `digits` decimals, unless that would show a nonzero number as 0 or run very long."""
+    if math.isnan(value):
+        return "-"
+    if value != 0 and abs(value) < 10.0**-digits:
+        return f"{value:#.2g}"
+    return f"{value:.{digits}e}" if abs(value) >= 1e8 else f"{value + 0.0:.{digits}f}"
+
+
+def written_p(value: float, digits: int) -> str:
+    digits = max(digits, 3)
+    return f"<{10.0**-digits:.{digits}f}" if value < 10.0**-digits else written(value, digits)
+
+
+def exponential(values: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return np.exp(values)
+
+
+def rows_to_show(matters: Array, strength: Array, most: int | None, what: str) -> tuple[Array, list[str]]:
+    """All the rows of a short table; of a long one, those that matter, with a count of the rest."""
+    if most is None or len(matters) <= most:
+        return np.arange(len(matters)), []
+    shown = np.flatnonzero(matters)
+    notes = [f"Not shown: {len(matters) - len(shown)} {what}."] if len(shown) < len(matters) else []
+    if len(shown) > 5 * most:
+        notes.append(
+            f"Not shown either: the {len(shown) - 5 * most} weakest of the rest. max_rows=None shows all."
+        )
+        shown = np.sort(shown[np.argsort(-np.nan_to_num(strength[shown]), kind="stable")[: 5 * most]])
+    return shown, notes

@@ -1,0 +1,1 @@
+"""Solvers: arrays in, arrays out. None of them knows a particular family."""

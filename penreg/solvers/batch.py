@@ -1,0 +1,82 @@
+"""Fits at several lambdas that move together, and steps that never raise their objectives."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from penreg._typing import Array
+from penreg.solvers.shrinkage import Shrinkage
+from penreg.solvers.surface import Surface
+
+# Up to this many columns, padding a system with the identity costs less than cutting it out.
+_PADDING_LIMIT = 24
+
+
+class Batch:
+    """Row i of every array belongs to the fit at levels[i]."""
+
+    def __init__(self, surface: Surface, shrinkage: Shrinkage, levels: Array, coefs: Array) -> None:
+        self.surface, self.shrinkage, self.levels = surface, shrinkage, levels
+        self.coefs = np.array(np.broadcast_to(coefs, (len(levels), coefs.shape[-1])), order="C")
+        self.values, self.gradients = surface.evaluate(self.coefs)
+        self.sizes = shrinkage.blocks.norms(self.coefs)
+        self.penalties, self.slopes, self.bends = shrinkage.terms(self.sizes, levels)
+        self.steps = np.zeros(len(levels), dtype=int)
+
+    def violations(self, fits: Array | slice = slice(None)) -> Array:
+        return self.shrinkage.violations(
+            self.coefs[fits], self.gradients[fits], self.sizes[fits], self.slopes[fits]
+        )
+
+    def move(self, fits: Array, trial: Array) -> Array:
+        """Move each of the `fits` to its row of `trial` if that is downhill, and say which moved."""
+        values, gradients = self.surface.evaluate(trial)
+        sizes = self.shrinkage.blocks.norms(trial)
+        penalties, slopes, bends = self.shrinkage.terms(sizes, self.levels[fits])
+        with np.errstate(over="ignore", invalid="ignore"):
+            by_gradients = 0.5 * np.vecdot(gradients + self.gradients[fits], trial - self.coefs[fits])
+            change = self.surface.change(values - self.values[fits], by_gradients)
+            moved = change + (penalties - self.penalties[fits]).sum(axis=1) <= 1e-15 * penalties.sum(axis=1)
+        source: Array | slice = slice(None) if moved.all() else moved
+        target = fits[source]
+        self.coefs[target], self.sizes[target] = trial[source], sizes[source]
+        self.values[target], self.gradients[target] = values[source], gradients[source]
+        self.penalties[target], self.slopes[target] = penalties[source], slopes[source]
+        self.bends[target] = bends[source]
+        return moved
+
+
+def solve_active(hessians: Array, diagonals: Array, rights: Array, active: Array) -> tuple[Array, Array]:
+    """Solve (H + diag) x = right over each fit's active columns; also say which were positive definite."""
+    fits, p = rights.shape
+    solutions, solved = np.zeros((fits, p)), np.ones(fits, dtype=bool)
+    if p <= _PADDING_LIMIT:
+        systems = hessians * (active[:, :, None] & active[:, None, :])
+        systems.reshape(fits, -1)[:, :: p + 1] += np.where(active, diagonals, 1.0)
+        rights = rights * active
+        try:
+            np.linalg.cholesky(systems)
+            return np.linalg.solve(systems, rights[:, :, None])[:, :, 0], solved
+        except np.linalg.LinAlgError:
+            for i in range(fits):
+                _, solutions[i], failed = lapack.dposv(systems[i], rights[i])
+                solved[i] = not failed
+            return solutions * solved[:, None], solved
+    each: Iterable[Array] = hessians if hessians.ndim == 3 else [hessians] * fits
+    ends = np.cumsum(active.sum(axis=1)).tolist()
+    columns, extra, flat = np.nonzero(active)[1], diagonals[active], rights[active]
+    for i, (hessian, first, end) in enumerate(zip(each, [0, *ends], ends)):
+        if end > first:
+            index = columns[first:end]
+            system = hessian.take(index, 0).take(index, 1)
+            system.reshape(-1)[:: end - first + 1] += extra[first:end]
+            _, flat[first:end], failed = lapack.dposv(system.T, flat[first:end], 1, 1)
+            if failed:
+                solved[i], flat[first:end] = False, 0.0
+    solutions[active] = flat
+    return solutions, solved
+
+
+def multiply(hessians: Array, vectors: Array) -> Array:
+    return vectors @ hessians if hessians.ndim == 2 else (hessians @ vectors[:, :, None])[:, :, 0]

@@ -1,0 +1,367 @@
+"""Compiled coordinate descent on a quadratic model plus a piecewise quadratic penalty.
+
+`table` is PiecewiseQuadratic._table(). Block g holds the columns starts[g]:starts[g + 1], and has
+the sparse level `level[g]` and the ridge weight `ridge[g]`. `signs` restricts single columns.
+"""
+
+import math
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.solvers.compiling import helper, kernel
+
+
+@helper
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@helper
+def _add_multiple(target: Array, factor: float, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
+@helper
+def _norm(values: Array, first: int, end: int) -> float:
+    if end - first == 1:
+        return abs(values[first])
+    total = 0.0
+    for j in range(first, end):
+        total += values[j] * values[j]
+    return math.sqrt(total)
+
+
+@helper
+def _piece(table: Array, size: float, level: float) -> int:
+    piece = 0
+    while piece + 1 < table.shape[1] and size >= table[0, piece + 1] * level:
+        piece += 1
+    return piece
+
+
+@helper
+def _penalty(table: Array, b: Array, starts: Array, level: Array, ridge: Array) -> float:
+    total = 0.0
+    for g in range(len(level)):
+        size = _norm(b, starts[g], starts[g + 1])
+        if size > 0:
+            k = _piece(table, size, level[g])
+            total += (table[3, k] * level[g] + table[1, k] * size) * level[g]
+            total += 0.5 * (table[2, k] + ridge[g]) * size * size
+    return total
+
+
+@helper
+def _downhill(table: Array, size: float, pull: float, curvature: float, level: float) -> float:
+    """The first minimum downhill from `size` of curvature * t^2 / 2 - pull * t + p(t), t >= 0.
+
+    Going only downhill lowers the objective whether or not it is convex.
+    """
+    k = _piece(table, size, level)
+    rising = (curvature + table[2, k]) * size + table[1, k] * level - pull
+    if rising == 0:
+        return size
+    while True:
+        bend, rest = curvature + table[2, k], pull - table[1, k] * level
+        if rising > 0:
+            edge = table[0, k] * level
+            if bend * edge < rest:
+                return rest / bend if bend > 0 else size
+            if k == 0:
+                return 0.0
+            k -= 1
+        else:
+            if k + 1 == table.shape[1]:
+                return rest / bend if bend > 0 else size
+            edge = table[0, k + 1] * level
+            if bend * edge > rest:
+                return rest / bend if bend > 0 else size
+            k += 1
+        size = edge
+
+
+@helper
+def _update_block(
+    table: Array, b: Array, gradient: Array, first: int, end: int,
+    curvature: float, level: float, ridge: float, sign: float, change: Array,
+) -> bool:  # fmt: skip
+    """Lower the objective in one block, whose Hessian is at most `curvature`; `change` gets the move."""
+    agreement = 0.0
+    for j in range(first, end):
+        change[j] = curvature * b[j] - gradient[j]
+        agreement += change[j] * b[j]
+    pull = _norm(change, first, end)
+    size = _norm(b, first, end) if agreement > 0 else 0.0
+    scale = 0.0
+    if pull > 0 and sign * change[first] >= 0:
+        scale = _downhill(table, size, pull, curvature + ridge, level) / pull
+    moved = False
+    for j in range(first, end):
+        new = scale * change[j]
+        change[j] = new - b[j]
+        b[j] = new
+        moved |= change[j] != 0
+    return moved
+
+
+@helper
+def _violation(
+    table: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array, signs: Array
+) -> float:
+    worst = 0.0
+    for g in range(len(level)):
+        first, end = starts[g], starts[g + 1]
+        size = _norm(b, first, end)
+        if size > 0:
+            k = _piece(table, size, level[g])
+            sigma = table[1, k] * level[g] / size + table[2, k] + ridge[g]
+            total = 0.0
+            for j in range(first, end):
+                total += (gradient[j] + sigma * b[j]) ** 2
+            worst = max(worst, math.sqrt(total))
+        elif signs[first] * gradient[first] <= 0:
+            worst = max(worst, _norm(gradient, first, end) - table[1, 0] * level[g])
+    return worst
+
+
+@helper
+def _solve_or_escape(M: Array, x: Array) -> bool:
+    """Overwrite x with M^-1 x by Cholesky. If M is not positive definite, return False and leave in x
+    a downhill direction along which the quadratic is concave, and so has no minimum."""
+    k = len(x)
+    last = k
+    for i in range(k):
+        row = M[i]
+        for j in range(i):
+            row[j] = (row[j] - _dot(row[:j], M[j, :j])) / M[j, j]
+        pivot = row[i] - _dot(row[:i], row[:i])
+        if pivot <= 1e-14 * abs(row[i]):
+            last = i
+            break
+        row[i] = math.sqrt(pivot)
+    y = np.zeros(k)
+    for i in range(last):
+        y[i] = (x[i] - _dot(M[i, :i], y[:i])) / M[i, i] if last == k else -M[last, i]
+    for i in range(last - 1, -1, -1):
+        y[i] /= M[i, i]
+        _add_multiple(y[:i], -y[i], M[i, :i])
+    if last < k:
+        y[last] = 1.0
+    sign = 1.0 if last == k or _dot(x, y) > 0 else -1.0
+    for i in range(k):
+        x[i] = sign * y[i]
+    return last == k
+
+
+@helper
+def _newton_direction(
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array, step: Array
+) -> bool:
+    """Fill `step` with the Newton step over the nonzero blocks; False if it is an escape instead."""
+    index = np.zeros(len(b), np.int64)
+    count = 0
+    for g in range(len(level)):
+        if _norm(b, starts[g], starts[g + 1]) > 0:
+            for j in range(starts[g], starts[g + 1]):
+                index[count] = j
+                count += 1
+    M, x = np.zeros((count, count)), np.zeros(count)
+    for i in range(count):
+        source, row = H[index[i]], M[i]
+        for j in range(i + 1):
+            row[j] = source[index[j]]
+    i = 0
+    for g in range(len(level)):
+        first, end = starts[g], starts[g + 1]
+        size = _norm(b, first, end)
+        if size > 0:
+            k = _piece(table, size, level[g])
+            turning, bend = table[1, k] * level[g] / size, table[2, k] + ridge[g]
+            for j in range(first, end):
+                x[i] = -gradient[j] - (turning + bend) * b[j]
+                M[i, i] += bend
+                if end - first > 1:
+                    M[i, i] += turning
+                    for other in range(first, j + 1):
+                        M[i, i - j + other] -= turning * b[j] * b[other] / size**2
+                i += 1
+    definite = _solve_or_escape(M, x)
+    for i in range(count):
+        step[index[i]] = x[i]
+    return definite
+
+
+@helper
+def _exact_step(
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array
+) -> bool:
+    """Jump to the minimum over the nonzero blocks, which is exact while none changes its piece.
+
+    Failing that, go as far as the first one that does. Returns whether another try would get further.
+    """
+    step, trial, pushed = np.zeros(len(b)), np.zeros(len(b)), np.zeros(len(b))
+    definite = _newton_direction(table, H, b, gradient, starts, level, ridge, step)
+    to_zero, to_edge = np.zeros(len(level)), np.inf
+    for g in range(len(level)):
+        first, end = starts[g], starts[g + 1]
+        size = _norm(b, first, end)
+        to_zero[g] = np.inf
+        if size > 0 and level[g] > 0:
+            k = _piece(table, size, level[g])
+            outward = _dot(step[first:end], b[first:end]) / size
+            if outward < 0:
+                to_zero[g] = -size / outward
+                to_edge = min(to_edge, to_zero[g], (table[0, k] * level[g] * (1 - 1e-9) - size) / outward)
+            elif outward > 0 and k + 1 < table.shape[1]:
+                to_edge = min(to_edge, (table[0, k + 1] * level[g] * (1 + 1e-9) - size) / outward)
+    before = _penalty(table, b, starts, level, ridge)
+    length = 1.0 if definite else to_edge
+    for attempt in range(8):
+        if length == np.inf:
+            break
+        for g in range(len(level)):
+            for j in range(starts[g], starts[g + 1]):
+                trial[j] = 0.0 if to_zero[g] <= length else b[j] + length * step[j]
+                pushed[j] = 0.0
+        for j in range(len(b)):
+            if trial[j] != b[j]:
+                _add_multiple(pushed, trial[j] - b[j], H[j])
+        change = _penalty(table, trial, starts, level, ridge) - before
+        for j in range(len(b)):
+            change += (gradient[j] + 0.5 * pushed[j]) * (trial[j] - b[j])
+        if change <= 1e-15 * before:
+            for j in range(len(b)):
+                b[j] = trial[j]
+                gradient[j] += pushed[j]
+            return to_edge <= length
+        length = to_edge if to_edge < length and (attempt >= 1 or to_edge > length / 3) else length / 3
+    return False
+
+
+@helper
+def _curvatures(H: Array, starts: Array) -> Array:
+    """A bound on each block's largest eigenvalue (Gershgorin's)."""
+    bounds = np.zeros(len(starts) - 1)
+    for g in range(len(bounds)):
+        for j in range(starts[g], starts[g + 1]):
+            total = 0.0
+            for other in range(starts[g], starts[g + 1]):
+                total += abs(H[j, other])
+            bounds[g] = max(bounds[g], total)
+    return bounds
+
+
+@kernel
+def descend(
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, factors: Array, signs: Array,
+    sparse_lams: Array, ridge_lams: Array, enough: float, reduction: float, max_sweeps: int,
+    coefs: Array, report: Array,
+) -> None:  # fmt: skip
+    """Minimize the model with Hessian H at each lambda in turn, updating `b` and `gradient` in place.
+
+    A lambda is done once its violation is at most `enough`, or `reduction` times the first. Row i of
+    `coefs` gets its solution; of `report`, the violation before and after, the sweeps, and the
+    penalty before and after.
+    """
+    level, ridge, change = np.zeros(len(factors)), np.zeros(len(factors)), np.zeros(len(b))
+    curvatures = _curvatures(H, starts)
+    for i in range(len(sparse_lams)):
+        for g in range(len(factors)):
+            level[g], ridge[g] = sparse_lams[i] * factors[g], ridge_lams[i] * factors[g]
+        worst = _violation(table, b, gradient, starts, level, ridge, signs)
+        report[i, 0], report[i, 3] = worst, _penalty(table, b, starts, level, ridge)
+        target = max(enough, reduction * worst)
+        sweeps = since_exact = 0
+        while worst > target and sweeps < max_sweeps:
+            active = switched = 0
+            for g in range(len(factors)):
+                first, end = starts[g], starts[g + 1]
+                was_zero = _norm(b, first, end) == 0
+                if was_zero and _norm(gradient, first, end) <= table[1, 0] * level[g]:
+                    continue
+                if _update_block(
+                    table, b, gradient, first, end, curvatures[g], level[g], ridge[g], signs[first], change
+                ):
+                    for j in range(first, end):
+                        _add_multiple(gradient, change[j], H[j])
+                active += end - first
+                switched += was_zero != (_norm(b, first, end) == 0)
+            previous, worst = worst, _violation(table, b, gradient, starts, level, ridge, signs)
+            sweeps += 1
+            since_exact += 1
+            if worst > target and since_exact >= 2:
+                # Factorize once that is cheaper than the sweeps still to come at this rate.
+                to_come = math.log(target / worst) / math.log(min(worst / previous, 0.99))
+                cost = 3 + active * (active + 40) / (4 * (len(b) + 40))
+                if since_exact > cost or (switched == 0 and to_come > cost and since_exact > cost / 8):
+                    for _ in range(1 + min(sweeps // 16, active)):
+                        if not _exact_step(table, H, b, gradient, starts, level, ridge):
+                            break
+                    worst, since_exact = _violation(table, b, gradient, starts, level, ridge, signs), 0
+        for j in range(len(b)):
+            coefs[i, j] = b[j]
+        report[i, 1], report[i, 2], report[i, 4] = worst, sweeps, _penalty(table, b, starts, level, ridge)
+
+
+@kernel
+def sweep_rows(
+    table: Array, values: Array, rows: Array, pointers: Array, centre: Array, gain: Array, sums: Array,
+    weights: Array, residual: Array, b: Array, starts: Array, curvatures: Array,
+    level: Array, ridge: Array, signs: Array, chosen: Array,
+) -> float:  # fmt: skip
+    """One sweep over the `chosen` blocks without a Gram matrix; returns the largest pull that it met.
+
+    Column j is (values[pointers[j]:pointers[j + 1]] - centre[j]) * gain[j], at `rows` if those are
+    given and dense otherwise. `sums` is each column's stored values times the row `weights`, and
+    `residual` is the model's gradient in eta. Centring would touch every row, so it is carried in
+    `shift` and applied once, at the end.
+    """
+    gradient, change = np.zeros(len(b)), np.zeros(len(b))
+    total = total_weight = shift = largest = 0.0
+    for i in range(len(residual)):
+        total += residual[i]
+        total_weight += weights[i]
+    for g in chosen:
+        first, end = starts[g], starts[g + 1]
+        for j in range(first, end):
+            column, at = values[pointers[j] : pointers[j + 1]], rows[pointers[j] : pointers[j + 1]]
+            product = _dot(column, residual) if len(rows) == 0 else 0.0
+            for i in range(len(at)):
+                product += column[i] * residual[at[i]]
+            gradient[j] = gain[j] * (product - shift * sums[j] - centre[j] * total)
+        if _update_block(
+            table, b, gradient, first, end, curvatures[g], level[g], ridge[g], signs[first], change
+        ):
+            largest = max(largest, curvatures[g] * _norm(change, first, end))
+            for j in range(first, end):
+                column, at = values[pointers[j] : pointers[j + 1]], rows[pointers[j] : pointers[j + 1]]
+                move = change[j] * gain[j]
+                if len(rows) == 0:
+                    for i in range(len(column)):
+                        residual[i] += move * weights[i] * column[i]
+                for i in range(len(at)):
+                    residual[at[i]] += move * weights[at[i]] * column[i]
+                shift += move * centre[j]
+                total += move * (sums[j] - centre[j] * total_weight)
+    _add_multiple(residual, -shift, weights)
+    return largest
+
+
+@kernel
+def bfgs_update(H: Array, step: Array, gradient_change: Array) -> None:
+    """Make H agree with the gradient change over a step, keeping it positive definite."""
+    pushed = np.zeros(len(step))
+    for j in range(len(step)):
+        if step[j] != 0:
+            _add_multiple(pushed, step[j], H[j])
+    modelled, observed = _dot(step, pushed), _dot(step, gradient_change)
+    if modelled > 0 and 0.1 * modelled < observed < 10 * modelled:
+        for j in range(len(step)):
+            row, gain, loss = H[j], gradient_change[j] / observed, pushed[j] / modelled
+            for other in range(len(step)):
+                row[other] += gain * gradient_change[other] - loss * pushed[other]

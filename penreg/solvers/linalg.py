@@ -1,0 +1,82 @@
+"""Small symmetric systems, with a fallback for the singular ones."""
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from penreg._typing import Array
+
+# A column whose variance, given the others, is below this share of its own is their combination.
+ALIAS_TOLERANCE = 1e-12
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """D M D with ones on the diagonal, and the diagonal of D."""
+    diagonal = np.abs(matrix.diagonal())
+    gain = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    return matrix * gain * gain[:, None], gain
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    scaled, gain = unit_diagonal(matrix)
+    return np.linalg.pinv(scaled, 1e-14, hermitian=True) * gain * gain[:, None]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    if len(matrix) == 0:
+        return np.zeros_like(right)
+    _, solution, failed = lapack.dposv(matrix, right)
+    return pseudo_inverse(matrix) @ right if failed else solution
+
+
+def _inverse_root(matrix: Array) -> Array | None:
+    """R with R R' the inverse, if the matrix is positive definite."""
+    if len(matrix) == 0:
+        return matrix
+    factor, failed = lapack.dpotrf(matrix.T)
+    return None if failed else lapack.dtrtri(factor, overwrite_c=True)[0]
+
+
+def inverse(matrix: Array) -> Array:
+    root = _inverse_root(matrix)
+    return pseudo_inverse(matrix) if root is None else root @ root.T
+
+
+def inverse_diagonal(matrix: Array) -> Array:
+    root = _inverse_root(matrix)
+    return pseudo_inverse(matrix).diagonal() if root is None else np.einsum("ij,ij->i", root, root)
+
+
+def wide_solve(root: Array, diagonal: Array, rows: Array) -> Array:
+    """rows @ (root' root + diag(diagonal))^-1 for a `root` with few rows, by Woodbury's identity."""
+    free = diagonal <= 1e-10 * np.einsum("ij,ij->j", root, root)
+    fixed, scaled = root[:, free], root[:, ~free] / diagonal[~free]
+    damp = inverse(np.eye(len(root)) + scaled @ root[:, ~free].T)
+    through = rows[:, ~free] @ scaled.T
+    solution = np.empty_like(rows)
+    solution[:, free] = (rows[:, free] - through @ damp @ fixed) @ inverse(fixed.T @ damp @ fixed)
+    fitted = (through + solution[:, free] @ fixed.T) @ damp
+    solution[:, ~free] = rows[:, ~free] / diagonal[~free] - fitted @ scaled
+    return solution
+
+
+def combinations(gram: Array) -> dict[int, Array]:
+    """Each column that is a linear combination of earlier ones, with those earlier columns."""
+    scaled, _ = unit_diagonal(gram)
+    if len(gram) == 0:
+        return {}
+    factor, failed = lapack.dpotrf(scaled)
+    if not failed and factor.diagonal().min() ** 2 > ALIAS_TOLERANCE:
+        return {}
+    lower = np.zeros_like(scaled)
+    kept: list[int] = []
+    found = {}
+    for j in range(len(gram)):
+        k = len(kept)
+        rest = scaled[j:, j] - lower[j:, :k] @ lower[j, :k]
+        if rest[0] > ALIAS_TOLERANCE:
+            lower[j:, k] = rest / np.sqrt(rest[0])
+            kept.append(j)
+        else:
+            weights = solve_triangular(lower[kept, :k].T, lower[j, :k]) if k else np.zeros(0)
+            found[j] = np.array(kept, dtype=int)[np.abs(weights) > 1e-5]
+    return found

@@ -1,0 +1,68 @@
+"""What every solver returns for a list of lambdas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.solvers.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """Row i of `coefs` holds the given `columns` at lams[i]; all other coefficients are zero."""
+
+    lams: Array
+    columns: Array
+    coefs: Array
+    values: Array  # the mean loss
+    violations: Array
+    steps: Array
+    stop_reason: str | None = None
+    diverging: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # columns that ended the path
+
+    def coef(self, row: int, p: int) -> Array:
+        full = np.zeros(p)
+        full[self.columns] = self.coefs[row]
+        return full
+
+    def sizes(self, problem: Problem) -> Array:
+        """The number of coefficients in each fit; an unpenalized one counts even where it is 0."""
+        penalized = problem.blocks.spread(problem.factors > 0)[self.columns]
+        return np.count_nonzero(self.coefs[:, penalized], axis=1) + len(problem.free)
+
+    def rows(self, index: slice) -> "Solutions":
+        names = ("lams", "coefs", "values", "violations", "steps")
+        return replace(self, **{name: getattr(self, name)[index] for name in names})
+
+
+def join(parts: Sequence[Solutions]) -> Solutions:
+    used = [part.coefs.any(axis=0) for part in parts]
+    columns = np.unique(np.concatenate([part.columns[mask] for part, mask in zip(parts, used)]))
+    coefs = np.zeros((sum(len(part.lams) for part in parts), len(columns)))
+    first = 0
+    for part, mask in zip(parts, used):
+        coefs[first : first + len(part.lams), np.searchsorted(columns, part.columns[mask])] = part.coefs[
+            :, mask
+        ]
+        first += len(part.lams)
+    lams, values, violations, steps = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("lams", "values", "violations", "steps")
+    )
+    return Solutions(lams, columns, coefs, values, violations, steps)
+
+
+def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, str] | None:
+    """The first fit that all but reproduces the data, and the reason to end a path there."""
+    null, n = problem.null.value, problem.X.n
+    tests = []
+    if problem.loss.events() is not None:
+        tests.append((part.values < 1e-2 * null, "the outcome is almost perfectly predicted"))
+    if problem.can_interpolate:
+        size = part.sizes(problem)
+        tests.append(((part.values < 1e-3 * null) & (size > n / 2), "99.9% of the deviance is explained"))
+        if selects:
+            tests.append((size >= n, "there are as many coefficients as rows"))
+    return min(((int(failed.argmax()), why) for failed, why in tests if failed.any()), default=None)

@@ -1,0 +1,165 @@
+"""Best subset by branch and bound, and stepwise selection, over the blocks of a problem."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from penreg._progress import Progress
+from penreg._typing import Array
+from penreg.solvers import linalg
+from penreg.solvers.newton import newton
+from penreg.solvers.problem import Problem
+
+# The criterion of fits with these mean losses and these numbers of coefficients; it rises with both.
+Criterion = Callable[[Array, Array], Array]
+
+LINEAR_LIMIT, GENERAL_LIMIT = 40, 25
+
+
+class _Subset:
+    """The ordinary fit of the blocks marked in `chosen`."""
+
+    def __init__(self, problem: Problem, chosen: Array, start: Array) -> None:
+        self.problem, self.chosen = problem, chosen
+        columns = problem.blocks.columns(chosen)
+        X = problem.X.take(columns)
+        fit = newton(X, problem.loss, start[columns], precision=1e-12)
+        if not fit.value <= problem.null.value:  # dropping a column can make the rest a wild start
+            fit = newton(X, problem.loss, problem.null.coef[columns], precision=1e-12)
+        self.value, self.coef = fit.value, np.zeros(problem.X.p)
+        self.coef[columns] = fit.coef
+        self._eta = fit.eta
+        self._neighbours: dict[int, _Subset] = {}
+
+    @cached_property
+    def inverse(self) -> Array:
+        columns = self.problem.blocks.columns(self.chosen)
+        inverse = np.zeros((self.problem.X.p,) * 2)
+        hessian = self.problem.loss.hessian(self.problem.X, self._eta, columns=columns)
+        inverse[np.ix_(columns, columns)] = linalg.inverse(hessian)
+        return inverse
+
+    def _span(self, block: int) -> slice:
+        return slice(*self.problem.blocks.starts[block : block + 2])
+
+    def _toggled(self, block: int) -> Array:
+        chosen = self.chosen.copy()
+        chosen[block] = not chosen[block]
+        return chosen
+
+    def neighbour(self, block: int) -> "_Subset":
+        """The fit with this block dropped if it is in, and added if it is out."""
+        if block not in self._neighbours:
+            start, span = self.coef, self._span(block)
+            if self.chosen[block]:
+                start = start - self.inverse[:, span] @ linalg.solve(self.inverse[span, span], start[span])
+            self._neighbours[block] = _Subset(self.problem, self._toggled(block), start)
+        return self._neighbours[block]
+
+    def values_without(self, blocks: Array) -> Array:
+        return np.array([self.neighbour(block).value for block in blocks])
+
+
+class _LinearSubset(_Subset):
+    """Least squares of full rank, where dropping a block is one update of the inverse Gram matrix."""
+
+    def __init__(self, problem: Problem, chosen: Array, coef: Array, value: float, inverse: Array) -> None:
+        self.problem, self.chosen, self.coef, self.value = problem, chosen, coef, value
+        self.inverse, self._neighbours = inverse, {}
+
+    def neighbour(self, block: int) -> _Subset:
+        if not self.chosen[block]:
+            return super().neighbour(block)
+        coef, value, inverse = self.coef, self.value, self.inverse
+        for j in range(*self.problem.blocks.starts[block : block + 2]):
+            share = inverse[j] / inverse[j, j]
+            value = value + 0.5 * coef[j] ** 2 / inverse[j, j]
+            coef, inverse = coef - coef[j] * share, inverse - share[:, None] * inverse[j]
+        return _LinearSubset(self.problem, self._toggled(block), coef, value, inverse)
+
+    def values_without(self, blocks: Array) -> Array:
+        if self.problem.blocks.grouped:
+            return super().values_without(blocks)
+        return self.value + 0.5 * self.coef[blocks] ** 2 / self.inverse.diagonal()[blocks]
+
+
+def has_linear_updates(problem: Problem) -> bool:
+    return problem.loss.quadratic and not problem.aliased
+
+
+def _full(problem: Problem) -> _Subset:
+    fit = problem.unpenalized
+    full = _Subset(problem, ~problem.held, fit.coef)
+    if has_linear_updates(problem):
+        return _LinearSubset(problem, full.chosen, fit.coef, fit.value, full.inverse)
+    return full
+
+
+def candidates(problem: Problem) -> Array:
+    return np.flatnonzero((problem.factors > 0) & ~problem.held)
+
+
+def best_subset(problem: Problem, criterion: Criterion) -> Array:
+    """Which blocks the model with the lowest criterion has.
+
+    A node stands for itself and every subset that drops more of its `open` blocks. One that drops m
+    of them fits no better than the m-th cheapest single drop does, which bounds its criterion.
+    """
+    widths = problem.blocks.widths
+    root = _full(problem)
+    best = _stepwise(root, criterion, "both", np.inf)  # a good first answer prunes most of the tree
+    lowest = float(criterion(np.asarray(best.value), widths[best.chosen].sum()))
+
+    def explore(node: _Subset, open_blocks: Array, size: int, progress: Progress) -> None:
+        nonlocal best, lowest
+        progress.advance(node is root)
+        values = node.values_without(open_blocks)
+        order = np.argsort(values)
+        open_blocks, values = open_blocks[order], values[order]
+        own = criterion(values, size - widths[open_blocks])
+        if own.min() < lowest:
+            best, lowest = node.neighbour(open_blocks[own.argmin()]), float(own.min())
+        # Child i drops block i, keeps all the costlier ones, and leaves the cheaper ones open.
+        bounds = criterion(values, size - np.cumsum(widths[open_blocks]))
+        for i in range(1, len(open_blocks)):
+            if bounds[i] < lowest:
+                block = open_blocks[i]
+                explore(node.neighbour(block), open_blocks[:i], size - widths[block], progress)
+        node._neighbours.clear()
+
+    if len(candidates(problem)):
+        with Progress(1, "best subset") as progress:
+            explore(root, candidates(problem), widths[root.chosen].sum(), progress)
+    return best.chosen
+
+
+def stepwise(problem: Problem, criterion: Criterion, direction: str, largest: float) -> Array:
+    """Make the best single change for as long as it lowers the criterion.
+
+    "backward" drops from the full model, "forward" adds to the empty one, and "both" may also add
+    back; where there is no full model, "both" starts from the empty one.
+    """
+    if direction == "forward" or problem.can_interpolate:
+        node = _Subset(problem, (problem.factors == 0) & ~problem.held, problem.null.coef)
+    else:
+        node = _full(problem)
+    return _stepwise(node, criterion, direction, largest).chosen
+
+
+def _stepwise(node: _Subset, criterion: Criterion, direction: str, largest: float) -> _Subset:
+    widths, blocks = node.problem.blocks.widths, candidates(node.problem)
+    with Progress(len(blocks), "stepwise") as progress:
+        while True:
+            size = widths[node.chosen].sum()
+            drops = blocks[node.chosen[blocks] & (direction != "forward")]
+            adds = blocks[
+                ~node.chosen[blocks] & (direction != "backward") & (size + widths[blocks] <= largest)
+            ]
+            values = [node.value, *node.values_without(drops), *(node.neighbour(add).value for add in adds)]
+            scores = criterion(np.array(values), size + np.concatenate([[0], -widths[drops], widths[adds]]))
+            move = int(scores.argmin())
+            if not scores[move] < scores[0] - 1e-9:
+                return node
+            node = node.neighbour(np.concatenate([drops, adds])[move - 1])
+            progress.advance()

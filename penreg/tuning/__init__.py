@@ -1,0 +1,1 @@
+"""Choosing lambda: grids, paths, criteria and cross-validation."""
