@@ -5,7 +5,9 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from typing import Any
 
@@ -24,8 +26,23 @@ class SeparationWarning(PenregWarning, sm_exceptions.PerfectSeparationWarning):
     """Some coefficients have no finite estimate."""
 
 
+_silenced: ContextVar[bool] = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """No warnings from penreg in this thread; unlike a warnings filter, it leaves other threads alone."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(message: str, category: type[Warning] = PenregWarning) -> None:
     """Warn at the caller's own line, however deep inside the package this is."""
+    if _silenced.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -1,5 +1,6 @@
 """Reading `endog` and `exog`."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from penreg.design.recipe import numbers_of
 from penreg.design.rows import Rows
 
 # Below this many cells a private copy of exog costs nothing worth saving.
-_ALWAYS_COPY = 2**18
+_ALWAYS_COPY = 2**15
 
 
 def as_matrix(exog: Any) -> Any:
@@ -50,9 +51,14 @@ def as_table(given: Any) -> Any:
     return columns.as_frame(given, "exog") if isinstance(given, pd.DataFrame | dict) else given
 
 
+@lru_cache(maxsize=4)
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(f"x{j}" for j in range(1, count + 1))
+
+
 def _default_names(unit: Array) -> list[Any]:
     """statsmodels' names: const, x1, x2, ..."""
-    names = [f"x{j}" for j in range(1, len(unit) + 1 - unit.any())]
+    names = list(_numbered(len(unit) - bool(unit.any())))
     if unit.any():
         names.insert(int(np.argmax(unit != 0)), "const")
     return names

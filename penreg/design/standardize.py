@@ -9,7 +9,7 @@ from scipy import sparse
 from penreg._typing import Array
 from penreg.design.roles import Group, Roles
 
-_SMALL_CELLS = 2**18
+_CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
 # Centring after a product loses (mean / sd)^2 of the precision, so beyond this it is done before.
 _LARGEST_IMPLICIT_SHIFT = 10.0
 
@@ -34,7 +34,7 @@ def moments(X: Any, weights: Array) -> tuple[Array, Array]:
             f"Column {np.argmin(np.isfinite(variance))} of exog is too large to square; rescale it."
         )
     doubtful = np.flatnonzero((variance < 1e-3 * squares) & (squares > 0))
-    step = max(1, _SMALL_CELLS // X.shape[0])
+    step = max(1, _CHUNK_CELLS // X.shape[0])
     for first in range(0, len(doubtful), step):
         some = doubtful[first : first + step]
         block = _dense(X, some)
@@ -175,7 +175,7 @@ def standardize(X: Any, weights: Array, roles: Roles, always_centre: bool, hold_
     held[[j for j in copies if hold_copies or penalty_weights[j] == 0]] = True
 
     far = (np.abs(centre) > _LARGEST_IMPLICIT_SHIFT * new_sd)[~constant].any()
-    is_explicit = not sparse.issparse(X) and bool(values.size <= _SMALL_CELLS or far or values is not X)
+    is_explicit = not sparse.issparse(X) and bool(values.size <= _ALWAYS_EXPLICIT or far or values is not X)
     if is_explicit:
         values = values - centre
         values *= gain

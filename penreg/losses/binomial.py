@@ -58,10 +58,22 @@ class BinomialLoss(FamilyLoss):
 
 
 class LogisticLoss(BinomialLoss):
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._half_less_y = 0.5 - self.y
+
     def unit(self, eta: Array) -> tuple[Array, Array]:
-        tail = 1 + np.exp(-np.abs(eta))
-        value = np.log(tail) + np.maximum(eta, 0.0) - self.y * eta
-        slope = np.copysign(1 / tail - 0.5, eta) + (0.5 - self.y)
+        # In place: on tall data these few lines are much of the time of a path.
+        tail = np.copysign(eta, -1.0)
+        np.exp(tail, out=tail)
+        tail += 1.0
+        value = np.log(tail)
+        value += np.maximum(eta, 0.0)
+        value -= self.y * eta
+        slope = np.divide(1.0, tail, out=tail)
+        slope -= 0.5
+        np.copysign(slope, eta, out=slope)
+        slope += self._half_less_y
         return value if self._binary else value + self._saturated, slope
 
     def unit_curvature(self, eta: Array) -> tuple[Array, Array]:

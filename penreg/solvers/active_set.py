@@ -25,7 +25,7 @@ def finish(batch: Batch, target: float, maxiter: int) -> None:
         if not going.any():
             return
         fits = fits[going]
-        search.step(fits, violations[going], worst[going], target)
+        search.step(fits, violations[going], target)
         batch.steps[fits] += 1
 
 
@@ -38,20 +38,25 @@ class _Search:
         self.stretch = np.ones(count)
         self.setbacks = np.zeros(count, dtype=int)
         self.settled = np.ones(count, dtype=bool)
-        self.last_worst = np.full(count, np.inf)
+        self._last_coefs, self._last_gradients = batch.first_coefs.copy(), batch.first_gradients.copy()
         self._kept_hessians: Array | None = None
-        self._covered = np.zeros(batch.coefs.shape, dtype=bool)
+        self._covered = np.ones(batch.coefs.shape, dtype=bool)
 
-    def _hessians(self, fits: Array, wanted: Array, worst: Array) -> Array:
-        """A costly Hessian is kept for as long as it covers the columns and the steps do well."""
-        surface, coefs = self.batch.surface, self.batch.coefs
+    def _hessians(self, fits: Array, wanted: Array) -> Array:
+        """A costly Hessian is kept while it covers the columns and foretells the change in the gradient."""
+        batch, surface = self.batch, self.batch.surface
         if surface.hessians_are_cheap:
-            return surface.hessians(coefs[fits], wanted)
+            return surface.hessians(batch.coefs[fits], wanted)
         if self._kept_hessians is None:
-            self._kept_hessians = np.zeros((*coefs.shape, coefs.shape[1]))
-        stale = (wanted & ~self._covered[fits]).any(axis=1) | (worst > 0.1 * self.last_worst[fits])
-        self._kept_hessians[fits[stale]] = surface.hessians(coefs[fits[stale]], wanted[stale])
-        self._covered[fits[stale]], self.last_worst[fits] = wanted[stale], worst
+            self._kept_hessians = np.tile(batch.first_hessian, (len(batch.coefs), 1, 1))
+        steps = batch.coefs[fits] - self._last_coefs[fits]
+        observed = (batch.gradients[fits] - self._last_gradients[fits]) * wanted
+        error = observed - multiply(self._kept_hessians[fits], steps) * wanted
+        stale = np.vecdot(error, error) >= 0.01 * np.vecdot(observed, observed)
+        stale |= (wanted & ~self._covered[fits]).any(axis=1)
+        self._kept_hessians[fits[stale]] = surface.hessians(batch.coefs[fits[stale]], wanted[stale])
+        self._covered[fits[stale]] = wanted[stale]
+        self._last_coefs[fits], self._last_gradients[fits] = batch.coefs[fits], batch.gradients[fits]
         return self._kept_hessians[fits]
 
     def _entering(
@@ -65,14 +70,14 @@ class _Search:
             entering &= strongest | ~careful[:, None]
         return entering
 
-    def step(self, fits: Array, violations: Array, worst: Array, target: float) -> None:
+    def step(self, fits: Array, violations: Array, target: float) -> None:
         batch, blocks = self.batch, self.blocks
         coefs, gradients = batch.coefs[fits], batch.gradients[fits]
         sizes, slopes, kinked = batch.sizes[fits], batch.slopes[fits], self.kinked[fits]
         careful = self.setbacks[fits] >= 2
         active = sizes > 0
         entering = self._entering(fits, active, violations, careful, target)
-        hessians = self._hessians(fits, blocks.spread(active | entering), worst)
+        hessians = self._hessians(fits, blocks.spread(active | entering))
         diagonal = np.diagonal(hessians, axis1=-2, axis2=-1)
 
         alone_at_zero = blocks.norms(diagonal * coefs - gradients) <= slopes

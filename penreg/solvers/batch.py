@@ -1,11 +1,12 @@
 """Fits at several lambdas that move together, and steps that never raise their objectives."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from penreg._typing import Array
+from penreg.solvers import linalg
 from penreg.solvers.shrinkage import Shrinkage
 from penreg.solvers.surface import Surface
 
@@ -16,13 +17,21 @@ _PADDING_LIMIT = 24
 class Batch:
     """Row i of every array belongs to the fit at levels[i]."""
 
-    def __init__(self, surface: Surface, shrinkage: Shrinkage, levels: Array, coefs: Array) -> None:
+    def __init__(self, surface: Surface, shrinkage: Shrinkage, levels: Array, start: Array) -> None:
         self.surface, self.shrinkage, self.levels = surface, shrinkage, levels
-        self.coefs = np.array(np.broadcast_to(coefs, (len(levels), coefs.shape[-1])), order="C")
-        self.values, self.gradients = surface.evaluate(self.coefs)
+        value, gradient = surface.evaluate(start[None])
+        self.first_coefs = np.broadcast_to(start, (len(levels), len(start)))
+        self.first_gradients = np.broadcast_to(gradient, self.first_coefs.shape)
+        self.coefs, self.gradients = self.first_coefs.copy(), self.first_gradients.copy()
+        self.values = np.repeat(value, len(levels))
         self.sizes = shrinkage.blocks.norms(self.coefs)
         self.penalties, self.slopes, self.bends = shrinkage.terms(self.sizes, levels)
         self.steps = np.zeros(len(levels), dtype=int)
+
+    @cached_property
+    def first_hessian(self) -> Array:
+        p = self.coefs.shape[1]
+        return self.surface.hessians(self.first_coefs[:1], np.ones((1, p), dtype=bool)).reshape(p, p)
 
     def violations(self, fits: Array | slice = slice(None)) -> Array:
         return self.shrinkage.violations(
@@ -60,9 +69,9 @@ def solve_active(hessians: Array, diagonals: Array, rights: Array, active: Array
             return np.linalg.solve(systems, rights[:, :, None])[:, :, 0], solved
         except np.linalg.LinAlgError:
             for i in range(fits):
-                _, solutions[i], failed = lapack.dposv(systems[i], rights[i])
-                solved[i] = not failed
-            return solutions * solved[:, None], solved
+                found = linalg.solve_definite(systems[i], rights[i])
+                solved[i], solutions[i] = found is not None, 0.0 if found is None else found
+            return solutions, solved
     each: Iterable[Array] = hessians if hessians.ndim == 3 else [hessians] * fits
     ends = np.cumsum(active.sum(axis=1)).tolist()
     columns, extra, flat = np.nonzero(active)[1], diagonals[active], rights[active]
@@ -71,11 +80,33 @@ def solve_active(hessians: Array, diagonals: Array, rights: Array, active: Array
             index = columns[first:end]
             system = hessian.take(index, 0).take(index, 1)
             system.reshape(-1)[:: end - first + 1] += extra[first:end]
-            _, flat[first:end], failed = lapack.dposv(system.T, flat[first:end], 1, 1)
-            if failed:
-                solved[i], flat[first:end] = False, 0.0
+            found = linalg.solve_definite(system, flat[first:end])
+            solved[i], flat[first:end] = found is not None, 0.0 if found is None else found
     solutions[active] = flat
     return solutions, solved
+
+
+def solve_roughly(hessians: Array, diagonals: Array, rights: Array, active: Array) -> tuple[Array, Array]:
+    """As `solve_active`, to about 1%. Fits that share H share the products of conjugate gradients."""
+    if hessians.ndim == 3 or rights.shape[1] <= _PADDING_LIMIT or len(rights) < 8:
+        return solve_active(hessians, diagonals, rights, active)
+    scaling = active / np.maximum(hessians.diagonal() + diagonals, 1e-300)
+    solutions, residuals = np.zeros_like(rights), rights.copy()
+    directions = scaling * residuals
+    size = first = np.vecdot(residuals, directions)
+    for _ in range(8):
+        pushed = directions @ hessians + diagonals * directions
+        lengths = (size / np.maximum(np.vecdot(directions, pushed), 1e-300))[:, None]
+        solutions += lengths * directions
+        residuals -= lengths * pushed
+        scaled = scaling * residuals
+        size, previous = np.vecdot(residuals, scaled), size
+        if (size <= 1e-4 * first).all():
+            return solutions, np.ones(len(rights), dtype=bool)
+        directions = scaled + (size / np.maximum(previous, 1e-300))[:, None] * directions
+    slow = size > 1e-4 * first
+    solutions[slow] = solve_active(hessians, diagonals[slow], rights[slow], active[slow])[0]
+    return solutions, np.ones(len(rights), dtype=bool)
 
 
 def multiply(hessians: Array, vectors: Array) -> Array:

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from penreg._typing import Array
-from penreg.solvers.compiling import helper, kernel
+from penreg.solvers.compiling import helper, inlined, kernel
 
 
-@helper
+@inlined
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -20,23 +20,21 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-@helper
+@inlined
 def _add_multiple(target: Array, factor: float, source: Array) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@helper
+@inlined
 def _norm(values: Array, first: int, end: int) -> float:
-    if end - first == 1:
-        return abs(values[first])
-    total = 0.0
-    for j in range(first, end):
-        total += values[j] * values[j]
-    return math.sqrt(total)
+    size = abs(values[first])
+    for j in range(first + 1, end):
+        size = math.sqrt(size * size + values[j] * values[j])
+    return size
 
 
-@helper
+@inlined
 def _piece(table: Array, size: float, level: float) -> int:
     piece = 0
     while piece + 1 < table.shape[1] and size >= table[0, piece + 1] * level:
@@ -56,7 +54,7 @@ def _penalty(table: Array, b: Array, starts: Array, level: Array, ridge: Array) 
     return total
 
 
-@helper
+@inlined
 def _downhill(table: Array, size: float, pull: float, curvature: float, level: float) -> float:
     """The first minimum downhill from `size` of curvature * t^2 / 2 - pull * t + p(t), t >= 0.
 
@@ -85,7 +83,7 @@ def _downhill(table: Array, size: float, pull: float, curvature: float, level: f
         size = edge
 
 
-@helper
+@inlined
 def _update_block(
     table: Array, b: Array, gradient: Array, first: int, end: int,
     curvature: float, level: float, ridge: float, sign: float, change: Array,
@@ -117,7 +115,11 @@ def _violation(
     for g in range(len(level)):
         first, end = starts[g], starts[g + 1]
         size = _norm(b, first, end)
-        if size > 0:
+        if size > 0 and end - first == 1:
+            k = _piece(table, size, level[g])
+            slope = table[1, k] * level[g] + (table[2, k] + ridge[g]) * size
+            worst = max(worst, abs(gradient[first] + math.copysign(slope, b[first])))
+        elif size > 0:
             k = _piece(table, size, level[g])
             sigma = table[1, k] * level[g] / size + table[2, k] + ridge[g]
             total = 0.0
@@ -138,7 +140,10 @@ def _solve_or_escape(M: Array, x: Array) -> bool:
     for i in range(k):
         row = M[i]
         for j in range(i):
-            row[j] = (row[j] - _dot(row[:j], M[j, :j])) / M[j, j]
+            total = 0.0
+            for m in range(j):
+                total += M[i, m] * M[j, m]
+            M[i, j] = (M[i, j] - total) / M[j, j]
         pivot = row[i] - _dot(row[:i], row[:i])
         if pivot <= 1e-14 * abs(row[i]):
             last = i
@@ -281,16 +286,30 @@ def descend(
             active = switched = 0
             for g in range(len(factors)):
                 first, end = starts[g], starts[g + 1]
-                was_zero = _norm(b, first, end) == 0
-                if was_zero and _norm(gradient, first, end) <= table[1, 0] * level[g]:
-                    continue
-                if _update_block(
-                    table, b, gradient, first, end, curvatures[g], level[g], ridge[g], signs[first], change
-                ):
-                    for j in range(first, end):
-                        _add_multiple(gradient, change[j], H[j])
+                if end - first == 1:
+                    old, v = b[first], curvatures[g]
+                    pull = v * old - gradient[first]
+                    if old == 0 and abs(pull) <= table[1, 0] * level[g]:
+                        continue
+                    new = 0.0
+                    if signs[first] * pull >= 0:
+                        size = abs(old) if pull * old > 0 else 0.0
+                        new = math.copysign(_downhill(table, size, abs(pull), v + ridge[g], level[g]), pull)
+                    b[first], change[first] = new, new - old
+                    switched += (old == 0) != (new == 0)
+                else:
+                    was_zero = _norm(b, first, end) == 0
+                    if was_zero and _norm(gradient, first, end) <= table[1, 0] * level[g]:
+                        continue
+                    _update_block(
+                        table, b, gradient, first, end, curvatures[g], level[g], ridge[g], 0.0, change
+                    )
+                    switched += was_zero != (_norm(b, first, end) == 0)
+                for j in range(first, end):
+                    move = change[j]
+                    for other in range(len(b)):
+                        gradient[other] += move * H[j, other]
                 active += end - first
-                switched += was_zero != (_norm(b, first, end) == 0)
             previous, worst = worst, _violation(table, b, gradient, starts, level, ridge, signs)
             sweeps += 1
             since_exact += 1

@@ -1,12 +1,14 @@
 """Small symmetric systems, with a fallback for the singular ones."""
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from penreg._typing import Array
 
 # A column whose variance, given the others, is below this share of its own is their combination.
 ALIAS_TOLERANCE = 1e-12
+# SciPy's LAPACK is the cheaper to call, but on larger systems it starts threads that fight NumPy's.
+_LARGEST_FOR_SCIPY = 64
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
@@ -21,19 +23,43 @@ def pseudo_inverse(matrix: Array) -> Array:
     return np.linalg.pinv(scaled, 1e-14, hermitian=True) * gain * gain[:, None]
 
 
+def solve_definite(matrix: Array, right: Array) -> Array | None:
+    """The solution, or None if the matrix is not positive definite."""
+    if len(matrix) < _LARGEST_FOR_SCIPY:
+        _, solution, failed = lapack.dposv(matrix.T, right)
+        return None if failed else solution
+    upper = _cholesky(matrix)
+    return None if upper is None else blas.dtrsv(upper, blas.dtrsv(upper, right, trans=1))
+
+
 def solve(matrix: Array, right: Array) -> Array:
-    if len(matrix) == 0:
-        return np.zeros_like(right)
-    _, solution, failed = lapack.dposv(matrix, right)
-    return pseudo_inverse(matrix) @ right if failed else solution
+    solution = solve_definite(matrix, right) if len(matrix) else np.zeros(0)
+    return pseudo_inverse(matrix) @ right if solution is None else solution
+
+
+def _upper_inverse(upper: Array) -> Array:
+    if len(upper) < _LARGEST_FOR_SCIPY:
+        return lapack.dtrtri(upper)[0]
+    half = len(upper) // 2
+    first, second = _upper_inverse(upper[:half, :half]), _upper_inverse(upper[half:, half:])
+    return np.block([[first, -first @ upper[:half, half:] @ second], [0 * upper[half:, :half], second]])
+
+
+def _cholesky(matrix: Array) -> Array | None:
+    """The upper factor, if the matrix is positive definite."""
+    if 0 < len(matrix) < _LARGEST_FOR_SCIPY:
+        upper, failed = lapack.dpotrf(matrix.T)
+        return None if failed else upper
+    try:
+        return np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _inverse_root(matrix: Array) -> Array | None:
-    """R with R R' the inverse, if the matrix is positive definite."""
-    if len(matrix) == 0:
-        return matrix
-    factor, failed = lapack.dpotrf(matrix.T)
-    return None if failed else lapack.dtrtri(factor, overwrite_c=True)[0]
+    """R with R R' the inverse."""
+    upper = _cholesky(matrix)
+    return upper if upper is None or len(upper) == 0 else _upper_inverse(upper)
 
 
 def inverse(matrix: Array) -> Array:
@@ -43,7 +69,7 @@ def inverse(matrix: Array) -> Array:
 
 def inverse_diagonal(matrix: Array) -> Array:
     root = _inverse_root(matrix)
-    return pseudo_inverse(matrix).diagonal() if root is None else np.einsum("ij,ij->i", root, root)
+    return pseudo_inverse(matrix).diagonal() if root is None else np.vecdot(root, root)
 
 
 def wide_solve(root: Array, diagonal: Array, rows: Array) -> Array:
@@ -64,8 +90,8 @@ def combinations(gram: Array) -> dict[int, Array]:
     scaled, _ = unit_diagonal(gram)
     if len(gram) == 0:
         return {}
-    factor, failed = lapack.dpotrf(scaled)
-    if not failed and factor.diagonal().min() ** 2 > ALIAS_TOLERANCE:
+    factor = _cholesky(scaled)
+    if factor is not None and factor.diagonal().min() ** 2 > ALIAS_TOLERANCE:
         return {}
     lower = np.zeros_like(scaled)
     kept: list[int] = []

@@ -36,9 +36,12 @@ class Problem:
     def usable(self) -> Array:
         return self.blocks.columns(~self.held)
 
+    def is_active(self, coefs: Array) -> Array:
+        """Which columns are in the model; an unpenalized one is, even where it is 0."""
+        return self.blocks.spread((self.blocks.norms(coefs) > 0) | ((self.factors == 0) & ~self.held))
+
     def active(self, coef: Array) -> Array:
-        """The columns in the model; an unpenalized one is, even where it is 0."""
-        return self.blocks.columns((self.blocks.norms(coef) > 0) | ((self.factors == 0) & ~self.held))
+        return np.flatnonzero(self.is_active(coef))
 
     @cached_property
     def n_predictors(self) -> int:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from penreg._typing import Array
-from penreg.solvers.compiling import helper, kernel
+from penreg.solvers.compiling import inlined, kernel
 
 
-@helper
+@inlined
 def _shrink(estimate: float, variance: float, tables: Array, which: int, cutoff: float) -> float:
     """The univariate rule, read from its table by cubic Hermite interpolation."""
     if variance <= 0:
@@ -27,7 +27,7 @@ def _shrink(estimate: float, variance: float, tables: Array, which: int, cutoff:
     return math.copysign(mu * error, estimate)
 
 
-@helper
+@inlined
 def _product(columns: Array, j: int, vector: Array) -> float:
     total = 0.0
     for i in range(len(vector)):
@@ -35,7 +35,7 @@ def _product(columns: Array, j: int, vector: Array) -> float:
     return total
 
 
-@helper
+@inlined
 def _subtract(residual: Array, columns: Array, j: int, amount: float) -> float:
     """Take a multiple of column j from the residual, and return its new sum of squares."""
     total = 0.0

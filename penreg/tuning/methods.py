@@ -146,8 +146,9 @@ class Method(ABC):
             part = solutions.rows(slice(first, first + step))
             coefs = np.zeros((len(part.lams), problem.X.p))
             coefs[:, part.columns] = part.coefs
-            for row, (coef, sigma) in enumerate(zip(coefs, self.sigma(part.lams, coefs)), first):
-                edf[row] = _edf(problem, coef, sigma)
+            sigmas = self.sigma(part.lams, coefs)
+            for row, (coef, sigma, active) in enumerate(zip(coefs, sigmas, problem.is_active(coefs)), first):
+                edf[row] = _edf(problem, coef, sigma, active.nonzero()[0])
         return edf
 
     def _batches(self, lams: Array) -> Iterator[Array]:
@@ -163,8 +164,7 @@ class Method(ABC):
         return Solutions(lams, np.arange(self.problem.X.p), batch.coefs, batch.values, worst, batch.steps)
 
 
-def _edf(problem: Problem, coef: Array, sigma: Array) -> float:
-    active = problem.active(coef)
+def _edf(problem: Problem, coef: Array, sigma: Array, active: Array) -> float:
     sigma = sigma[active]
     if not sigma.any():
         return len(active)

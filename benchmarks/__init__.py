@@ -1,0 +1,1 @@
+"""Speed, coverage, and the papers' tables."""
