@@ -56,7 +56,7 @@ LOGISTIC, COUNTS = (
     {"b1": 0.8, "b2": 0.1, "b5": 0.06, "b12": -0.4},
 )
 HAZARDS = {"b1": 1, "b2": 0.15, "b5": 0.1, "b12": -0.5}
-MANY = {"lam": "bic", "zeros": 30}
+MANY = {"lam": "ebic", "zeros": 30}
 BY_CLUSTER = {"fit": {"cov_type": "cluster", "cov_kwds": {"groups": CLUSTERS}}}
 CASES = {
     "A": case(A, 100),

@@ -98,19 +98,27 @@ class OrdinaryFit:
         self.columns = np.delete(columns, list(aliased))
         X = problem.X.take(self.columns) if aliased else X
         fit = newton(X, loss, start[self.columns], precision=1e-14)
-        self.eta, self.Z = fit.eta, X.dense()
+        self.Z = X.dense()
         if not loss.shifts_with_eta:
             ray = diverging_columns(X, loss, fit.coef, np.arange(X.p), problem.null_curvature)
             self.inestimable = np.union1d(self.inestimable, self.columns[ray])
-        self.weights = loss.information(fit.eta)
-        self.bread = linalg.inverse(loss.hessian(X, fit.eta, "true"))
+        self._expand_at(X, fit.coef)
+        if (bend := loss.link_bend(fit.eta)).any():
+            # Cordeiro and McCullagh's first-order bias. It is not taken out if that leaves the link's domain.
+            pull = (self.leverage * bend) @ self.Z
+            corrected = fit.coef + 0.5 * self.dispersion / loss.total * self.model_bread @ pull
+            if loss.misfit(loss.evaluate(X.times(corrected))[0]) < loss.misfit(np.asarray(fit.value)) + 2 * X.p:
+                self._expand_at(X, corrected)
+
+    def _expand_at(self, X: Matrix, coef: Array) -> None:
+        loss = self.loss
+        self.coef, self.eta = coef, X.times(coef)
+        self.weights = loss.information(self.eta)
+        self.bread = linalg.inverse(loss.hessian(X, self.eta, "true"))
         same = loss.quadratic or not loss.has_row_terms
         self.model_bread = self.bread if same else linalg.inverse(X.gram(self.weights))
         self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
-        self.dispersion = middle.dispersion(loss, fit.eta, X.p)
-        # Cordeiro and McCullagh's first-order bias; it is zero for a linear model.
-        pull = (self.leverage * loss.link_bend(fit.eta)) @ self.Z
-        self.coef = fit.coef + 0.5 * self.dispersion / loss.total * self.model_bread @ pull
+        self.dispersion = self.middle.dispersion(loss, self.eta, X.p)
 
     def infer(self, contrasts: Array) -> Inference:
         """For the combinations of the coefficients in the columns of `contrasts` (k, m)."""

@@ -11,6 +11,7 @@ from penreg._typing import Array
 from penreg.losses.robust import RobustLoss, SmoothedL1
 from penreg.penalties import SCAD
 from penreg.solvers import linalg
+from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
 from penreg.tuning.methods import CoordinateDescent
 
@@ -45,14 +46,14 @@ def _with_loss(problem: Problem, norm: Any, scale: float, guess: Array | None = 
 
 def _huber_fit(
     problem: Problem, columns: Array, y: Array, scale: float | None, least: float
-) -> tuple[Array, Array, float]:
+) -> tuple[Array, float]:
     """Huber's estimate, with the MAD of its residuals as the scale unless one is given, as in statsmodels.
 
     Least squares on the clipped residuals needs one Gram matrix for all its steps.
     """
     X, weights = problem.X.take(columns), problem.loss.weights
     inverse = linalg.inverse(problem.gram if X is problem.X else X.gram(weights))
-    coef, residuals, step = np.zeros(X.p), y, np.zeros(0)
+    coef, residuals = np.zeros(X.p), y
     for _ in range(1000):
         s = scale or _mad(residuals, weights)
         if s <= least:
@@ -64,14 +65,14 @@ def _huber_fit(
             break
     full = np.zeros(problem.X.p)
     full[columns] = coef
-    return full, residuals, s
+    return full, s
 
 
-def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -> tuple[Array, Array, float]:
+def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -> tuple[Array, float]:
     """For many columns: select at the universal lambda, refit, and repeat as the scale falls."""
     n, columns = problem.loss.nobs, problem.free
     for _ in range(10):
-        coef, residuals, s = _huber_fit(problem, columns, y, scale, least)
+        coef, s = _huber_fit(problem, columns, y, scale, least)
         s = scale or s * np.sqrt(n / max(n - len(columns), 1))
         if s <= least:
             break
@@ -81,7 +82,27 @@ def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -
         if np.array_equal(selected, columns) or len(selected) > len(problem.free) + n / 4:
             break
         columns = selected
-    return coef, residuals, s
+    return coef, s
+
+
+def _smoothed_l1(problem: Problem, y: Array, scale: float, coef: Array) -> SmoothedL1:
+    """Fan and Li's a_n, the 2 / sqrt(n) quantile of |r|, at the point where it and the L1 fit agree.
+
+    An L1 fit puts p residuals at zero, so with many columns a_n would vanish; hence the floor.
+    """
+    weights, share = problem.loss.weights, min(2 / np.sqrt(problem.loss.nobs), 0.5)
+    columns = problem.active(coef)
+    X, coef = problem.X.take(columns), coef[columns]
+
+    def quantile() -> float:
+        return weighted_quantile(np.abs(y - X.times(coef)), weights, share) / scale
+
+    a = max(quantile(), 1e-3)
+    floor = a / 4
+    for _ in range(5):
+        coef = newton(X, _with_loss(problem, SmoothedL1(a), scale).loss, coef).coef
+        a = max(quantile(), floor)
+    return SmoothedL1(a)
 
 
 def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
@@ -96,11 +117,11 @@ def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> t
     typical = weighted_quantile(deviations, loss.weights, 0.5)
     least = 0.0 if scale else 1e-10 * typical if typical else np.inf
     if problem.n_predictors <= loss.nobs / 2 and not problem.can_interpolate:
-        guess, residuals, s = _huber_fit(
+        guess, s = _huber_fit(
             problem, np.setdiff1d(problem.usable, list(problem.aliased)), y, scale, least
         )
     else:
-        guess, residuals, s = _sparse_fit(problem, y, scale, least)
+        guess, s = _sparse_fit(problem, y, scale, least)
     notes = []
     if s <= least:
         s, notes = (
@@ -108,6 +129,5 @@ def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> t
             [_ZERO_SCALE] * bool(deviations.any()),
         )
     if isinstance(norm, SmoothedL1):
-        smoothing = weighted_quantile(np.abs(residuals), loss.weights, min(2 / np.sqrt(loss.nobs), 0.5))
-        norm = SmoothedL1(max(smoothing / s, 1e-3))
+        norm = _smoothed_l1(problem, y, s, guess)
     return _with_loss(problem, norm, float(s), guess), notes

@@ -202,16 +202,35 @@ def _newton_direction(
 
 
 @helper
+def _change_at(
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array,
+    step: Array, to_zero: Array, length: float, trial: Array, pushed: Array,
+) -> float:  # fmt: skip
+    """The loss's change plus the penalty at trial = b + length * step, in which blocks stop at zero."""
+    for g in range(len(level)):
+        for j in range(starts[g], starts[g + 1]):
+            trial[j] = 0.0 if to_zero[g] <= length else b[j] + length * step[j]
+            pushed[j] = 0.0
+    for j in range(len(b)):
+        if trial[j] != b[j]:
+            _add_multiple(pushed, trial[j] - b[j], H[j])
+    total = _penalty(table, trial, starts, level, ridge)
+    for j in range(len(b)):
+        total += (gradient[j] + 0.5 * pushed[j]) * (trial[j] - b[j])
+    return total
+
+
+@helper
 def _exact_step(
     table: Array, H: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array
 ) -> bool:
     """Jump to the minimum over the nonzero blocks, which is exact while none changes its piece.
 
-    Failing that, go as far as the first one that does. Returns whether another try would get further.
+    Failing that, go downhill from the first change of piece. Returns whether to try again.
     """
     step, trial, pushed = np.zeros(len(b)), np.zeros(len(b)), np.zeros(len(b))
     definite = _newton_direction(table, H, b, gradient, starts, level, ridge, step)
-    to_zero, to_edge = np.zeros(len(level)), np.inf
+    to_zero, to_edge, furthest = np.zeros(len(level)), np.inf, 1.0 if definite else np.inf
     for g in range(len(level)):
         first, end = starts[g], starts[g + 1]
         size = _norm(b, first, end)
@@ -221,31 +240,34 @@ def _exact_step(
             outward = _dot(step[first:end], b[first:end]) / size
             if outward < 0:
                 to_zero[g] = -size / outward
+                furthest = min(furthest, to_zero[g])
                 to_edge = min(to_edge, to_zero[g], (table[0, k] * level[g] * (1 - 1e-9) - size) / outward)
             elif outward > 0 and k + 1 < table.shape[1]:
                 to_edge = min(to_edge, (table[0, k + 1] * level[g] * (1 + 1e-9) - size) / outward)
-    before = _penalty(table, b, starts, level, ridge)
-    length = 1.0 if definite else to_edge
-    for attempt in range(8):
+    lowest, best = _penalty(table, b, starts, level, ridge) * (1 + 1e-15), 0.0
+    length, latest = 1.0 if definite else min(to_edge, furthest), 0.0
+    for attempt in range(40):
         if length == np.inf:
             break
-        for g in range(len(level)):
-            for j in range(starts[g], starts[g + 1]):
-                trial[j] = 0.0 if to_zero[g] <= length else b[j] + length * step[j]
-                pushed[j] = 0.0
-        for j in range(len(b)):
-            if trial[j] != b[j]:
-                _add_multiple(pushed, trial[j] - b[j], H[j])
-        change = _penalty(table, trial, starts, level, ridge) - before
-        for j in range(len(b)):
-            change += (gradient[j] + 0.5 * pushed[j]) * (trial[j] - b[j])
-        if change <= 1e-15 * before:
-            for j in range(len(b)):
-                b[j] = trial[j]
-                gradient[j] += pushed[j]
-            return to_edge <= length
-        length = to_edge if to_edge < length and (attempt >= 1 or to_edge > length / 3) else length / 3
-    return False
+        value = _change_at(table, H, b, gradient, starts, level, ridge, step, to_zero, length, trial, pushed)
+        latest = length
+        if value <= lowest:
+            lowest, best = value, length
+            if length >= furthest:
+                break
+            length = min(3 * length, furthest)
+        elif best > 0 or attempt > 6:
+            break
+        else:
+            length = min(to_edge, furthest) if definite and attempt == 0 and to_edge < 1 else length / 3
+    if best == 0:
+        return False
+    if latest != best:
+        _change_at(table, H, b, gradient, starts, level, ridge, step, to_zero, best, trial, pushed)
+    for j in range(len(b)):
+        b[j] = trial[j]
+        gradient[j] += pushed[j]
+    return to_edge <= best
 
 
 @helper
