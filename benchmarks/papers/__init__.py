@@ -1,0 +1,1 @@
+"""The three papers' tables and figures, with the printed value beside ours."""
