@@ -16,7 +16,9 @@ PAPERS = {"fan-li": fan_li, "ghosh": ghosh, "kanba-naito": kanba_naito}
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two data sets a design, written to build/papers")
+    parser.add_argument(
+        "--quick", action="store_true", help="two data sets a design, written to build/papers"
+    )
     parser.add_argument("--external", type=Path, help="the folder of data sets that do not ship with penreg")
     parser.add_argument("--out", type=Path, help="where the pages and figures go")
     parser.add_argument("--jobs", type=int, default=-1)

@@ -87,7 +87,9 @@ def error_table(study: Study, paper: dict[str, list[str]]) -> pd.DataFrame:
     errors, columns = study.standard_errors(), {}
     for j, coefficient in enumerate((1, 2, 5)):
         ours = errors.xs(coefficient, level="coefficient").drop("full")
-        columns[f"beta {coefficient}"] = {name: f"{row.SD:.3f} / {row.SD_m:.3f} ({row.SD_mad:.3f})" for name, row in ours.iterrows()}
+        columns[f"beta {coefficient}"] = {
+            name: f"{row.SD:.3f} / {row.SD_m:.3f} ({row.SD_mad:.3f})" for name, row in ours.iterrows()
+        }
         columns["printed" + " " * j] = {method: cells[j] for method, cells in paper.items()}
     return pd.DataFrame(columns).loc[[*paper, "SCAD, BIC", "oracle"]]
 
@@ -105,7 +107,12 @@ def side_by_side(model_of: Callable[[str], Any], first: str) -> str:
 def hong_kong(days: pd.DataFrame) -> str:
     mondays = days[days["weekday"] == "Mon"]
     season = pd.to_datetime(mondays["date"]).dt.month % 12 // 3
-    base = {"T": pd.Series(np.arange(len(mondays)), mondays.index), "X1": mondays["so2"], "X2": mondays["no2"], "X3": mondays["rsp"]}
+    base = {
+        "T": pd.Series(np.arange(len(mondays)), mondays.index),
+        "X1": mondays["so2"],
+        "X2": mondays["no2"],
+        "X3": mondays["rsp"],
+    }
     terms = {f"S{k}": (season == k).astype(float) for k in (1, 2, 3)} | base
     terms |= {f"{name}^2": column**2 for name, column in base.items()}
     terms |= {a + b: base[a] * base[b] for i, a in enumerate(base) for b in list(base)[i + 1 :]}
@@ -130,7 +137,10 @@ def main(settings: Settings) -> None:
         settings.publish("table 1", hong_kong(days))
     if (patients := settings.read("burn1000.csv")) is not None:
         burns = burns_data(patients)
-        settings.publish("table 2", side_by_side(lambda penalty: penreg.logit("survived ~ .", burns, penalty=penalty), "MLE"))
+        settings.publish(
+            "table 2",
+            side_by_side(lambda penalty: penreg.logit("survived ~ .", burns, penalty=penalty), "MLE"),
+        )
     linear = {
         f"n {n}, sigma {sigma}": settings.study(fan_li("linear", n, sigma), LINEAR, REPS)
         for n, sigma in ((40, 3), (40, 1), (60, 1))

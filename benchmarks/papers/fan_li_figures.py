@@ -11,7 +11,12 @@ from benchmarks.papers.settings import Settings
 from penreg import theory
 from penreg.simulation import Study
 
-PENALTIES = {"hard": penreg.Hard(), "soft (lasso)": penreg.Lasso(), "mixture (clipped L1)": penreg.ClippedL1(), "SCAD": penreg.SCAD()}
+PENALTIES = {
+    "hard": penreg.Hard(),
+    "soft (lasso)": penreg.Lasso(),
+    "mixture (clipped L1)": penreg.ClippedL1(),
+    "SCAD": penreg.SCAD(),
+}
 
 
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:
@@ -29,7 +34,11 @@ def rules() -> Figure:
 def stationarity() -> Figure:
     figure, (ax,) = panels(1, 1, 3.8)
     theta = np.linspace(0.02, 8, 400)
-    for name, penalty in {"SCAD: least at 0": penreg.SCAD(), "Lq(0.5): least inside": penreg.Lq(0.5), "ridge: least value 0": penreg.Ridge()}.items():
+    for name, penalty in {
+        "SCAD: least at 0": penreg.SCAD(),
+        "Lq(0.5): least inside": penreg.Lq(0.5),
+        "ridge: least value 0": penreg.Ridge(),
+    }.items():
         ax.plot(theta, theta + penalty.derivative(theta, 2.0), label=name)
     ax.set(xlabel="theta", ylabel="theta + p'(theta), lambda = 2", xlim=(0, 8), ylim=(0, 9))
     ax.legend(frameon=False)
@@ -52,7 +61,10 @@ def risks(settings: Settings, lams: dict[str, float]) -> Figure:
             curve = np.array([theory.bayes_risk(penreg.SCAD(a), np.sqrt(2 * np.log(d))) for a in grid])
             ax.plot(grid, curve, label=f"d = {d}")
             excess = theory.bayes_risk("scad", np.sqrt(2 * np.log(d))) / curve.min() - 1
-            minima[d] = {"best a": f"{grid[curve.argmin()]:.2f}", "excess risk at 3.7": f"{100 * excess:.2f}%"}
+            minima[d] = {
+                "best a": f"{grid[curve.argmin()]:.2f}",
+                "excess risk at 3.7": f"{100 * excess:.2f}%",
+            }
         ax.axvline(3.7, color="0.5", linestyle=":")
         ax.set(xlabel="a", ylabel="Bayes risk")
         ax.legend(frameon=False)
@@ -73,7 +85,12 @@ def approximations(lams: dict[str, float]) -> Figure:
         ax.plot(theta, values, color="black")
         for start in (0.5, 1.5):
             Sigma = penalty.derivative(start, lams[name]) / start
-            ax.plot(theta, penalty.value(start, lams[name]) + Sigma * (theta**2 - start**2) / 2, "--", label=f"LQA at {start}")
+            ax.plot(
+                theta,
+                penalty.value(start, lams[name]) + Sigma * (theta**2 - start**2) / 2,
+                "--",
+                label=f"LQA at {start}",
+            )
         ax.set(title=name, xlabel="theta", ylim=(0, 1.5 * values.max()))
     axes[0].legend(frameon=False, fontsize="small", loc="lower left")
     return figure

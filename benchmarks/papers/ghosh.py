@@ -11,7 +11,19 @@ from benchmarks.papers.settings import Settings, fitted, printed
 from penreg import simulation
 
 VALIDATION = attrgetter("validation")
-TERMS = ["Intercept", "lcavol", "lweight", "age", "lbph", "svi", "lcp", "gleason", "pgg45", "Test error", "Std error"]
+TERMS = [
+    "Intercept",
+    "lcavol",
+    "lweight",
+    "age",
+    "lbph",
+    "svi",
+    "lcp",
+    "gleason",
+    "pgg45",
+    "Test error",
+    "Std error",
+]
 TABLE_1 = {
     "OLS": [2.480, 0.680, 0.305, -0.141, 0.210, 0.305, -0.288, -0.021, 0.267, 0.586, 0.184],
     "Ridge": [2.472, 0.337, 0.234, -0.016, 0.145, 0.205, 0.052, 0.051, 0.112, 0.552, 0.174],
@@ -83,23 +95,40 @@ def prostate_columns(split: pd.DataFrame) -> dict[str, list[float]]:
 
 
 def table_3(settings: Settings) -> pd.DataFrame:
-    penalties = {"Ridge": "ridge", "Lasso": "lasso", "SCAD": "scad", "Elastic net": penreg.ElasticNet((0.5, 0.9, 0.99)), "TCS": "tcs"}
+    penalties = {
+        "Ridge": "ridge",
+        "Lasso": "lasso",
+        "SCAD": "scad",
+        "Elastic net": penreg.ElasticNet((0.5, 0.9, 0.99)),
+        "TCS": "tcs",
+    }
     methods, columns = {name: fitted(penalty, VALIDATION) for name, penalty in penalties.items()}, {}
     for j, (n, sigma) in enumerate(((40, 3), (40, 1), (60, 1))):
         summary = settings.study(simulation.fan_li("linear", n, sigma), methods, 500).summary()
         columns[f"n {n}, sigma {sigma}"] = {
-            name: f"{100 * summary.MRME[name]:.0f} ± {100 * summary.MRME_se[name]:.0f} ({cells[j]})" for name, cells in TABLE_3.items()
+            name: f"{100 * summary.MRME[name]:.0f} ± {100 * summary.MRME_se[name]:.0f} ({cells[j]})"
+            for name, cells in TABLE_3.items()
         }
     return pd.DataFrame(columns)
 
 
-def on_a_short_grid(penalty: str | penreg.Penalty, lams: np.ndarray | None = None) -> Callable[[simulation.DataSet], np.ndarray]:
+def on_a_short_grid(
+    penalty: str | penreg.Penalty, lams: np.ndarray | None = None
+) -> Callable[[simulation.DataSet], np.ndarray]:
     """Validation over 25 lambdas of the default range, or over `lams`; only the coefficients are needed."""
 
     def method(data: simulation.DataSet) -> np.ndarray:
         centred = data.X[:, 1:] - data.X[:, 1:].mean(axis=0)
-        top = np.abs(data.y @ centred / centred.std(axis=0)).max() / len(data.y) / getattr(penalty, "l1_ratio", 1)
-        params = data.model(penalty=penalty).fit_path(np.geomspace(top, top / 100, 25) if lams is None else lams).params
+        top = (
+            np.abs(data.y @ centred / centred.std(axis=0)).max()
+            / len(data.y)
+            / getattr(penalty, "l1_ratio", 1)
+        )
+        params = (
+            data.model(penalty=penalty)
+            .fit_path(np.geomspace(top, top / 100, 25) if lams is None else lams)
+            .params
+        )
         y, X = data.validation.data
         return params[((y - params @ X.T) ** 2).mean(axis=1).argmin()]
 
@@ -118,8 +147,13 @@ def table_4(settings: Settings) -> pd.DataFrame:
     rows = {}
     for sigma_beta, paper in list(TABLE_4.items())[: 1 if settings.quick else None]:
         for j, nonzero in enumerate((5, 10) if settings.quick else (5, 10, 50, 100, 500, 1000)):
-            errors = settings.study(simulation.ghosh(nonzero, sigma_beta), methods, 100).summary().loc[list(paper)]
-            row = {name: f"{each.test_error:.2f} ± {each.test_error_se:.2f} ({paper[name][j]})" for name, each in errors.iterrows()}
+            errors = (
+                settings.study(simulation.ghosh(nonzero, sigma_beta), methods, 100).summary().loc[list(paper)]
+            )
+            row = {
+                name: f"{each.test_error:.2f} ± {each.test_error_se:.2f} ({paper[name][j]})"
+                for name, each in errors.iterrows()
+            }
             row[errors["test_error"].idxmin()] = f"**{row[errors['test_error'].idxmin()]}**"
             rows[f"{sigma_beta}, {nonzero}"] = row
     return pd.DataFrame(rows).T.rename_axis("sigma_beta, nonzero")

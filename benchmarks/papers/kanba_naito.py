@@ -97,19 +97,28 @@ def real_data(parkinsons: pd.DataFrame | None = None) -> dict[str, tuple[str, np
     ):
         frame = parkinsons if name == "Parkinson" else penreg.datasets.load(name)
         if frame is not None:
-            sets[name] = family, frame[response].to_numpy(), frame.drop(columns=response).select_dtypes("number").to_numpy()
+            sets[name] = (
+                family,
+                frame[response].to_numpy(),
+                frame.drop(columns=response).select_dtypes("number").to_numpy(),
+            )
     return sets
 
 
 def runs(numbers: np.ndarray) -> str:
     """2, 3, 4, 7 as '2-4,7'."""
     parts = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ",".join(f"{part[0]}-{part[-1]}" if len(part) > 2 else ",".join(map(str, part)) for part in parts) or "none"
+    return (
+        ",".join(f"{part[0]}-{part[-1]}" if len(part) > 2 else ",".join(map(str, part)) for part in parts)
+        or "none"
+    )
 
 
 def table_1(settings: Settings, parkinsons: pd.DataFrame | None) -> pd.DataFrame:
     def penalized(penalty: Any, lam: Any) -> Callable[..., Any]:
-        return lambda family, y, X: penreg.PenalizedGLM(y, X, family, penalty=penalty, standardize=False).fit(lam)
+        return lambda family, y, X: penreg.PenalizedGLM(y, X, family, penalty=penalty, standardize=False).fit(
+            lam
+        )
 
     methods = {
         "EST1": penalized(Lq(0.01), PriorRule("theta1")),
@@ -119,7 +128,11 @@ def table_1(settings: Settings, parkinsons: pd.DataFrame | None) -> pd.DataFrame
         "AIC": lambda family, y, X: penreg.PenalizedGLM(y, X, family).fit_best_subset("aic"),
         "BIC": lambda family, y, X: penreg.PenalizedGLM(y, X, family).fit_best_subset("bic"),
     }
-    families = {"gaussian": sm.families.Gaussian(), "binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
+    families = {
+        "gaussian": sm.families.Gaussian(),
+        "binomial": sm.families.Binomial(),
+        "poisson": sm.families.Poisson(),
+    }
     sets, rows = real_data(parkinsons), {}
     for j, name in enumerate(("ozone", "diabetes", "Parkinson", "glass", "wine")):
         if name not in sets or (settings.quick and j):
@@ -129,10 +142,17 @@ def table_1(settings: Settings, parkinsons: pd.DataFrame | None) -> pd.DataFrame
         for label, method in methods.items():
             held_out = np.empty(len(y))
             for fold in range(5):
-                held_out[folds == fold] = method(family, y[folds != fold], X[folds != fold]).predict(X[folds == fold])
+                held_out[folds == fold] = method(family, y[folds != fold], X[folds != fold]).predict(
+                    X[folds == fold]
+                )
             selected = runs(np.flatnonzero(method(family, y, X).params) + 1)
             paper = TABLE_1[label][j].split("; ")
-            rows[f"{name}, {label}"] = [selected, paper[0], f"{families[family].deviance(y, held_out) / len(y):.4g}", paper[1]]
+            rows[f"{name}, {label}"] = [
+                selected,
+                paper[0],
+                f"{families[family].deviance(y, held_out) / len(y):.4g}",
+                paper[1],
+            ]
     return pd.DataFrame(rows, ["selected", "printed", "PA", "printed "]).T
 
 
@@ -153,9 +173,13 @@ def as_a_lasso(rule: str, q: float) -> Callable[[simulation.DataSet], Any]:
 
 
 def two_readings(settings: Settings) -> pd.DataFrame:
-    methods = {f"{make.__name__} {rule} {q}": make(rule, q) for rule, q in RULES for make in (as_printed, as_a_lasso)}
+    methods = {
+        f"{make.__name__} {rule} {q}": make(rule, q) for rule, q in RULES for make in (as_printed, as_a_lasso)
+    }
     summary = settings.study(simulation.kanba_naito(1, 200), methods, 1000).summary()
-    cells = iter(f"{row.MRME:.2f} ± {row.MRME_se:.2f} / {10 - row.correct_zeros:.2f}" for row in summary.itertuples())
+    cells = iter(
+        f"{row.MRME:.2f} ± {row.MRME_se:.2f} / {10 - row.correct_zeros:.2f}" for row in summary.itertuples()
+    )
     rows = {
         f"{rule}, q {q}": [next(cells), next(cells), f"{paper[0][0]} / {paper[0][3]}"]
         for (rule, q), paper in zip(RULES, paper_rows((3, 200, (1, 2))))
@@ -165,13 +189,21 @@ def two_readings(settings: Settings) -> pd.DataFrame:
 
 def simulation_table(settings: Settings, key: tuple[int, int, tuple[int, int]]) -> pd.DataFrame:
     number, n, models = key
-    methods = {f"{rule}, q {q}": as_printed(rule, q) for rule, q in (LOGISTIC_RULES if number == 4 else RULES)}
-    methods |= {"OSE(CV)": fitted(Lq(0.01), "cv"), "Lasso": lambda data: data.model(penalty="lasso").fit("cv", method="cd")}
+    methods = {
+        f"{rule}, q {q}": as_printed(rule, q) for rule, q in (LOGISTIC_RULES if number == 4 else RULES)
+    }
+    methods |= {
+        "OSE(CV)": fitted(Lq(0.01), "cv"),
+        "Lasso": lambda data: data.model(penalty="lasso").fit("cv", method="cd"),
+    }
     methods |= {"AIC": best_subset("aic"), "BIC": best_subset("bic")}
     columns = {}
     for j, model in enumerate(models):
         design = simulation.kanba_naito(model, n)
-        summary, true = settings.study(design, methods, REPS).summary().loc[list(methods)], np.count_nonzero(design.beta)
+        summary, true = (
+            settings.study(design, methods, REPS).summary().loc[list(methods)],
+            np.count_nonzero(design.beta),
+        )
         columns[f"Model {model}"] = [
             f"{row.MRME:.2f} / {row.test_error:.2f} / {true - row.incorrect_zeros:.2f} / {12 - true - row.correct_zeros:.2f}"
             for row in summary.itertuples()

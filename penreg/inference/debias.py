@@ -107,7 +107,10 @@ class OrdinaryFit:
             # Cordeiro and McCullagh's first-order bias. It is not taken out if that leaves the link's domain.
             pull = (self.leverage * bend) @ self.Z
             corrected = fit.coef + 0.5 * self.dispersion / loss.total * self.model_bread @ pull
-            if loss.misfit(loss.evaluate(X.times(corrected))[0]) < loss.misfit(np.asarray(fit.value)) + 2 * X.p:
+            if (
+                loss.misfit(loss.evaluate(X.times(corrected))[0])
+                < loss.misfit(np.asarray(fit.value)) + 2 * X.p
+            ):
                 self._expand_at(X, corrected)
 
     def _expand_at(self, X: Matrix, coef: Array) -> None:

@@ -99,6 +99,7 @@ class Penalty(ABC):
 
     def _terms(self, size: Array, lam: Array) -> tuple[Array, Array, Array]:
         """Value, first and second derivative, for `size` >= 0 and a `lam` of the same shape."""
+        size, lam = np.broadcast_arrays(size, lam)
         value, slope, bend = np.zeros((3, *size.shape))
         for level in np.unique(lam[lam > 0]):
             here = lam == level

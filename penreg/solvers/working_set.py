@@ -32,7 +32,7 @@ class WorkingSet(ABC):
             self.blocks,
             self.factors,
             shrinkage.held[chosen],
-            self.signs,
+            None if shrinkage.signs is None else self.signs,
             shrinkage.multiplier,
         )
         penalty: Any = shrinkage.penalty

@@ -21,7 +21,7 @@ def information_criterion(problem: Problem, name: str, values: Array, sizes: Arr
     bic = misfit + np.log(problem.loss.information_count()) * sizes
     if name == "bic":
         return bic
-    return bic + np.log(max(len(problem.usable) - len(problem.free), 1)) * (sizes - len(problem.free))
+    return bic + 2 * np.log(max(len(problem.usable) - len(problem.free), 1)) * (sizes - len(problem.free))
 
 
 def largest_size(problem: Problem, selects: bool = True) -> float:

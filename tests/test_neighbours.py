@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from statsmodels.iolib.summary2 import summary_col
+from support import COLUMNS, QUIET, frame, model
+
+from penreg.sklearn import PenalizedClassifier, PenalizedRegressor
+
+
+def test_summary_col():
+    fits = [model(kind).fit("bic") for kind in ("ols", "logit")]
+    table = summary_col(fits, stars=True).tables[0]
+    assert table.loc["a"].tolist() == [f"{fit.params['a']:.4f}***" for fit in fits] and "*" not in "".join(
+        table.loc["c"]
+    )
+
+
+def test_stargazer_gives_no_stars_to_a_dropped_term():
+    fits = [model(kind).fit("bic") for kind in ("ols", "logit", "cox")]
+    from stargazer.stargazer import Stargazer
+
+    rows = {line.split("&")[0].strip(): line for line in Stargazer(fits).render_latex().splitlines()}
+    assert "***" in rows["a"] and f"{fits[0].params['a']:.3f}" in rows["a"] and "*" not in rows["e"]
+    assert "0.000<sup>*" not in Stargazer(fits).render_html()
+
+
+def test_maketables():
+    from maketables import ETable
+
+    fit = model("ols").fit("bic")
+    table = ETable([fit]).df.iloc[:, 0].droplevel(0)
+    assert f"{fit.params['a']:.3f}" in table["a"] and "*" not in table["e"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_marginaleffects():
+    from marginaleffects import avg_slopes, predictions
+    from marginaleffects.statsmodels import ModelStatsmodels
+
+    fit = model("logit", frame("logit").assign(g=list("uv") * 50)).fit("bic")
+    mean = fit.fittedvalues
+    effects = avg_slopes(ModelStatsmodels(fit), variables="a")
+    assert effects["estimate"][0] == pytest.approx(fit.params["a"] * (mean * (1 - mean)).mean(), rel=1e-4)
+    assert_allclose(predictions(ModelStatsmodels(fit))["std_error"], fit.get_prediction().se_mean, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings(QUIET)
+@parametrize_with_checks([PenalizedRegressor(), PenalizedClassifier()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_in_a_pipeline_and_a_search():
+    data = frame("logit")
+    labels = np.where(data["y"], "yes", "no")
+    pipeline = make_pipeline(StandardScaler(), PenalizedClassifier(lam="bic")).fit(data[COLUMNS], labels)
+    assert_allclose(
+        pipeline.predict_proba(data[COLUMNS])[:, 1], model("logit").fit("bic").fittedvalues, atol=1e-6
+    )
+    search = GridSearchCV(PenalizedRegressor(), {"lam": [5.0, 0.3]}).fit(frame()[COLUMNS], frame()["y"])
+    assert search.best_estimator_.results_.selected == ["a", "b"]
