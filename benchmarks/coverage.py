@@ -78,7 +78,7 @@ CASES = {
 
 
 def one_data_set(case: Case, rep: int) -> np.ndarray:
-    """Rows: debiased covers, its width, its p-value, selected at FDR 0.1, the sandwich covers."""
+    """Rows: debiased covers, its width, selected at FDR 0.1, the sandwich covers."""
     warnings.simplefilter("ignore", penreg.PenregWarning)
     data, rng = case.design.draw([0, rep]), np.random.default_rng([1, rep])
     model, beta, slopes = data.model(), data.beta, np.arange(1, len(data.beta))
@@ -94,9 +94,9 @@ def one_data_set(case: Case, rep: int) -> np.ndarray:
     debiased = fit.debiased(terms)
     low, high = debiased.conf_int().T
     naive = np.nan_to_num(fit.conf_int()[terms]).T  # a dropped coefficient's interval is the point 0
-    truth, found = beta[terms], np.full((5, len(beta)), np.nan)
+    truth, found = beta[terms], np.full((4, len(beta)), np.nan)
     found[:, terms] = (
-        (low <= truth) & (truth <= high), high - low, debiased.pvalues, debiased.adjusted_pvalues() <= 0.1,
+        (low <= truth) & (truth <= high), high - low,  debiased.adjusted_pvalues() <= 0.1,
         (naive[0] <= truth) & (truth <= naive[1]),
     )  # fmt: skip
     return found[:, slopes]
@@ -104,7 +104,7 @@ def one_data_set(case: Case, rep: int) -> np.ndarray:
 
 def measure(case: Case, reps: int, n_jobs: int) -> dict[str, str]:
     outcomes = Parallel(n_jobs)(delayed(one_data_set)(case, rep) for rep in range(reps))
-    covers, widths, pvalues, discovered, naive = np.stack(outcomes, axis=1)
+    covers, widths, discovered, naive = np.stack(outcomes, axis=1)
     signal = case.design.beta != 0
     false_share = discovered[:, ~signal].sum(axis=1) / np.maximum(discovered.sum(axis=1), 1)
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 from penreg._typing import Array
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
+from penreg.tuning.rules import CV
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -23,17 +24,26 @@ __all__ = ["PenalizedClassifier", "PenalizedRegressor"]
 
 class _Estimator(BaseEstimator):
     def __init__(
-        self, penalty: Any = "scad", *, lam: Any = "auto", method: str = "auto", fit_intercept: bool = True,
-        standardize: bool = True, penalty_weights: Any = None, penalty_groups: Any = None, tol: float = 1e-6,
+        self,
+        penalty: Any = "scad",
+        *,
+        lam: Any = "auto",
+        cv: Any = 5,
+        method: str = "auto",
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        penalty_weights: Any = None,
+        penalty_groups: Any = None,
+        tol: float = 1e-6,
         n_jobs: int | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.penalty, self.lam, self.method, self.fit_intercept = penalty, lam, method, fit_intercept
         self.standardize, self.penalty_weights, self.penalty_groups = (
             standardize,
             penalty_weights,
             penalty_groups,
         )
-        self.tol, self.n_jobs = tol, n_jobs
+        self.cv, self.tol, self.n_jobs = cv, tol, n_jobs
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -61,7 +71,11 @@ class _Estimator(BaseEstimator):
             y, self._exog(X), penalty=self.penalty, standardize=self.standardize,
             penalty_weights=self.penalty_weights, penalty_groups=self.penalty_groups, **weights, **family,
         )  # fmt: skip
-        self.results_ = model.fit(self.lam, method=self.method, tol=self.tol, n_jobs=self.n_jobs)
+        by_cv = self.lam == "cv" or (self.lam == "auto" and model._sample.problem.is_wide)
+        folds = min(self.cv, X.shape[0]) if isinstance(self.cv, int) else self.cv
+        self.results_ = model.fit(
+            CV(folds) if by_cv else self.lam, method=self.method, tol=self.tol, n_jobs=self.n_jobs
+        )
         self.lam_ = self.results_.lam
         return np.concatenate([[0.0] * (not self.fit_intercept), self.results_.params])
 
@@ -72,7 +86,8 @@ class _Estimator(BaseEstimator):
 
 
 class PenalizedRegressor(RegressorMixin, _Estimator):
-    """Penalized least squares. The arguments are those of `PenalizedOLS` and its `fit`."""
+    """Penalized least squares. The arguments are those of `PenalizedOLS` and its `fit`; `cv` is `CV`'s
+    folds."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(

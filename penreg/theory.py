@@ -81,7 +81,8 @@ class Properties(NamedTuple):
 def check_penalty(penalty: str | Penalty, lam: float = 1.0) -> Properties:
     """Whether the rule leaves large z (nearly) alone, sets small z to zero, and has no jump.
 
-    For a fixed penalty these say: p'(t) goes to 0; t + p'(t) has a positive minimum; and that minimum is at 0.
+    For a fixed penalty these say: p'(t) goes to 0; t + p'(t) has a positive minimum; and that minimum is at
+    0.
     """
     chosen, lam = as_penalty(penalty), number("lam", lam, 0)
     size = max(lam, np.sqrt(lam), 1.0)

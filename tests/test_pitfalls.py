@@ -83,7 +83,9 @@ def test_optimality_holds_over_all_columns(method, seed):
 def test_an_iteration_cap_is_never_silent(kind, method):
     data = frame(kind).assign(c=lambda d: d["a"] + 0.1 * d["c"])
     with pytest.warns(penreg.ConvergenceWarning, match="did not converge"):
-        fit = model(kind, data, penalty="lasso").fit(0.01, method=method, maxiter=1)
+        fit = model(kind, data, penalty="lasso").fit(
+            0.01, method=method, maxiter=1, tol=1e-6 if kind == "ols" else 1e-13
+        )
     assert not fit.converged and "NO" in str(fit.summary())
 
 
@@ -121,7 +123,7 @@ def test_a_level_without_events_is_separation_too(kind):
     data = frame(kind).assign(rare=lambda d: ((d["y"] == 0) & (d.index < 20)).astype(float))
     with pytest.warns(penreg.SeparationWarning, match="along 'rare', so"):
         fit = model(kind, data, unpenalized="rare").fit()
-    with pytest.warns(Notice, match="No estimate exists for 'rare'"):
+    with pytest.warns(Notice, match="No estimate exists for .*'rare'"):
         assert np.isnan(fit.debiased().pvalues["rare"])
 
 
@@ -383,10 +385,15 @@ def test_a_second_fit_leaves_the_first_alone(kind):
     )
 
 
-@pytest.mark.parametrize(("recode", "event"), [
-    (lambda y: y == 1, "True"), (lambda y: y.map({0: "no", 1: "yes"}), "yes"), (lambda y: (y == 1).astype("boolean"), "True"),
-    (lambda y: pd.Categorical(y.map({0: "well", 1: "ill"}), ["well", "unused", "ill"]), "ill"),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("recode", "event"),
+    [
+        (lambda y: y == 1, "True"),
+        (lambda y: y.map({0: "no", 1: "yes"}), "yes"),
+        (lambda y: (y == 1).astype("boolean"), "True"),
+        (lambda y: pd.Categorical(y.map({0: "well", 1: "ill"}), ["well", "unused", "ill"]), "ill"),
+    ],
+)
 def test_the_event_of_a_labelled_response(recode, event):
     data = frame("logit").assign(y=lambda d: recode(d["y"]))
     for fit in (
@@ -453,13 +460,20 @@ def with_gaps():
     return data
 
 
-@pytest.mark.parametrize("convert", [
-    lambda d: d.astype({"k": "Int64", "flag": "boolean", "g": "string", "a": "Float64"}),
-    lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
-    lambda d: d.astype({"g": pd.CategoricalDtype(["u", "v", "unused", "w"]), "k": object}),
-    pl.from_pandas,
-    lambda d: pl.from_pandas(d).with_columns(pl.col("g").cast(pl.Categorical), pl.col("k").cast(pl.Int32)).lazy(),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda d: d.astype({"k": "Int64", "flag": "boolean", "g": "string", "a": "Float64"}),
+        lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+        lambda d: d.astype({"g": pd.CategoricalDtype(["u", "v", "unused", "w"]), "k": object}),
+        pl.from_pandas,
+        lambda d: (
+            pl.from_pandas(d)
+            .with_columns(pl.col("g").cast(pl.Categorical), pl.col("k").cast(pl.Int32))
+            .lazy()
+        ),
+    ],
+)
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ np.sqrt(k) + C(g) * a + flag"])
 def test_every_dtype_is_as_the_plain_frame(convert, formula):
     expected, fit = (penreg.ols(formula, each).fit(0.01) for each in (with_gaps(), convert(with_gaps())))
@@ -506,7 +520,7 @@ def test_any_name_works_and_prints_as_written():
     fit = penreg.ols("y ~ .", data).fit(0)
     assert list(fit.params.index) == ["Intercept", "class[T.v]", *(name for name in NAMES if name != "class")]
     assert_allclose(fit.predict(data), fit.fittedvalues)
-    assert len(penreg.ols("y ~ . ** 2 - Q('my col')", data).exog_names) == 45
+    assert len(penreg.ols("y ~ (. - Q('my col')) ** 2", data).exog_names) == 1 + 8 + 28
     table = fit.summary()
     assert all(name in str(table) for name in NAMES)
     assert (
@@ -516,15 +530,25 @@ def test_any_name_works_and_prints_as_written():
     assert r"&lt;b&gt;&amp;\_%\$\|\*" in table.as_markdown() and "\n'=1+1," in table.as_csv()
 
 
-@pytest.mark.parametrize(("act", "choices"), [
-    (lambda: model("ols").fit(cov_typ="HC1"), "'cov_type'"), (lambda: model("ols", penalty="scda"), "'scad', 'lasso'"),
-    (lambda: model("ols", unpenalized=["aa"]), "'Intercept', 'a', 'b'"), (lambda: model("ols", weights=[1]), "'var_weights'"),
-    (lambda: model("ols").fit("gvc"), "'gcv', 'aic'"), (lambda: model("ols").fit(method="lars"), "'lqa', 'cd'"),
-    (lambda: model("ols").fit(cov_type="HC9"), "'HC1', 'HC3'"), (lambda: penreg.glm("y ~ a", frame(), "poison"), "'poisson'"),
-    (lambda: model("ols").fit(cov_type="HAC", cov_kwds={"lags": 1}), "'maxlags'"), (lambda: model("rlm", M="l1"), "'huber', 'lad'"),
-    (lambda: model("ols", formula="y ~ aa"), "'a', 'b'"), (lambda: model("ols", penalty_weights={"z": 1}), "'a', 'b'"),
-    (lambda: penreg.datasets.load("iris"), "'prostate'"), (lambda: model("ols").fit_path(lam=1), "'lams'"),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("act", "choices"),
+    [
+        (lambda: model("ols").fit(cov_typ="HC1"), "'cov_type'"),
+        (lambda: model("ols", penalty="scda"), "'scad', 'lasso'"),
+        (lambda: model("ols", unpenalized=["aa"]), "'Intercept', 'a', 'b'"),
+        (lambda: model("ols", weights=[1]), "'var_weights'"),
+        (lambda: model("ols").fit("gvc"), "'gcv', 'aic'"),
+        (lambda: model("ols").fit(method="lars"), "'lqa', 'cd'"),
+        (lambda: model("ols").fit(cov_type="HC9"), "'HC1', 'HC3'"),
+        (lambda: penreg.glm("y ~ a", frame(), "poison"), "'poisson'"),
+        (lambda: model("ols").fit(cov_type="HAC", cov_kwds={"lags": 1}), "'maxlags'"),
+        (lambda: model("rlm", M="l1"), "'huber', 'lad'"),
+        (lambda: model("ols", formula="y ~ aa"), "'a', 'b'"),
+        (lambda: model("ols", penalty_weights={"z": 1}), "'a', 'b'"),
+        (lambda: penreg.datasets.load("iris"), "'prostate'"),
+        (lambda: model("ols").fit_path(lam=1), "'lams'"),
+    ],
+)
 def test_a_misspelt_option_lists_the_choices(act, choices):
     with pytest.raises((TypeError, ValueError), match=choices):
         act()

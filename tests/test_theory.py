@@ -26,11 +26,22 @@ def test_the_bayes_risk_is_the_risk_averaged_over_the_prior():
     assert theory.bayes_risk("ridge", 0.25, prior_variance=4) == pytest.approx(0.8)  # the posterior mean
 
 
-@pytest.mark.parametrize(("penalty", "expected"), [
-    ("scad", (True, True, True)), ("mcp", (True, True, True)), ("lasso", (False, True, True)), ("hard", (True, True, False)),
-    ("clipped_l1", (True, True, False)), ("ridge", (False, False, True)), (penreg.Lq(0.5), (True, True, False)),
-    (penreg.Lq(1.5), (False, False, True)), ("tcs", (True, False, True)), (penreg.TCS(True), (True, True, False)),
-    ("garrote", (True, True, True)),
-], ids=str)  # fmt: skip
+@pytest.mark.parametrize(
+    ("penalty", "expected"),
+    [
+        ("scad", (True, True, True)),
+        ("mcp", (True, True, True)),
+        ("lasso", (False, True, True)),
+        ("hard", (True, True, False)),
+        ("clipped_l1", (True, True, False)),
+        ("ridge", (False, False, True)),
+        (penreg.Lq(0.5), (True, True, False)),
+        (penreg.Lq(1.5), (False, False, True)),
+        ("tcs", (True, False, True)),
+        (penreg.TCS(True), (True, True, False)),
+        ("garrote", (True, True, True)),
+    ],
+    ids=str,
+)
 def test_unbiasedness_sparsity_and_continuity(penalty, expected):
     assert theory.check_penalty(penalty) == expected

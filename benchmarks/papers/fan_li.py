@@ -1,6 +1,7 @@
 """Fan and Li (1999): Tables 3 to 10, and the analyses of Tables 1 and 2 on stand-in data."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,24 @@ import pandas as pd
 import penreg
 from benchmarks.papers import fan_li_figures
 from benchmarks.papers.settings import Settings, best_subset, fitted, printed
-from penreg.simulation import Study, fan_li
+from penreg.simulation import DataSet, Study, fan_li
 
 REPS = 500
+
+
+@lru_cache(maxsize=1)
+def scad(data: DataSet) -> Any:
+    return data.model().fit()
+
+
+def scad_with(cov_type: str) -> Callable[[DataSet], Any]:
+    return lambda data: scad(data).path.at(scad(data).lam, cov_type)
+
+
+OTHER_ERRORS = {"SCAD, HC3": scad_with("HC3"), "SCAD, nonrobust": scad_with("nonrobust")}
 COMMON = {
-    "SCAD": fitted("scad"),
+    "SCAD": scad,
+    **OTHER_ERRORS,
     "Lasso": fitted("lasso"),
     "Hard": fitted("hard"),
     "Best subset": best_subset("bic"),
@@ -76,8 +90,9 @@ def selection_table(studies: dict[str, Study], paper: dict[str, list[str]]) -> p
     columns = {}
     for j, (name, study) in enumerate(studies.items()):
         columns[name] = {
-            method: f"{100 * row.MRME:.0f} ± {100 * row.MRME_se:.0f} / {row.correct_zeros:.2f} + {row.incorrect_zeros:.2f}"
-            for method, row in study.summary().drop("full").iterrows()
+            method: f"{100 * row.MRME:.0f} ± {100 * row.MRME_se:.0f} / "
+            f"{row.correct_zeros:.2f} + {row.incorrect_zeros:.2f}"
+            for method, row in study.summary().drop(["full", *OTHER_ERRORS]).iterrows()
         }
         columns["printed" + " " * j] = {method: cells[j] for method, cells in paper.items()}
     return pd.DataFrame(columns)
@@ -91,7 +106,7 @@ def error_table(study: Study, paper: dict[str, list[str]]) -> pd.DataFrame:
             name: f"{row.SD:.3f} / {row.SD_m:.3f} ({row.SD_mad:.3f})" for name, row in ours.iterrows()
         }
         columns["printed" + " " * j] = {method: cells[j] for method, cells in paper.items()}
-    return pd.DataFrame(columns).loc[[*paper, "SCAD, BIC", "oracle"]]
+    return pd.DataFrame(columns).loc[[*paper, *OTHER_ERRORS, "oracle"]]
 
 
 def standardized(frame: pd.DataFrame) -> pd.DataFrame:

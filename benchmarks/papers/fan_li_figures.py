@@ -55,20 +55,24 @@ def matched_lam(penalty: penreg.Penalty) -> float:
 
 def risks(settings: Settings, lams: dict[str, float]) -> Figure:
     figure, axes = panels(1, 3, 3.6)
-    grid, minima = np.linspace(2.1, 10, 4 if settings.quick else 159), {}
+    grid, rows = np.linspace(2.1, 8, 3 if settings.quick else 30), {}
     for ax, sizes in zip(axes, ((20, 40, 60, 100), (512, 1024, 2048, 4096))):
-        for d in sizes:
-            curve = np.array([theory.bayes_risk(penreg.SCAD(a), np.sqrt(2 * np.log(d))) for a in grid])
-            ax.plot(grid, curve, label=f"d = {d}")
-            excess = theory.bayes_risk("scad", np.sqrt(2 * np.log(d))) / curve.min() - 1
-            minima[d] = {
-                "best a": f"{grid[curve.argmin()]:.2f}",
-                "excess risk at 3.7": f"{100 * excess:.2f}%",
-            }
+        for colour, d in enumerate(sizes):
+            lam = np.sqrt(2 * np.log(d))
+            for reading, power, style in (("variance", 1, "-"), ("SD", 2, "--")):
+                curve = np.array([theory.bayes_risk(penreg.SCAD(a), lam, (a * lam) ** power) for a in grid])
+                ax.plot(grid, curve, style, color=f"C{colour}", label=f"d = {d}" if power == 1 else None)
+                shown = [
+                    f"{theory.bayes_risk(penreg.SCAD(a), lam, (a * lam) ** power):.2f}" for a in (2.1, 3.7, 8)
+                ]
+                if d in (20, 4096):
+                    rows[f"{reading} a lambda, d = {d}"] = [*shown, f"{grid[curve.argmin()]:.1f}"]
         ax.axvline(3.7, color="0.5", linestyle=":")
-        ax.set(xlabel="a", ylabel="Bayes risk")
-        ax.legend(frameon=False)
-    settings.publish("bayes risk", pd.DataFrame(minima).rename_axis("d"))
+        ax.set(xlabel="a", ylabel="Bayes risk", title="prior variance (solid) or SD (dashed) a lambda")
+        ax.legend(frameon=False, fontsize="small", ncols=2)
+    settings.publish(
+        "bayes risk", pd.DataFrame(rows, ["a = 2.1", "a = 3.7", "a = 8", "least at"]).T.rename_axis("Prior")
+    )
     theta = np.linspace(-10, 10, 201)
     for name, penalty in PENALTIES.items():
         axes[2].plot(theta, theory.risk(penalty, theta, lams[name]), label=f"{name}, {lams[name]:.2f}")
@@ -99,7 +103,11 @@ def approximations(lams: dict[str, float]) -> Figure:
 def boxplots(studies: dict[str, Study]) -> Figure:
     figure, axes = panels(2, 3, 3.6)
     for ax, (name, study) in zip(axes, studies.items()):
-        errors = study.records.groupby("method", sort=False)["relative_error"].apply(list).drop("full")
+        errors = (
+            study.records.groupby("method", sort=False)["relative_error"]
+            .apply(list)
+            .drop(["full", "SCAD, HC3", "SCAD, nonrobust"])
+        )
         ax.boxplot(errors.tolist(), showfliers=False)
         ax.set_xticks(1 + np.arange(len(errors)), errors.index, rotation=40, ha="right")
         ax.set(title=name, ylabel="relative model error")

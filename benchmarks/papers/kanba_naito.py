@@ -17,12 +17,12 @@ LOGISTIC_RULES = [("theta1", 0.01), ("alpha1", 0.01), ("alpha1", 0.49), ("alpha2
 
 # The selected variables, then PA, for ozone, diabetes, Parkinson, glass and wine.
 TABLE_1 = printed("""
-    EST1    | 2,5-9; 0.104   | 2-4,6,7,9,10; 0.211 | none; 1.39                    | 1,2,5; 1.86   | 1,4; 1.01
-    EST2    | 5,7-9; 0.101   | 2-7,9,10; 0.193     | none; 1.39                    | 1,2,5; 1.43   | 1,4,7,8,13; 0.36
-    OSE(CV) | 5-9; 0.102     | 3,9; 0.081          | 1-7,10,12-15,17-22; 1.39      | 1; 1.92       | 1-13; 0.44
-    Lasso   | 5,7,9; 0.096   | 3,9; 0.231          | 1-7,9,10,12-22; 1.39          | 1; 1.57       | 1-13; 0.39
-    AIC     | 2,3,6-8; 0.043 | 2-7; 0.051          | 1,4,6,7,11,13,17,20,22; 1.14  | 2-4,7; 1.88   | 1,4,7,13; 0.34
-    BIC     | 2,3,6-8; 0.043 | 2-7; 0.052          | 13,16,19,21; 1.10             | 2-4,7; 1.46   | 4,7; 0.33
+    EST1 | 2,5-9; 0.104 | 2-4,6,7,9,10; 0.211 | none; 1.39 | 1,2,5; 1.86 | 1,4; 1.01
+    EST2 | 5,7-9; 0.101 | 2-7,9,10; 0.193 | none; 1.39 | 1,2,5; 1.43 | 1,4,7,8,13; 0.36
+    OSE(CV) | 5-9; 0.102 | 3,9; 0.081 | 1-7,10,12-15,17-22; 1.39 | 1; 1.92 | 1-13; 0.44
+    Lasso | 5,7,9; 0.096 | 3,9; 0.231 | 1-7,9,10,12-22; 1.39 | 1; 1.57 | 1-13; 0.39
+    AIC | 2,3,6-8; 0.043 | 2-7; 0.051 | 1,4,6,7,11,13,17,20,22; 1.14 | 2-4,7; 1.88 | 1,4,7,13; 0.34
+    BIC | 2,3,6-8; 0.043 | 2-7; 0.052 | 13,16,19,21; 1.10 | 2-4,7; 1.46 | 4,7; 0.33
 """)
 # MRME, PA, C and IC for each of two models; the rows are the five rules, OSE(CV), lasso, AIC and BIC.
 SIMULATIONS = {
@@ -205,7 +205,8 @@ def simulation_table(settings: Settings, key: tuple[int, int, tuple[int, int]]) 
             np.count_nonzero(design.beta),
         )
         columns[f"Model {model}"] = [
-            f"{row.MRME:.2f} / {row.test_error:.2f} / {true - row.incorrect_zeros:.2f} / {12 - true - row.correct_zeros:.2f}"
+            f"{row.MRME:.2f} / {row.test_error:.2f} / {true - row.incorrect_zeros:.2f} / "
+            f"{12 - true - row.correct_zeros:.2f}"
             for row in summary.itertuples()
         ]
         columns["printed" + " " * j] = [" / ".join(row[j]) for row in paper_rows(key)]

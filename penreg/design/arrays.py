@@ -34,7 +34,7 @@ def as_matrix(exog: Any) -> Any:
         return matrix
     if isinstance(exog, pd.DataFrame):
         return numbers_of(exog, list(exog.columns))
-    X = exog.astype(float).filled(np.nan) if np.ma.isMaskedArray(exog) else np.asarray(exog)
+    X = np.ma.filled(exog.astype(float), np.nan) if np.ma.isMaskedArray(exog) else np.asarray(exog)
     X = X[:, None] if X.ndim == 1 else X
     if X.ndim != 2:
         raise ValueError(f"exog must have two dimensions (rows, columns), not the shape {X.shape}.")

@@ -71,7 +71,7 @@ def read_formula(
 
 
 def response_columns(evaluated: list[Evaluated]) -> list[pd.Series]:
-    parts = []
+    parts: list[pd.Series] = []
     for each in evaluated:
         if each.is_numeric:
             parts += map(pd.Series, each.values.T)
@@ -96,7 +96,8 @@ def _refuse_unnamed(terms: list[Term]) -> None:
     for term in terms:
         if len(term) == 1 and re.fullmatch(r"Unnamed: \d+", term[0].name):
             raise ValueError(
-                f"'.' would bring in the column {term[0].name!r}, which had no header in its file: usually row "
+                f"'.' would bring in the column {term[0].name!r}, which had no header in its file: "
+                f"usually row "
                 "numbers or a stray separator. Drop or rename it, or read the file with index_col=0."
             )
 

@@ -83,7 +83,8 @@ def other_rows(
     require_rows(rows)
     if not complete.all():
         warn(
-            f"{rows.count - rows.used} of the {rows.count} validation or test rows have missing values and are left out."
+            f"{rows.count - rows.used} of the {rows.count} validation or test rows have missing "
+            f"values and are left out."
         )
     kept = np.flatnonzero(complete)
     return (

@@ -89,10 +89,16 @@ class Parser:
         if uses_dot(text):
             if not 0 < len(dot) <= _WIDEST_DOT_IN_A_PRODUCT:
                 raise ValueError(
-                    f"Inside {text!r}, '.' may stand for 1 to {_WIDEST_DOT_IN_A_PRODUCT} columns, not {len(dot)}. "
+                    f"Inside {text!r}, '.' may stand for 1 to {_WIDEST_DOT_IN_A_PRODUCT} columns, not "
+                    f"{len(dot)}. "
                     "Build the columns yourself and pass them as arrays."
                 )
-            written = " + ".join(f"{_PLACEHOLDER}{position}" for position in range(len(dot)))
+            # A column that the summand also names is spelt alike, so that patsy can remove or merge it.
+            spelt: dict[Hashable, str] = {
+                name: name for name in re.findall(r"\w+", text) if name.isidentifier() and not iskeyword(name)
+            }
+            spelt |= {quoted[2]: quoted[0] for quoted in _QUOTED_COLUMN.finditer(text)}
+            written = " + ".join(spelt.get(column, f"{_PLACEHOLDER}{j}") for j, column in enumerate(dot))
             text = _DOT_OR_STRING.sub(
                 lambda match: f"({written})" if match.group() == "." else match.group(), text
             )

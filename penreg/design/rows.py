@@ -55,7 +55,11 @@ class Rows:
         if isinstance(given, pd.Series) and self.index is not None:
             return plain(self.align(what, given))
         if not isinstance(given, pd.Series | pd.Categorical):
-            given = given.astype(object).filled(np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
+            given = (
+                np.ma.filled(given.astype(object), np.nan)
+                if np.ma.isMaskedArray(given)
+                else np.asarray(given)
+            )
             given = given[:, 0] if given.ndim == 2 and given.shape[1] == 1 else given
             if given.ndim != 1:
                 raise ValueError(f"{what} must have one value for each row, not the shape {given.shape}.")
@@ -83,8 +87,10 @@ class Rows:
         absent = labels.difference(given.index, sort=False)
         if len(absent):
             raise ValueError(
-                f"{what} ({len(given)} rows) has no value for the index labels {listing(absent, 3)} of the data "
-                f"({self.count} rows). Match the lengths and index, or pass .to_numpy() if the order is the same."
+                f"{what} ({len(given)} rows) has no value for the index labels {listing(absent, 3)} "
+                f"of the data "
+                f"({self.count} rows). Match the lengths and index, or pass .to_numpy() if the order "
+                f"is the same."
             )
         return given.loc[labels]
 

@@ -27,7 +27,7 @@ def can_keep_all_columns(problem: Problem) -> bool:
     if events is None:
         room = loss.nobs / (2 if loss.quadratic else 5)
     else:
-        count = loss.freq @ events
+        count = float(loss.freq @ events)
         room = (min(count, loss.nobs - count) if loss.has_row_terms else count) / 4
     return problem.n_predictors <= max(room, 3) and problem.has_ordinary_fit
 

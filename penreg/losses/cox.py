@@ -81,7 +81,7 @@ class CoxLoss(Loss):
             value = self._mass @ np.log(totals) - self._event_weights @ eta - self.saturated
             gradient = risk * self._exposure(self._mass / totals) - self._event_weights
         # Risks beyond the range of a float must look bad to a line search, never good.
-        return (value if np.isfinite(value + gradient.sum()) else np.float64(np.inf)), gradient
+        return np.asarray(value if np.isfinite(value + gradient.sum()) else np.inf), gradient
 
     def unit(self, eta: Array) -> tuple[Array, Array]:
         raise NotImplementedError("The partial likelihood is not a sum over rows.")

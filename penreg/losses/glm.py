@@ -51,7 +51,7 @@ class FamilyLoss(Loss):
 class LogLinkLoss(FamilyLoss):
     """Variance mu^power with the log link: Poisson (1), Tweedie, Gamma (2), inverse Gaussian (3)."""
 
-    def __init__(self, power: float, *args: Any, **rows: Array | None) -> None:
+    def __init__(self, power: float, *args: Any, **rows: Any) -> None:
         self.power = power
         super().__init__(*args, **rows)
 

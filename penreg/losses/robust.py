@@ -58,7 +58,8 @@ class RobustLoss(Loss):
         slope, bend = self.unit(self.with_offset(eta))[1], self.unit_curvature(self.with_offset(eta))[0]
         mean_bend = self.weights @ bend
         inflation = 1 + n_params / self.nobs * (self.weights @ (bend - mean_bend) ** 2) / mean_bend**2
-        return inflation**2 * self.per_residual_df(self.total * self.weights @ slope**2, n_params) / mean_bend
+        mean_square = self.per_residual_df(float(self.total * self.weights @ slope**2), n_params)
+        return float(inflation**2 * mean_square / mean_bend)
 
     def misfit(self, value: Array) -> Array:
         return self.deviance(value) / self.scale**2

@@ -214,7 +214,7 @@ class PenalizedModel(LikelihoodModel):
 
     def _without_data(self) -> Self:
         bare = copy.copy(self)
-        vars(bare).pop("_sample", None)
+        bare.__dict__.pop("_sample", None)
         bare._assemble(self._schema, self._roles, self.penalty, None, Rows(0), self._notes)
         return bare
 

@@ -61,7 +61,8 @@ class PenalizedCoxResults(PenalizedResults):
     ) -> pd.DataFrame:
         """The probability of surviving past each time (the rows), for each row of `exog` (the columns).
 
-        `times` defaults to the event times. `strata` and `offset` are needed if the model took them as arrays.
+        `times` defaults to the event times. `strata` and `offset` are needed if the model took them as
+        arrays.
         """
         model = self.model
         eta = np.asarray(self.predict(exog, offset=offset, which="linear"))

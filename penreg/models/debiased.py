@@ -109,10 +109,17 @@ class Debiased(Reportable):
         covariance = "HC2" if results.cov_type in ("sandwich", "HC0", "HC1") else results._fit.cov_label
         facts = [*results._data_facts(), ("Method", self._how), ("Covariance", covariance)]
         return Estimates(
-            frame, results._fit.sd[self._columns], f"{results.model._title}: debiased estimates", "t",
-            results.model._ratio, facts, {"Observations": f"{results.nobs:.10g}"}, list(self.notes),
-            "Debiased: the intervals and p-values allow for the selection; adjusted p-values are Benjamini-Hochberg's.",
-        )  # fmt: skip
+            frame,
+            results._fit.sd[self._columns],
+            f"{results.model._title}: debiased estimates",
+            "t",
+            results.model._ratio,
+            facts,
+            {"Observations": f"{results.nobs:.10g}"},
+            list(self.notes),
+            "Debiased: the intervals and p-values allow for the selection; adjusted p-values are "
+            "Benjamini-Hochberg's.",
+        )
 
 
 def _outcome_columns(sample: Sample) -> Array:
@@ -175,7 +182,8 @@ def debias(results: Any, middle: Middle, terms: Any) -> Debiased:
     notes = []
     if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
         notes.append(
-            f"No estimate exists for {listing(names[j] for j in lost)}: such a column is constant, a combination "
+            f"No estimate exists for {listing(names[j] for j in lost)}: such a column is constant, a "
+            f"combination "
             "of others, or separates the outcome."
         )
         warn(notes[0])

@@ -87,7 +87,8 @@ class PenalizedGLM(PenalizedModel):
             columns.check_spelling([each for each in self.outcomes if isinstance(each, str)], what)
             if len(self.outcomes) != 2:
                 raise ValueError(
-                    f"{what} must have two levels, but it has {len(self.outcomes)}: {listing(self.outcomes)}. "
+                    f"{what} must have two levels, but it has {len(self.outcomes)}: "
+                    f"{listing(self.outcomes)}. "
                     "Name the event, as in I(y == 'level') ~ ..."
                 )
         return columns.codes_of(column, self.outcomes or [0, 1], what).astype(float), None
@@ -147,7 +148,7 @@ class PenalizedGLM(PenalizedModel):
         loss = self._sample.loss
         if loss.quadratic or not loss.estimates_dispersion:
             return super()._dispersion(params)
-        return loss.pearson(self._eta(params), np.count_nonzero(params))
+        return loss.pearson(self._eta(params), int(np.count_nonzero(params)))
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, without the penalty. As in statsmodels, an unknown dispersion is estimated at

@@ -7,20 +7,20 @@ from typing import Any
 def _for_stargazer(results: Any) -> dict[str, Any]:
     """stargazer gives three stars to a p-value of NaN, and none to None."""
     frame = results._estimates(0.05).frame.set_index("term")
-    absent = ("r2_adj", "pseudo_r2", "f_p_value", "f_statistic", "resid_std_err")
+    frame = frame.astype(object).where(frame.notna(), None)
     return {
         "dependent_variable": results.model.endog_names,
         "cov_names": frame.index.to_numpy(),
         "cov_values": frame["estimate"],
-        "cov_std_err": frame["std_error"].astype(object).where(frame["std_error"].notna(), "-"),
-        "p_values": frame["p_value"].astype(object).where(frame["p_value"].notna(), None),
-        "conf_int_low_values": frame["conf_low"].astype(object).where(frame["conf_low"].notna(), "-"),
-        "conf_int_high_values": frame["conf_high"].astype(object).where(frame["conf_high"].notna(), "-"),
-        "nobs": results.nobs,
+        "cov_std_err": frame["std_error"],
+        "p_values": frame["p_value"],
+        "conf_int_low_values": frame["conf_low"],
+        "conf_int_high_values": frame["conf_high"],
+        "nobs": int(results.nobs),
         "r2": getattr(results, "rsquared", None),
         "degree_freedom": results.df_model,
         "degree_freedom_resid": results.df_resid,
-        **dict.fromkeys(absent),
+        **dict.fromkeys(("r2_adj", "pseudo_r2", "f_p_value", "f_statistic", "resid_std_err")),
     }
 
 

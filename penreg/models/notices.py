@@ -58,10 +58,14 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
         ]
         if aliased:
             found = "; ".join(f"{names[j]!r} of {_named(model, others)}" for j, others in aliased[:5])
-            notices.append(Notice(
-                f"Some columns are exact linear combinations of others ({found}{'; and more' * (len(aliased) > 5)}). "
-                "The data cannot tell their effects apart, and an unpenalized fit leaves such a column out."
-            ))  # fmt: skip
+            notices.append(
+                Notice(
+                    f"Some columns are exact linear combinations of others "
+                    f"({found}{'; and more' * (len(aliased) > 5)}). "
+                    "The data cannot tell their effects apart, and an unpenalized fit leaves such a "
+                    "column out."
+                )
+            )
     if np.count_nonzero(z.unit) > 1:
         notices.append(
             Notice(
@@ -70,10 +74,13 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
             )
         )
     if sample.raw_loss.nobs < len(sample.rows) * (1 - 1e-9):
-        notices.append(Notice(
-            f"freq_weights add up to {sample.raw_loss.nobs:g}, fewer than the rows, and are taken as the sample "
-            "size. For relative or sampling weights use var_weights."
-        ))  # fmt: skip
+        notices.append(
+            Notice(
+                f"freq_weights add up to {sample.raw_loss.nobs:g}, fewer than the rows, and are taken "
+                f"as the sample "
+                "size. For relative or sampling weights use var_weights."
+            )
+        )
     return notices
 
 
@@ -114,12 +121,18 @@ def about_fit(
     if estimator.is_k_step and fit.lams[0] > 0:
         text = f"This is the {estimator.maxiter}-step estimator"
         if optimality > estimator.tol:
-            text += f": it did not converge to a stationary point (optimality {optimality:.1e}); leave out maxiter for one"
+            text += (
+                f": it did not converge to a stationary point (optimality {optimality:.1e}); leave out "
+                f"maxiter for one"
+            )
         notices.append(
             Notice(text + ".", None if asked_for_lqa or optimality <= estimator.tol else ConvergenceWarning)
         )
     elif optimality > estimator.tol and not len(diverging):
-        text = f"The fit did not converge: optimality is {optimality:.1e} after {fit.steps[0]} steps, above tol={estimator.tol:g}."
+        text = (
+            f"The fit did not converge: optimality is {optimality:.1e} after {fit.steps[0]} steps, above "
+            f"tol={estimator.tol:g}."
+        )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
     if choice.failures:
         notices.append(not_converged(choice.failures, "at other lambdas or in the folds"))
@@ -143,7 +156,10 @@ def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice
         complete = (
             not user_grid and not problem.can_interpolate and path.stop_reason is None and choice.reached_end
         )
-        text = f"The minimum of {choice.how} is at the edge of the grid, the smallest lambda that could be compared"
+        text = (
+            f"The minimum of {choice.how} is at the edge of the grid, the smallest lambda that could be "
+            f"compared"
+        )
         if complete or path.lams[-1] == 0:
             return [Notice(text + ": nearly the full fit.", None)]
         return [
@@ -162,7 +178,8 @@ def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice
     ):
         return [
             Notice(
-                f"The minimum of {choice.how} is at the edge of the grid, its largest lambda. Try larger lams."
+                f"The minimum of {choice.how} is at the edge of the grid, its largest lambda. Try "
+                f"larger lams."
             )
         ]
     return []
@@ -176,6 +193,7 @@ def _about_outliers(choice: Choice) -> list[Notice]:
         return []
     return [
         Notice(
-            "Gross outliers make up most of the deviance, so GCV may select too little. lam='bic' ignores their size."
+            "Gross outliers make up most of the deviance, so GCV may select too little. lam='bic' "
+            "ignores their size."
         )
     ]

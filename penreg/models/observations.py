@@ -78,9 +78,25 @@ class Data(PandasData):
         constants = np.flatnonzero(schema.unit)
         self.k_constant = int(len(constants) > 0)
         self.const_idx = int(constants[0]) if len(constants) == 1 else None
-        self._labelled = schema.labelled
-        if schema.formula is not None and rows.frame is not None:
-            self.frame = rows.frame if rows.kept is None else rows.frame.iloc[rows.kept]
+        self._labelled, self._recipe, self._rows = schema.labelled, schema.recipe, rows
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The rows in use, with text factors as categoricals, which is how marginaleffects wants them."""
+        frame, kept = self._rows.frame, self._rows.kept
+        if self._recipe is None or frame is None:
+            raise AttributeError(
+                "Only a formula model that has not been saved or stripped has its data frame."
+            )
+        frame = frame if kept is None else frame.iloc[kept]
+        factors = [each for each in self._recipe.factors.values() if each.levels is not None]
+        texts = {
+            name
+            for each in factors
+            for name in each.variables
+            if name in frame and frame[name].dtype.kind in "OU"
+        }
+        return frame.astype(dict.fromkeys(texts, "category"))
 
     def wrap_output(self, obj: Any, how: str = "columns", names: Any = None) -> Any:
         if not self._labelled:

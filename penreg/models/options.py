@@ -82,7 +82,13 @@ def _folds(model: "PenalizedModel", cv: CV) -> Folds:
     if hasattr(folds, "split") and not isinstance(folds, str):
         events = model._loss(model._data).events()
         outcome = model._data.y if events is None else events
-        folds = [(np.asarray(train), np.asarray(test)) for train, test in folds.split(model._data.X, outcome)]
+        folds = list(folds.split(model._data.X, outcome))
+    if (
+        isinstance(folds, list)
+        and folds
+        and all(isinstance(each, tuple) and np.ndim(each[0]) for each in folds)
+    ):
+        folds = [(np.asarray(train), np.asarray(test)) for train, test in folds]
     elif not isinstance(folds, int):
         folds = model._rows.codes("folds", folds)
     return Folds(folds, cv.rule, cv.seed)

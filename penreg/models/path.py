@@ -153,7 +153,8 @@ class Path:
         )
 
     def plot_criterion(self, criterion: str | None = None, ax: Any = None) -> Any:
-        """A criterion against lambda; by default the one that chose lambda, or GCV. CV has a band of one SE."""
+        """A criterion against lambda; by default the one that chose lambda, or GCV. CV has a band of one
+        SE."""
         held_out = [name for name in self._curves if name != "cv_se"]
         if criterion is None:
             criterion = held_out[0] if held_out else self._chosen[0] if self._chosen else "gcv"

@@ -39,7 +39,8 @@ def _address(thing: Any) -> str:
         ):
             return f"{module}:{name}"
     raise UnsavableError(
-        f"{name or type(thing).__name__!r} cannot be imported by another process. Define it at the top level of a module"
+        f"{name or type(thing).__name__!r} cannot be imported by another process. Define it at the "
+        f"top level of a module"
     )
 
 

@@ -18,7 +18,8 @@ def rows_to_predict(
     model: Any, exog: Any, transform: bool, offset: Any, exposure: Any
 ) -> tuple[Any, Any, Rows]:
     """The design matrix, what is added to eta, and the rows; the model's own if `exog` is None."""
-    schema, shifts = model._schema, {}
+    schema = model._schema
+    shifts: dict[str, Array] = {}
     X, rows = (model._data.X, model._rows) if exog is None else new_rows(schema, exog, transform)
     for name, given in (("offset", offset), ("exposure", exposure)):
         if name == "exposure" and given is not None and name not in schema.sources:

@@ -120,9 +120,11 @@ class StabilitySelection:
             for j in shown
         ]
         facts = [
-            ("Half samples", str(self.reps)), ("Terms taken from each", f"up to {self.size}"),
-            ("Threshold", f"{self.threshold:g}"), ("Expected false selections", f"at most {self.expected_false:.2f}"),
-        ]  # fmt: skip
+            ("Half samples", str(self.reps)),
+            ("Terms taken from each", f"up to {self.size}"),
+            ("Threshold", f"{self.threshold:g}"),
+            ("Expected false selections", f"at most {self.expected_false:.2f}"),
+        ]
         frame = pd.DataFrame(
             {"term": ranked.index, "frequency": shares, "selected": shares >= self.threshold}
         )
@@ -224,7 +226,7 @@ def stability_selection(
         raise ValueError(
             "Stability selection needs the path of a penalty that selects, such as 'lasso' or 'scad'."
         )
-    if not 0.5 < number("threshold", threshold, 0.5, 1, closed=True):
+    if not number("threshold", threshold, 0.5, 1, closed=True) > 0.5:
         raise ValueError("threshold must be above 0.5, or there is no bound on the false selections.")
     labels = list(names)
     for group in model._roles.groups:

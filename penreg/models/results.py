@@ -35,6 +35,8 @@ class PenalizedResults(Reportable, LikelihoodModelResults):
     """statsmodels' usual members, and `lam`, `edf`, `selected`, `params_standardized`, `penalty`,
     `method`, `converged`, `optimality`, `path` and `notes`. A dropped coefficient is 0, with `bse` NaN."""
 
+    model: Any
+
     def __init__(
         self,
         model: Any,
@@ -45,7 +47,7 @@ class PenalizedResults(Reportable, LikelihoodModelResults):
     ) -> None:
         super().__init__(model, fit.params, scale=fit.scale, use_t=fit.use_t)
         self._fit, self._procedure, self._middle, self.path = fit, procedure, middle, path
-        vars(self).update({name: getattr(fit, name) for name in _FROM_RECORD})
+        self.__dict__.update({name: getattr(fit, name) for name in _FROM_RECORD})
         self.notes = tuple(fit.notes)
         self.df_model, self.df_resid = fit.n_params - model.k_constant, fit.nobs - fit.n_params
         self.aic = -2 * fit.llf + 2 * fit.n_params
@@ -168,7 +170,8 @@ class PenalizedResults(Reportable, LikelihoodModelResults):
         return super().wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(self, skip_single: bool = False) -> Any:
-        """One test for each term (or group) that its selected coefficients are all 0; NaN for a dropped term."""
+        """One test for each term (or group) that its selected coefficients are all 0; NaN for a dropped
+        term."""
         tests, dropped = {}, self._dropped
         for name, columns in self.model._tested_terms().items():
             if len(columns) > 1 or not skip_single:
@@ -241,7 +244,8 @@ class PenalizedResults(Reportable, LikelihoodModelResults):
         )
 
     def debiased(self, terms: Any = None) -> Debiased:
-        """Estimates, intervals and p-values that allow for the selection, for `terms` or for every coefficient."""
+        """Estimates, intervals and p-values that allow for the selection, for `terms` or for every
+        coefficient."""
         return debias(self, self._needs_data()[1], terms)
 
     def bootstrap(
@@ -298,9 +302,14 @@ class PenalizedResults(Reportable, LikelihoodModelResults):
             "50 sweeps; no test" if fit.converged is None else f"{state} (optimality {fit.optimality:.0e})"
         )
         facts = [
-            *self._data_facts(), *self._fit_facts(), ("Covariance", fit.cov_label), *tuning, ("Method", fit.method_label),
-            ("Selected", f"{selected} (edf {fit.edf:.2f})"), ("Converged", converged),
-        ]  # fmt: skip
+            *self._data_facts(),
+            *self._fit_facts(),
+            ("Covariance", fit.cov_label),
+            *tuning,
+            ("Method", fit.method_label),
+            ("Selected", f"{selected} (edf {fit.edf:.2f})"),
+            ("Converged", converged),
+        ]
         footer = {
             "Observations": f"{fit.nobs:.10g}",
             "Selected": str(len(self.selected)),
@@ -346,7 +355,7 @@ class PenalizedResults(Reportable, LikelihoodModelResults):
 
     def __copy__(self) -> "PenalizedResults":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -391,7 +400,10 @@ class PenalizedResultsWrapper(wrapper.ResultsWrapper):
         return self._results.__reduce__()
 
     def __repr__(self) -> str:
-        return f"<{type(self._results).__name__}: {len(self.selected)} selected at lambda {self.lam:.4g}; see summary()>"
+        return (
+            f"<{type(self._results).__name__}: {len(self.selected)} selected at lambda {self.lam:.4g}; "
+            f"see summary()>"
+        )
 
 
 wrapper.populate_wrapper(PenalizedResultsWrapper, PenalizedResults)
@@ -406,6 +418,11 @@ def results_of(
 ) -> PenalizedResultsWrapper:
     method, fit = choice.method, choice.fit
     diverging = method.diverging(fit.lams[0], fit.coef(0, method.problem.X.p))
+    if choice.criteria is not None and not len(diverging):
+        # If the chosen columns separate the outcome, only a local minimum holds their coefficients back.
+        beyond = choice.criteria.solutions.diverging
+        if np.isin(beyond, method.problem.active(fit.coef(0, method.problem.X.p))).all():
+            diverging = beyond
     user_grid = isinstance(procedure, Penalized) and procedure.lams is not None
     found = notices.about_data(model, True) + notices.about_fit(
         model, choice, diverging, user_grid, asked_for_lqa

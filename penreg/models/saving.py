@@ -55,20 +55,22 @@ def load(fname: Any) -> PenalizedResultsWrapper:
 
     A formula is code, so load only files from a source that you trust, as with a pickle.
     """
-    source = io.BytesIO(fname) if isinstance(fname, bytes) else fname
+    source: Any = io.BytesIO(fname) if isinstance(fname, bytes) else fname
     try:
         with zipfile.ZipFile(source if hasattr(source, "read") else Path(source).expanduser()) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] > FORMAT:
                 raise ValueError(
-                    f"The file has format {document['format']}, and this penreg reads up to {FORMAT}; upgrade penreg."
+                    f"The file has format {document['format']}, and this penreg reads up to {FORMAT}; "
+                    f"upgrade penreg."
                 )
             state = decode(
                 document["state"], lambda i: np.load(io.BytesIO(archive.read(f"{i}.npy")), allow_pickle=False)
             )
     except (zipfile.BadZipFile, KeyError, json.JSONDecodeError) as error:
         raise ValueError(
-            f"This is not a file written by penreg's save(), or it is damaged ({error}). Open a pickle with pickle.load."
+            f"This is not a file written by penreg's save(), or it is damaged ({error}). Open a "
+            f"pickle with pickle.load."
         ) from None
     return PenalizedResultsWrapper(results_from(state))
 

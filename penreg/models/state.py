@@ -45,8 +45,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "holdout": (Holdout, "source"),
     "fit": (
         Record,
-        "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label converged "
-        "optimality n_iter edf n_params nobs rows_dropped information_count llf deviance null_deviance scale use_t "
+        "params params_standardized sd covariance cov_type cov_label penalty lam how method "
+        "method_label converged "
+        "optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
+        "null_deviance scale use_t "
         "notes extras",
     ),
 }
@@ -80,22 +82,38 @@ def state_of(results: Any) -> dict[str, Any]:
         raise ValueError(
             f"The results of a subclass ({type(model).__name__}) cannot be saved; keep summary().to_frame()."
         )
-    return _flattened({
-        "format": FORMAT,
-        "penreg": __version__,
-        "model": next(name for name, kind in _MODELS.items() if type(model) is kind),
-        "settings": {name: getattr(model, name) for name in model._saved_settings},
-        "parts": [model._schema, model._roles, model.penalty, model._observations, model._rows, model._notes],
-        "fit": results._fit,
-        "procedure": results._procedure,
-        "middle": results._middle,
-        "path": path and {
-            "estimator": path._estimator, "lams": path.lams, "columns": path._columns, "coefs": path._coefs,
-            "sd": path._sd, "optimality": path.optimality, "stop_reason": path.stop_reason, "curves": path._curves,
-            "chosen": path._chosen,
-        },
-        "path_table": path and path._table,
-    })  # fmt: skip
+    return _flattened(
+        {
+            "format": FORMAT,
+            "penreg": __version__,
+            "model": next(name for name, kind in _MODELS.items() if type(model) is kind),
+            "settings": {name: getattr(model, name) for name in model._saved_settings},
+            "parts": [
+                model._schema,
+                model._roles,
+                model.penalty,
+                model._observations,
+                model._rows,
+                model._notes,
+            ],
+            "fit": results._fit,
+            "procedure": results._procedure,
+            "middle": results._middle,
+            "path": path
+            and {
+                "estimator": path._estimator,
+                "lams": path.lams,
+                "columns": path._columns,
+                "coefs": path._coefs,
+                "sd": path._sd,
+                "optimality": path.optimality,
+                "stop_reason": path.stop_reason,
+                "curves": path._curves,
+                "chosen": path._chosen,
+            },
+            "path_table": path and path._table,
+        }
+    )
 
 
 def _upgraded(state: dict[str, Any]) -> dict[str, Any]:

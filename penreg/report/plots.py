@@ -157,7 +157,9 @@ def curves(
     if diagonal:
         ax.plot(x, x, linestyle=":", **_GUIDE)
     for j, (name, y) in enumerate(named.items()):
-        jumps = np.flatnonzero(np.abs(np.diff(y)) > 0.03 * np.ptp(x)) + 1 if diagonal else []
+        jumps = (
+            np.flatnonzero(np.abs(np.diff(y)) > 0.03 * np.ptp(x)) + 1 if diagonal else np.zeros(0, dtype=int)
+        )
         style = ("-", "--", "-.", ":")[j % 4]
         ax.plot(
             np.insert(x, jumps, np.nan), np.insert(y, jumps, np.nan), linestyle=style, label=_literal(name)

@@ -102,10 +102,15 @@ def _one_data_set(design: Design, methods: Methods, rep: int, seed: np.random.Se
     for name, (params, bse, failed) in estimates.items():
         dropped, null = params[slopes] == 0, data.beta[slopes] == 0
         record = {
-            "rep": rep, "method": name, "model_error": errors[name],
-            "relative_error": errors[name] / (errors.get("full") or np.nan), "test_error": data.test_error(params),
-            "correct_zeros": (dropped & null).sum(), "incorrect_zeros": (dropped & ~null).sum(), "not_converged": failed,
-        }  # fmt: skip
+            "rep": rep,
+            "method": name,
+            "model_error": errors[name],
+            "relative_error": errors[name] / (errors.get("full") or np.nan),
+            "test_error": data.test_error(params),
+            "correct_zeros": (dropped & null).sum(),
+            "incorrect_zeros": (dropped & ~null).sum(),
+            "not_converged": failed,
+        }
         rows.append((record, params[slopes], bse[slopes], data.beta[slopes]))
     return rows
 

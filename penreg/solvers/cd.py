@@ -70,7 +70,7 @@ class _Screen:
         if self.takes_all:
             return self.usable
         needed = self.always | self.missed | (self.problem.blocks.norms(coef) > 0)
-        room = 40 + np.count_nonzero(needed)
+        room = 40 + int(needed.sum())
         likely = self._strongest(~needed, 0.9 * lam, room // 2)
         if current is not None and not ((needed | likely) & ~current).any():
             return current
@@ -91,14 +91,14 @@ class _Screen:
         outside = self.usable & ~chosen
         if not outside.any():
             return np.zeros(len(lams))
-        passed = []
+        passed: list[float] = []
         for lam, gradient in zip(lams, self.problem.X.transposed_times(slopes)):
             pull = self.shrinkage.pull(gradient)
             excess = pull - lam * self.unit_slope
             excess[chosen] = 0.0
             worst = excess.max()
             if worst > target:
-                count = 20 + np.count_nonzero(chosen)
+                count = 20 + int(chosen.sum())
                 self.entry = pull * self._per_slope
                 self.missed |= self._strongest(excess > target, 0.0, count)
                 return np.array(passed)

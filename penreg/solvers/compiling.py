@@ -14,6 +14,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 class _Announcer(event.Listener):
@@ -33,12 +34,12 @@ event.register("numba:compile", _Announcer())
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call. The cache watches one file, so keep it beside them."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INTERNAL)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A small helper for inner loops. Inlined, it costs no reference counting of its arrays."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INTERNAL)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

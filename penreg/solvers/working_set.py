@@ -138,9 +138,21 @@ class GramSet(WorkingSet):
     def descend(self, lams: Array, target: float, reduction: float, sweeps: int) -> tuple[Array, Array]:
         coefs, report = np.empty((len(lams), self.X.p)), np.empty((len(lams), 5))
         cd_kernels.descend(
-            self.table, self.hessian, self.coef.copy(), self.gradient.copy(), self.blocks.starts, self.factors,
-            self.signs, self.sparse_share * lams, self.ridge_share * lams, target, reduction, sweeps, coefs, report,
-        )  # fmt: skip
+            self.table,
+            self.hessian,
+            self.coef.copy(),
+            self.gradient.copy(),
+            self.blocks.starts,
+            self.factors,
+            self.signs,
+            self.sparse_share * lams,
+            self.ridge_share * lams,
+            target,
+            reduction,
+            sweeps,
+            coefs,
+            report,
+        )
         return coefs, report
 
     def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
@@ -156,9 +168,10 @@ class LeastSquaresSet(GramSet):
         problem, null = self.problem, self.problem.null
         complete = len(self.columns) == len(problem.usable)
         if not self._modelled:
-            self.hessian = problem.hessian(null.eta, self.columns) if "gram" in vars(problem) else None
-            if self.hessian is None:
-                self.hessian = problem.gram if self.X is problem.X else self.X.gram(self.loss.weights)
+            if self.X is problem.X or "gram" in vars(problem):
+                self.hessian = problem.gram.take(self.columns, 0).take(self.columns, 1)
+            else:
+                self.hessian = self.X.gram(self.loss.weights)
             self._modelled = True
         centre, slope = null.coef[self.columns], null.gradient[self.columns]
         self.coef, self.gradient = start, slope + self.hessian @ (start - centre)
@@ -184,7 +197,7 @@ class RowSet(WorkingSet):
             stored = X.values.data, X.values.indices.astype(np.int64), X.values.indptr.astype(np.int64)
         else:
             stored = (
-                np.require(X.values.T, requirements="CW").ravel(),
+                np.require(X.values.T, requirements=["C", "W"]).ravel(),
                 np.zeros(0, int),
                 np.arange(X.p + 1) * X.n,
             )
@@ -212,7 +225,7 @@ class RowSet(WorkingSet):
             return float(self.shrinkage.terms(self.blocks.norms(coef), levels)[0].sum())
 
         def objective(coef: Array, residual: Array) -> float:
-            return 0.5 * residual @ (residual / self.weights) + penalty(coef)
+            return 0.5 * float(residual @ (residual / self.weights)) + penalty(coef)
 
         worst = float(self.shrinkage.worst_violation(self.coef, self.gradient, levels))
         if worst <= target:

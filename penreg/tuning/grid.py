@@ -84,7 +84,7 @@ def _negligible_lam(problem: Problem, shrinkage: Shrinkage) -> float:
     slope = shrinkage.terms(size, small * shrinkage.factors)[1] / small
     slope = np.where((slope == 0) | ~np.isfinite(slope), shrinkage.factors, slope)
     push = (blocks.spread(slope) * blocks.directions(fit.coef))[active]
-    cost = problem.loss.total * push @ linalg.solve(problem.hessian(fit.eta, active), push)
+    cost = problem.loss.total * float(push @ linalg.solve(problem.hessian(fit.eta, active), push))
     return np.sqrt(0.1 * problem.loss.likelihood_scale(fit.value) / cost) if cost > 0 else np.inf
 
 

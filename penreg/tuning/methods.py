@@ -172,7 +172,7 @@ def _edf(problem: Problem, coef: Array, sigma: Array, active: Array) -> float:
     if len(active) <= 2 * problem.X.n:
         system = problem.hessian(eta, active)
         system.flat[:: len(active) + 1] += sigma
-        return len(active) - linalg.inverse_diagonal(system) @ sigma
+        return len(active) - float(linalg.inverse_diagonal(system) @ sigma)
     root = problem.loss.hessian_root(problem.X.dense(active), eta)
     return float(np.vdot(linalg.wide_solve(root, sigma, root), root))
 
@@ -185,8 +185,8 @@ def ordinary_fit(problem: Problem) -> Solutions:
         )
     fit = problem.unpenalized
     worst = np.abs(fit.gradient[problem.usable]).max(initial=0.0)
-    rows = (np.array([item]) for item in (fit.coef, fit.value, worst, fit.steps))
-    return Solutions(np.zeros(1), np.arange(problem.X.p), *rows)
+    coefs, values, violations, steps = (np.array([item]) for item in (fit.coef, fit.value, worst, fit.steps))
+    return Solutions(np.zeros(1), np.arange(problem.X.p), coefs, values, violations, steps)
 
 
 class LQA(Method):

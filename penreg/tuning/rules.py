@@ -13,7 +13,8 @@ class CV:
     """Choose lambda by cross-validated deviance.
 
     `folds` is a number of folds (stratified for a binary or survival outcome), a label for each row,
-    the name of a column of labels, or a scikit-learn splitter. `rule="1se"` takes the largest lambda
+    the name of a column of labels, a scikit-learn splitter, or a list of its (train, test) pairs.
+    `rule="1se"` takes the largest lambda
     within one standard error of the minimum.
     """
 
@@ -47,7 +48,7 @@ class PriorRule:
 
     def __init__(self, rule: str | Sequence[str] = "theta1", cv: CV | None = None) -> None:
         rules = [rule] if isinstance(rule, str) else list(rule)
-        self.rules = tuple(choose("rule", name, ("theta1", "alpha1", "alpha2")) for name in rules or [None])
+        self.rules = tuple(choose("rule", name, ("theta1", "alpha1", "alpha2")) for name in rules or [""])
         if not isinstance(cv, CV | None):
             raise TypeError(f"cv must be a penreg.CV object, not {cv!r}.")
         self.cv = cv or CV()

@@ -10,11 +10,26 @@ import penreg
 DATA = frame().assign(g=list("uvw") * 33 + ["u"], h=np.arange(100) % 2 == 0, k=np.arange(100) % 4)
 
 
-@pytest.mark.parametrize("terms", [
-    "a + g + b", "a * g + h + b", "0 + g + a", "a:b + c + a + g:h + g", "-1 + a + C(k, Sum):b", "(a + b + g) ** 2 - a:b",
-    "g / a + e", "bs(a, 4) + np.log(b + 9):g + standardize(c)", "a + 0 + 1", "a - 1", "cr(a, df=3) * h + I(b - c)",
-    "C(k, Treatment(2), levels=[3, 2, 1, 0]) + Q('a')", "a + b + a - b", "a - 0", "center(a):center(b) + C(g, Poly)",
-])  # fmt: skip
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "a + g + b",
+        "a * g + h + b",
+        "0 + g + a",
+        "a:b + c + a + g:h + g",
+        "-1 + a + C(k, Sum):b",
+        "(a + b + g) ** 2 - a:b",
+        "g / a + e",
+        "bs(a, 4) + np.log(b + 9):g + standardize(c)",
+        "a + 0 + 1",
+        "a - 1",
+        "cr(a, df=3) * h + I(b - c)",
+        "C(k, Treatment(2), levels=[3, 2, 1, 0]) + Q('a')",
+        "a + b + a - b",
+        "a - 0",
+        "center(a):center(b) + C(g, Poly)",
+    ],
+)
 def test_columns_and_names_are_patsys(terms):
     expected, built = patsy.dmatrix(terms, DATA), penreg.ols(f"y ~ {terms}", DATA, penalty="ridge")
     assert built.exog_names == expected.design_info.column_names
@@ -24,10 +39,15 @@ def test_columns_and_names_are_patsys(terms):
     assert_allclose(fit.predict(DATA[5:7]), fit.fittedvalues[5:7])
 
 
-@pytest.mark.parametrize(("formula", "options", "expanded"), [
-    ("y ~ .", {"offset": "e"}, "a + b + c + d + k"), ("I(y - a) ~ . - k - 1", {}, "0 + b + c + d + e"),
-    ("y ~ . + C(k) + I(a * 0.5)", {}, "a + b + c + d + e + C(k) + I(a * 0.5)"), ("y ~ (. - c - d - e - k) ** 2", {}, "a * b"),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("formula", "options", "expanded"),
+    [
+        ("y ~ .", {"offset": "e"}, "a + b + c + d + k"),
+        ("I(y - a) ~ . - k - 1", {}, "0 + b + c + d + e"),
+        ("y ~ . + C(k) + I(a * 0.5)", {}, "a + b + c + d + e + C(k) + I(a * 0.5)"),
+        ("y ~ (. - c - d - e - k) ** 2", {}, "a * b"),
+    ],
+)
 def test_the_dot(formula, options, expanded):
     built = penreg.ols(formula, DATA.drop(columns=["g", "h"]), **options)
     assert built.exog_names == patsy.dmatrix(expanded, DATA).design_info.column_names
@@ -86,10 +106,19 @@ def test_terms_are_named_by_term_column_or_variable():
     ]
 
 
-@pytest.mark.parametrize(("formula", "message"), [
-    ("y", "response ~ terms"), ("y ~ a +", "no term after"), ("y ~ . - aa", "removes 'aa'"), ("y ~ np.log(.)", "function call"),
-    ("y ~ my col", r"Q\("), ("y + a ~ b", "2 columns"), ("y ~ np.log(g)", "'g' holds text"), ("y ~ I(1 / k)", "is inf in row 0"),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y", "response ~ terms"),
+        ("y ~ a +", "no term after"),
+        ("y ~ . - aa", "removes 'aa'"),
+        ("y ~ np.log(.)", "function call"),
+        ("y ~ my col", r"Q\("),
+        ("y + a ~ b", "2 columns"),
+        ("y ~ np.log(g)", "'g' holds text"),
+        ("y ~ I(1 / k)", "is inf in row 0"),
+    ],
+)
 def test_bad_formulas(formula, message):
     with pytest.raises(ValueError, match=message):
         penreg.ols(formula, DATA)

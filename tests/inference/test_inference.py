@@ -67,7 +67,7 @@ def test_adjusted_p_values_and_selection():
 def test_coverage_in_a_short_run(name):
     found = np.array([coverage.one_data_set(coverage.CASES[name], rep) for rep in range(60)])
     assert 0.92 < found[:, 0].mean() < 0.98
-    assert found[:, 4, 4].mean() < 0.7  # the sandwich, for the smallest coefficient
+    assert found[:, 3, 4].mean() < 0.7  # the sandwich, for the smallest coefficient
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "nonrobust", "HAC"])

@@ -15,7 +15,10 @@ from support import KINDS, ROOT, frame, model, wide
 
 import penreg
 
-FORMULA = "y ~ bs(a, 4) + center(b) * g + np.exp(c / divisor) + C(pd.cut(d, [-9, 0, 9]), Sum) + cr(e, df=3, constraints='center')"
+FORMULA = (
+    "y ~ bs(a, 4) + center(b) * g + np.exp(c / divisor) + C(pd.cut(d, [-9, 0, 9]), Sum) + cr(e, df=3, "
+    "constraints='center')"
+)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tests/saved").glob("*.penreg")), ids=lambda path: path.stem)
@@ -58,15 +61,29 @@ print(json.dumps(found))
     assert json.loads(subprocess.check_output([sys.executable, "-c", script, tmp_path], cwd=ROOT)) == expected
 
 
-@pytest.mark.parametrize("make", [
-    lambda: penreg.PenalizedOLS(*wide(), penalty="ridge").fit(1.0),
-    lambda: penreg.PenalizedOLS(wide()[0], sparse.csr_array(wide()[1])).fit("ebic"),
-    lambda: model("ols", frame().set_axis(pd.date_range("2020", periods=100, tz="Europe/Paris"))).fit_stepwise(cov_type="HAC"),
-    lambda: model("ols", frame().set_axis(pd.MultiIndex.from_product([list("wxyz"), range(25)]))).fit().refit(),
-    lambda: model("poisson", penalty=penreg.Lq([0.1, 0.3]), exposure=np.full(100, 2.0)).fit(penreg.PriorRule("alpha1")),
-    lambda: penreg.glm("y ~ .", frame("poisson"), sm.families.NegativeBinomial(alpha=0.3)).fit(penreg.CV(np.arange(100) % 3)),
-    lambda: model("rlm", M="lad", penalty="tcs").fit(),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: penreg.PenalizedOLS(*wide(), penalty="ridge").fit(1.0),
+        lambda: penreg.PenalizedOLS(wide()[0], sparse.csr_array(wide()[1])).fit("ebic"),
+        lambda: model(
+            "ols", frame().set_axis(pd.date_range("2020", periods=100, tz="Europe/Paris"))
+        ).fit_stepwise(cov_type="HAC"),
+        lambda: (
+            model("ols", frame().set_axis(pd.MultiIndex.from_product([list("wxyz"), range(25)])))
+            .fit()
+            .refit()
+        ),
+        lambda: model("poisson", penalty=penreg.Lq([0.1, 0.3]), exposure=np.full(100, 2.0)).fit(
+            penreg.PriorRule("alpha1")
+        ),
+        lambda: penreg.glm("y ~ .", frame("poisson"), sm.families.NegativeBinomial(alpha=0.3)).fit(
+            penreg.CV(np.arange(100) % 3)
+        ),
+        lambda: model("rlm", M="lad", penalty="tcs").fit(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Drawing single rows")
 def test_a_round_trip_keeps_everything(make):
     fit = make()
     loaded = pickle.loads(pickle.dumps(fit))

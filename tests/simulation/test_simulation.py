@@ -31,9 +31,14 @@ def test_the_summary_against_theory():
 def test_the_closed_form_of_the_model_error():
     exact = simulation.Design([1, -2, 0.5], 50, intercept=True).draw()
     sampled = simulation.Design(
-        [1, -2, 0.5], 50, intercept=True, test_size=200_000,
-        covariates=lambda rng, n: rng.multivariate_normal(np.zeros(3), [[1, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 1]], n),
-    ).draw()  # fmt: skip
+        [1, -2, 0.5],
+        50,
+        intercept=True,
+        test_size=200_000,
+        covariates=lambda rng, n: rng.multivariate_normal(
+            np.zeros(3), [[1, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 1]], n
+        ),
+    ).draw()
     assert sampled.model_error([0.3, 0, 0, 1]) == pytest.approx(exact.model_error([0.3, 0, 0, 1]), rel=0.02)
 
 

@@ -137,9 +137,12 @@ def test_sparse_exog_in_every_model(kind):
         .to_numpy()
     )
     make = {
-        "ols": penreg.PenalizedOLS, "rlm": penreg.PenalizedRLM, "cox": lambda y, X: penreg.PenalizedCox(y, X, data["dead"]),
-        "logit": lambda y, X: penreg.PenalizedGLM(y, X, "binomial"), "poisson": lambda y, X: penreg.PenalizedGLM(y, X, "poisson"),
-    }[kind]  # fmt: skip
+        "ols": penreg.PenalizedOLS,
+        "rlm": penreg.PenalizedRLM,
+        "cox": lambda y, X: penreg.PenalizedCox(y, X, data["dead"]),
+        "logit": lambda y, X: penreg.PenalizedGLM(y, X, "binomial"),
+        "poisson": lambda y, X: penreg.PenalizedGLM(y, X, "poisson"),
+    }[kind]
     for lam in ("gcv", "cv"):
         dense, thin = (make(data["y"], each).fit(lam, cov_type="HC1") for each in (X, sparse.coo_array(X)))
         assert_allclose(

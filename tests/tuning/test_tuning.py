@@ -39,10 +39,20 @@ def test_a_criterion_picks_its_minimum_and_agrees_with_the_results(kind, criteri
 def test_cross_validation_by_hand():
     data, folds, lams = frame(), np.arange(100) % 4, np.geomspace(1, 0.001, 12)
     data.loc[3, "a"] = 1000  # it must not set the scale of the fold that leaves it out
-    errors = np.array([
-        [((data["y"] - model("ols", data[folds != k], penalty="lasso").fit(lam).predict(data))[folds == k] ** 2).mean() for lam in lams]
-        for k in range(4)
-    ])  # fmt: skip
+    errors = np.array(
+        [
+            [
+                (
+                    (data["y"] - model("ols", data[folds != k], penalty="lasso").fit(lam).predict(data))[
+                        folds == k
+                    ]
+                    ** 2
+                ).mean()
+                for lam in lams
+            ]
+            for k in range(4)
+        ]
+    )
     with pytest.warns(penreg.PenregWarning, match="edge"):
         table = model("ols", data, penalty="lasso").fit(penreg.CV(folds), lams=lams[1:]).path.table
     assert_allclose(table["cv"], errors.mean(axis=0)[1:], rtol=1e-5)
@@ -93,10 +103,16 @@ def test_a_validation_set():
         arrays.fit(penreg.Validation(pair))
 
 
-@pytest.mark.parametrize(("kind", "values"), [
-    (penreg.SCAD, (2.1, 3.7, 20)), (penreg.MCP, (1.2, 10)), (penreg.ElasticNet, (0.1, 0.9)), (penreg.Lq, (0.2, 0.9)),
-    (penreg.AdaptiveLasso, (0.5, 2)),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("kind", "values"),
+    [
+        (penreg.SCAD, (2.1, 3.7, 20)),
+        (penreg.MCP, (1.2, 10)),
+        (penreg.ElasticNet, (0.1, 0.9)),
+        (penreg.Lq, (0.2, 0.9)),
+        (penreg.AdaptiveLasso, (0.5, 2)),
+    ],
+)
 def test_a_parameter_is_tuned_along_with_lambda(kind, values):
     separate = {
         kind(value): model("ols", penalty=kind(value)).fit().path.table["gcv"].min() for value in values

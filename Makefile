@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python
+
+.PHONY: demo test lint bench coverage papers papers-quick
+
+$(VENV)/base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable .
+	touch $@
+
+# One stamp for each group of optional dependencies.
+$(VENV)/with-%: $(VENV)/base
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# adelie needs NumPy 1, so it has an environment of its own.
+$(VENV)-adelie/base:
+	$(PYTHON) -m venv $(VENV)-adelie
+	$(VENV)-adelie/bin/python -m pip install --quiet adelie "numpy<2"
+	touch $@
+
+demo: $(VENV)/base
+	@$(RUN) docs/examples/demo.py
+
+test: $(VENV)/with-test
+	OMP_NUM_THREADS=1 $(RUN) -m pytest -q -n 2
+
+lint: $(VENV)/with-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+bench: $(VENV)/with-bench $(VENV)-adelie/base
+	Rscript -e 'library(glmnet)' >/dev/null 2>&1 \
+		|| (apt-get update && apt-get install -y --no-install-recommends r-cran-glmnet) \
+		|| echo "Could not install R's glmnet; going on without it."
+	$(RUN) -m benchmarks.speed --adelie-python $(VENV)-adelie/bin/python --write
+
+coverage: $(VENV)/base
+	$(RUN) -m benchmarks.coverage --write
+
+papers: $(VENV)/base
+	$(RUN) -m benchmarks.papers $(if $(EXTERNAL),--external "$(EXTERNAL)")
+
+papers-quick: $(VENV)/base
+	$(RUN) -m benchmarks.papers --quick $(if $(EXTERNAL),--external "$(EXTERNAL)")
