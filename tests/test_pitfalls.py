@@ -509,6 +509,14 @@ def test_identifiers_and_stray_spaces_are_not_silent_factors():
         model("ols", frame().assign(g=["u"] * 60 + ["u "] * 5 + ["v"] * 35))
 
 
+@pytest.mark.parametrize("typo", ["Low", "low.", "\uff4c\uff4f\uff57", "<b>low</b>", "low\tmore", "?", "-"])
+def test_a_mistyped_label_is_not_a_silent_level(typo):
+    data = frame().assign(g=[typo, *["low", "high", "high"] * 33])
+    with pytest.warns(Notice, match="In column 'g'"):
+        model("ols", data).fit()
+    assert model("ols", data, "y ~ . + C(g)").fit("bic").notes == ()
+
+
 NAMES = ["my col", "alk.phos", "MDVP:Fo(Hz)", "class", "体重", "1/0 + open('x')", "<b>&_%$|*", "=1+1", "C"]
 
 

@@ -113,22 +113,15 @@ def table_3(settings: Settings) -> pd.DataFrame:
 
 
 def on_a_short_grid(
-    penalty: str | penreg.Penalty, lams: np.ndarray | None = None
+    *penalties: str | penreg.Penalty, lams: np.ndarray | None = None
 ) -> Callable[[simulation.DataSet], np.ndarray]:
     """Validation over 25 lambdas of the default range, or over `lams`; only the coefficients are needed."""
 
     def method(data: simulation.DataSet) -> np.ndarray:
         centred = data.X[:, 1:] - data.X[:, 1:].mean(axis=0)
-        top = (
-            np.abs(data.y @ centred / centred.std(axis=0)).max()
-            / len(data.y)
-            / getattr(penalty, "l1_ratio", 1)
-        )
-        params = (
-            data.model(penalty=penalty)
-            .fit_path(np.geomspace(top, top / 100, 25) if lams is None else lams)
-            .params
-        )
+        top = np.abs(data.y @ centred / centred.std(axis=0)).max() / len(data.y)
+        grid = np.geomspace(top, top / 100, 25) if lams is None else lams
+        params = np.vstack([data.model(penalty=each).fit_path(grid).params for each in penalties])
         y, X = data.validation.data
         return params[((y - params @ X.T) ** 2).mean(axis=1).argmin()]
 
@@ -138,11 +131,11 @@ def on_a_short_grid(
 def table_4(settings: Settings) -> pd.DataFrame:
     critical_values = np.array([8, 6, 5, 4.5, 4, 3.6, 3.3, 3, 2.7, 2.4, 2, 1.5])
     methods = {
-        "TCS, thresholded": on_a_short_grid(penreg.TCS(threshold=True), critical_values),
-        "TCS": on_a_short_grid("tcs", critical_values),
-        "Elastic net": on_a_short_grid(penreg.ElasticNet(0.5)),
+        "TCS, thresholded": on_a_short_grid(penreg.TCS(threshold=True), lams=critical_values),
+        "TCS": on_a_short_grid("tcs", lams=critical_values),
+        "Elastic net": on_a_short_grid(*map(penreg.ElasticNet, (0.9, 0.99, 0.999))),
         "Lasso": on_a_short_grid("lasso"),
-        "Ridge": on_a_short_grid("ridge", np.geomspace(1e4, 0.1, 25)),
+        "Ridge": on_a_short_grid("ridge", lams=np.geomspace(1e4, 0.1, 25)),
     }
     rows = {}
     for sigma_beta, paper in list(TABLE_4.items())[: 1 if settings.quick else None]:

@@ -111,4 +111,5 @@ def main(name: str, penalty: str, family: str, folder: str) -> None:
 
 
 if __name__ == "__main__":
+    sys.path.append(str(Path(__file__).parents[2]))  # for a checkout that is not installed
     main(*sys.argv[1:])

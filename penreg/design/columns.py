@@ -1,6 +1,7 @@
 """Single columns of any dtype, as plain numbers or as labels."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ from penreg._typing import Array
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _NUMBER = re.compile(r"[\s(]*[<>~]?[-+−]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[\s%)$€£¥-]*")  # noqa: RUF001
 _STARTS_LIKE_A_NUMBER = re.compile(r"\W*\d")
+_MISSING_MARKS = ("", "-", "--", "?", "na", "n/a", "nan", "null", "#n/a")
 _FEW_LEVELS = 10
 
 
@@ -135,6 +137,24 @@ def check_spelling(labels: Any, what: str, other_remedy: str = "") -> None:
         if not key or seen.setdefault(key, label) != label:
             found = f"both {seen[key]!r} and {label!r}" if key else f"the blank value {label!r}"
             raise ValueError(f"{what} holds {found}. Clean it (.str.strip(), NaN for blanks){other_remedy}.")
+
+
+def _skeleton(label: str) -> str:
+    """A label without its case, punctuation, markup, or anything after a control character."""
+    text = re.sub(r"\x1b\[[\d;]*m|</?[a-zA-Z][^>]*>|&\w+;", "", unicodedata.normalize("NFKC", label))
+    return re.sub(r"[\s.,;:!'\"*_`]", "", re.split(r"[\x00-\x1f]", text)[0]).casefold()
+
+
+def doubts_about(levels: list[Any], name: str) -> list[str]:
+    """Levels that are probably one label typed in two ways, or a missing value."""
+    alike: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            alike.setdefault(_skeleton(level), []).append(level)
+    found = [f"{listing(labels)} look alike" for labels in alike.values() if len(labels) > 1]
+    found += [f"{alike[key][0]!r} looks like a missing value" for key in _MISSING_MARKS if key in alike]
+    remedy = "Each is taken as a level of its own; clean the column, or put it in C() if that is meant."
+    return [f"In column {name!r}, {' and '.join(found[:3])}. {remedy}"] if found else []
 
 
 def levels_of(column: pd.Series) -> list[Any]:

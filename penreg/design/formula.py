@@ -58,6 +58,8 @@ def read_formula(
     values = dict(zip(factors, evaluated[len(response) :]))
     for name, factor in factors.items():
         factor.levels = _levels(factor, values[name])
+        if factor.levels and values[name].forced is None and values[name].values.dtype == object:
+            reader.notes += columns.doubts_about(factor.levels, name)
 
     schema = _lay_out(terms, copied, factors, values, response, rows.used, intercept)
     assert schema.recipe is not None

@@ -13,7 +13,7 @@ from penreg.penalties import SCAD
 from penreg.solvers import linalg
 from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
-from penreg.tuning.methods import CoordinateDescent
+from penreg.tuning.cd_method import CoordinateDescent
 
 _HUBER_T = 1.345
 _ZERO_SCALE = (

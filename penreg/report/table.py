@@ -133,7 +133,9 @@ class Table:
 
         def section(tag: str, rows: Sequence[Row], cell_tag: str = "td", numbers: bool = True) -> str:
             def cell(j: int, content: str) -> str:
-                style = f"text-align:{'right' if j and numbers else 'left'};padding:0.15em 0.7em"
+                style = (
+                    f"text-align:{'right' if j and numbers else 'left'};padding:0.15em 0.7em;white-space:pre"
+                )
                 return f'<{cell_tag} style="{style}">{text(content)}</{cell_tag}>'
 
             inside = "\n".join(

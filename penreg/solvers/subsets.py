@@ -15,6 +15,7 @@ from penreg.solvers.problem import Problem
 Criterion = Callable[[Array, Array], Array]
 
 LINEAR_LIMIT, GENERAL_LIMIT = 40, 25
+_BATCH = 128
 
 
 class _Subset:
@@ -111,6 +112,9 @@ def best_subset(problem: Problem, criterion: Criterion) -> Array:
     best = _stepwise(root, criterion, "both", np.inf)  # a good first answer prunes most of the tree
     lowest = float(criterion(np.asarray(best.value), widths[best.chosen].sum()))
 
+    if isinstance(root, _LinearSubset) and not problem.blocks.grouped:
+        return _search_in_batches(root, criterion, best.chosen, lowest)
+
     def explore(node: _Subset, open_blocks: Array, size: int, progress: Progress) -> None:
         nonlocal best, lowest
         progress.advance(node is root)
@@ -132,6 +136,53 @@ def best_subset(problem: Problem, criterion: Criterion) -> Array:
         with Progress(1, "best subset") as progress:
             explore(root, candidates(problem), widths[root.chosen].sum(), progress)
     return best.chosen
+
+
+def _search_in_batches(root: _Subset, criterion: Criterion, best: Array, lowest: float) -> Array:
+    """The tree of `best_subset` for single columns of a linear model, many nodes at a time."""
+    p = len(root.chosen)
+
+    def explore(
+        inverse: Array, coef: Array, value: Array, chosen: Array, is_open: Array, progress: Progress
+    ) -> None:
+        nonlocal best, lowest
+        progress.advance(0)
+        pivots = np.diagonal(inverse, axis1=1, axis2=2)
+        values = value[:, None] + np.divide(
+            coef**2, 2 * pivots, out=np.full(coef.shape, np.inf), where=is_open
+        )
+        order = np.argsort(values, axis=1)
+        values = np.take_along_axis(values, order, axis=1)
+        bounds = criterion(values, chosen.sum(axis=1)[:, None] - np.arange(1, p + 1))
+        if bounds[node := bounds[:, 0].argmin(), 0] < lowest:
+            best, lowest = chosen[node] & (np.arange(p) != order[node, 0]), bounds[node, 0]
+        nodes, ranks = np.nonzero(bounds[:, 1:] < lowest)
+        place = np.argsort(order, axis=1)
+        for first in range(0, len(nodes), _BATCH):
+            parent, rank = nodes[first : first + _BATCH], ranks[first : first + _BATCH] + 1
+            dropped = order[parent, rank]
+            row = inverse[parent, dropped]
+            share = row / pivots[parent, dropped][:, None]
+            explore(
+                inverse[parent] - share[:, :, None] * row[:, None, :],
+                coef[parent] - share * coef[parent, dropped][:, None],
+                values[parent, rank],
+                chosen[parent] & (np.arange(p) != dropped[:, None]),
+                place[parent] < rank[:, None],
+                progress,
+            )
+
+    is_open = np.isin(np.arange(p), candidates(root.problem))
+    with Progress(1, "best subset") as progress:
+        explore(
+            root.inverse[None],
+            root.coef[None],
+            np.array([root.value]),
+            root.chosen[None],
+            is_open[None],
+            progress,
+        )
+    return best
 
 
 def stepwise(problem: Problem, criterion: Criterion, direction: str, largest: float) -> Array:

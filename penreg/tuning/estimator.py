@@ -7,13 +7,15 @@ from penreg.penalties import TCS, Lq, Penalty
 from penreg.penalties.piecewise import PiecewiseQuadratic
 from penreg.solvers.problem import Problem
 from penreg.tuning import methods
+from penreg.tuning.cd_method import CoordinateDescent
+from penreg.tuning.lqa_methods import LQA, KStep, OneStep
 from penreg.tuning.tcs_methods import TCSCoordinatewise, TCSLikelihood
 
 _LARGEST_LQA = 3000
 _METHODS: dict[str, type[methods.Method]] = {
-    "lqa": methods.LQA,
-    "cd": methods.CoordinateDescent,
-    "onestep": methods.OneStep,
+    "lqa": LQA,
+    "cd": CoordinateDescent,
+    "onestep": OneStep,
     "tcs": TCSLikelihood,
     "tcs_coordinatewise": TCSCoordinatewise,
 }
@@ -34,7 +36,7 @@ class Estimator:
         return self.method == "lqa" and self.maxiter is not None and self.maxiter <= methods.LONGEST_K_STEP
 
     def on(self, problem: Problem) -> methods.Method:
-        kind = methods.KStep if self.is_k_step else _METHODS.get(self.method, methods.LQA)
+        kind = KStep if self.is_k_step else _METHODS.get(self.method, LQA)
         return kind(problem, self.penalty, self.maxiter, self.tol, self.on_likelihood_scale)
 
 

@@ -1,4 +1,4 @@
-"""The ways to fit a penalty to a problem over a grid of lambdas, behind one interface."""
+"""What every way of fitting a penalty over a grid of lambdas shares."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,17 +9,12 @@ import numpy as np
 
 from penreg._progress import Progress
 from penreg._typing import Array
-from penreg.penalties import Lasso, Lq, Penalty
+from penreg.penalties import Lq, Penalty
 from penreg.penalties.adaptive import Reweighted
-from penreg.penalties.piecewise import PiecewiseQuadratic
 from penreg.solvers import linalg
-from penreg.solvers.active_set import finish
-from penreg.solvers.batch import Batch
-from penreg.solvers.lqa import k_step, lqa
 from penreg.solvers.problem import Problem
 from penreg.solvers.shrinkage import Shrinkage
 from penreg.solvers.solutions import Solutions, join, saturation
-from penreg.solvers.surface import DataSurface, QuadraticSurface, Surface, surface_of
 from penreg.tuning import grid
 
 LONGEST_K_STEP = 20
@@ -159,10 +154,6 @@ class Method(ABC):
             step = min(step, 10)  # the path will end early
         return (lams[first : first + step] for first in range(0, len(lams), step))
 
-    def _from_batch(self, lams: Array, batch: Batch) -> Solutions:
-        worst = batch.violations().max(axis=1, initial=0.0)
-        return Solutions(lams, np.arange(self.problem.X.p), batch.coefs, batch.values, worst, batch.steps)
-
 
 def _edf(problem: Problem, coef: Array, sigma: Array, active: Array) -> float:
     sigma = sigma[active]
@@ -187,162 +178,3 @@ def ordinary_fit(problem: Problem) -> Solutions:
     worst = np.abs(fit.gradient[problem.usable]).max(initial=0.0)
     coefs, values, violations, steps = (np.array([item]) for item in (fit.coef, fit.value, worst, fit.steps))
     return Solutions(np.zeros(1), np.arange(problem.X.p), coefs, values, violations, steps)
-
-
-class LQA(Method):
-    """Every lambda starts from the unpenalized fit."""
-
-    @cached_property
-    def surface(self) -> Surface:
-        return surface_of(self.problem)
-
-    def _top(self) -> float:
-        top = super()._top()
-        if not self.selects:
-            return top if isinstance(self.penalty, PiecewiseQuadratic) else 1e3 * top
-        if self.penalty._is_built_in() and isinstance(self.penalty, PiecewiseQuadratic):
-            # From the unpenalized fit, a concave penalty may hold on to coefficients above this lambda.
-            convex = self.penalty._convex and self.problem.loss.convex
-            if convex or self.penalty.l1_ratio < 1e-3 or self._is_empty(np.array([top]))[0]:
-                return top
-        return grid.searched_top(self._is_empty, top)
-
-    def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem, null = self.problem, self.problem.null
-        for some in self._batches(lams):
-            levels = self.shrinkage.levels(some)
-            batch = lqa(
-                self.surface, self.shrinkage, levels, problem.start.coef, 0.1 * self.target, self.maxiter
-            )
-            # At the lambda where the first coefficient enters, rounding must not select it.
-            is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
-            part = self._from_batch(some, batch)
-            if is_null.any():
-                worst = self.shrinkage.worst_violation(null.coef, null.gradient, levels[is_null])
-                rows = np.flatnonzero(is_null)[worst <= 0.1 * self.target]
-                part.coefs[rows], part.violations[rows] = null.coef, worst[worst <= 0.1 * self.target]
-            yield part
-
-    def _polished(self, found: Solutions) -> Solutions:
-        coef = found.coef(0, self.problem.X.p)
-        batch = Batch(self.surface, self.shrinkage, self.shrinkage.levels(found.lams), coef)
-        finish(batch, 1e-4 * self.target, 8)
-        polished = replace(self._from_batch(found.lams, batch), steps=found.steps)
-        return polished if polished.violations[0] < found.violations[0] else found
-
-
-class KStep(LQA):
-    """`maxiter` plain steps (3.6), and no more."""
-
-    def _top(self) -> float:
-        return LQA(self.problem, self.penalty, None, self.tol)._top()
-
-    def parts(self, lams: Array) -> Iterator[Solutions]:
-        for some in self._batches(lams):
-            levels, start = self.shrinkage.levels(some), self.problem.start.coef
-            yield self._from_batch(some, k_step(self.surface, self.shrinkage, levels, start, self.maxiter))
-
-    def _polished(self, found: Solutions) -> Solutions:
-        return found
-
-
-class OneStep(Method):
-    """Zou and Li's estimator, (2.3) of Kanba and Naito: with b0 the unpenalized fit, it minimizes
-
-    (b - b0)' H(b0) (b - b0) / 2 + sum_j p'(|b0_j|) |b_j|.
-    """
-
-    selects = True
-
-    @cached_property
-    def surface(self) -> Surface:
-        problem, start = self.problem, self.problem.start
-        if problem.loss.quadratic:
-            return surface_of(problem)
-        return QuadraticSurface(problem.loss.hessian(problem.X, start.eta), start)
-
-    def _lasso_levels(self, lams: Array) -> Array:
-        levels = self.shrinkage.levels(lams)
-        first = np.broadcast_to(self.problem.blocks.norms(self.problem.start.coef), levels.shape)
-        return np.minimum(self.shrinkage.terms(first, levels)[1], 1e100)
-
-    @cached_property
-    def _lasso(self) -> Shrinkage:
-        return replace(self.shrinkage, penalty=Lasso(), multiplier=1.0)
-
-    def _top(self) -> float:
-        return grid.searched_top(self._is_empty, super()._top())
-
-    def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem = self.problem
-        for some in self._batches(lams):
-            levels = self._lasso_levels(some)
-            batch = lqa(
-                self.surface, self._lasso, levels, problem.start.coef, 0.01 * self.target, self.maxiter
-            )
-            part = self._from_batch(some, batch)
-            yield (
-                part
-                if problem.loss.quadratic
-                else replace(part, values=DataSurface(problem).evaluate(part.coefs)[0])
-            )
-
-    def sigma(self, lams: Array, coefs: Array) -> Array:
-        return self._lasso.sigma(coefs, self._lasso_levels(lams))
-
-
-class CoordinateDescent(Method):
-    """Walks down from the empty model, each lambda starting from the one before."""
-
-    default_maxiter = 10_000
-    _LEAD_IN_RATIO = 0.95
-
-    def _walk(self, lams: Array, start: Array, target: float, maxiter: int) -> Iterator[Solutions]:
-        from penreg.solvers.cd import walk
-
-        problem = self.problem
-        if self.selects or problem.X.is_sparse or len(problem.usable) <= 2 * problem.X.n:
-            yield from walk(problem, self.shrinkage, lams, start, target, maxiter)
-            return
-        rotated, restore = self._row_space
-        method = CoordinateDescent(rotated, self.penalty, maxiter, self.tol, self.on_likelihood_scale)
-        for part in walk(rotated, method.shrinkage, lams, rotated.null.coef, 0.1 * target, maxiter):
-            coefs = np.zeros((len(part.lams), rotated.X.p))
-            coefs[:, part.columns] = part.coefs
-            coefs = restore(coefs)
-            gradients = DataSurface(problem).evaluate(coefs)[1]
-            worst = self.shrinkage.worst_violation(coefs, gradients, self.shrinkage.levels(part.lams))
-            yield replace(part, columns=np.arange(problem.X.p), coefs=coefs, violations=worst)
-
-    @cached_property
-    def _row_space(self) -> tuple:
-        return self.problem.in_row_space(self.problem.blocks.spread(self.problem.factors))
-
-    def _lead_in(self, lam: float) -> Array:
-        """The lambdas to pass on the way to `lam`; they decide which local minimum is found."""
-        top = self._top() if self.selects else 0.0
-        count = int(np.log(lam / top) / np.log(self._LEAD_IN_RATIO)) if top > lam else 0
-        return np.geomspace(top, lam, min(count, grid.GRID_LENGTH), endpoint=False) if count else np.zeros(0)
-
-    def _reach(self, lams: Array, start: Array) -> Array:
-        """The last fit before saturation on the way through `lams`."""
-        for part in self._walk(lams, start, self.target, self.maxiter) if len(lams) else ():
-            found = saturation(self.problem, part, self.selects)
-            start = part.coef(-1 if found is None else found[0], self.problem.X.p)
-            if found is not None:
-                break
-        return start
-
-    def parts(self, lams: Array) -> Iterator[Solutions]:
-        start = self._reach(self._lead_in(lams[0]), self.problem.null.coef)
-        return self._walk(lams, start, 0.9 * self.target, self.maxiter)
-
-    def _alone(self, lam: float, path: Solutions | None) -> Solutions:
-        if path is None or not path.lams[0] > lam > path.lams[-1]:
-            return super()._alone(lam, path)
-        start = path.coef(int(np.argmin(path.lams > lam)) - 1, self.problem.X.p)
-        return next(self._walk(np.array([lam]), start, 0.9 * self.target, self.maxiter))
-
-    def _polished(self, found: Solutions) -> Solutions:
-        polished = next(self._walk(found.lams, found.coef(0, self.problem.X.p), 1e-4 * self.target, 50))
-        return replace(polished, steps=found.steps) if polished.violations[0] < found.violations[0] else found

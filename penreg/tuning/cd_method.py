@@ -1,0 +1,70 @@
+"""Coordinate descent behind the interface of the other methods."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.solvers.solutions import Solutions, saturation
+from penreg.solvers.surface import DataSurface
+from penreg.tuning import grid
+from penreg.tuning.methods import Method
+
+
+class CoordinateDescent(Method):
+    """Walks down from the empty model, each lambda starting from the one before."""
+
+    default_maxiter = 10_000
+    _LEAD_IN_RATIO = 0.95
+
+    def _walk(self, lams: Array, start: Array, target: float, maxiter: int) -> Iterator[Solutions]:
+        from penreg.solvers.cd import walk
+
+        problem = self.problem
+        if self.selects or problem.X.is_sparse or len(problem.usable) <= 2 * problem.X.n:
+            yield from walk(problem, self.shrinkage, lams, start, target, maxiter)
+            return
+        rotated, restore = self._row_space
+        method = CoordinateDescent(rotated, self.penalty, maxiter, self.tol, self.on_likelihood_scale)
+        for part in walk(rotated, method.shrinkage, lams, rotated.null.coef, 0.1 * target, maxiter):
+            coefs = np.zeros((len(part.lams), rotated.X.p))
+            coefs[:, part.columns] = part.coefs
+            coefs = restore(coefs)
+            gradients = DataSurface(problem).evaluate(coefs)[1]
+            worst = self.shrinkage.worst_violation(coefs, gradients, self.shrinkage.levels(part.lams))
+            yield replace(part, columns=np.arange(problem.X.p), coefs=coefs, violations=worst)
+
+    @cached_property
+    def _row_space(self) -> tuple:
+        return self.problem.in_row_space(self.problem.blocks.spread(self.problem.factors))
+
+    def _lead_in(self, lam: float) -> Array:
+        """The lambdas to pass on the way to `lam`; they decide which local minimum is found."""
+        top = self._top() if self.selects else 0.0
+        count = int(np.log(lam / top) / np.log(self._LEAD_IN_RATIO)) if top > lam else 0
+        return np.geomspace(top, lam, min(count, grid.GRID_LENGTH), endpoint=False) if count else np.zeros(0)
+
+    def _reach(self, lams: Array, start: Array) -> Array:
+        """The last fit before saturation on the way through `lams`."""
+        for part in self._walk(lams, start, self.target, self.maxiter) if len(lams) else ():
+            found = saturation(self.problem, part, self.selects)
+            start = part.coef(-1 if found is None else found[0], self.problem.X.p)
+            if found is not None:
+                break
+        return start
+
+    def parts(self, lams: Array) -> Iterator[Solutions]:
+        start = self._reach(self._lead_in(lams[0]), self.problem.null.coef)
+        return self._walk(lams, start, 0.9 * self.target, self.maxiter)
+
+    def _alone(self, lam: float, path: Solutions | None) -> Solutions:
+        if path is None or not path.lams[0] > lam > path.lams[-1]:
+            return super()._alone(lam, path)
+        start = path.coef(int(np.argmin(path.lams > lam)) - 1, self.problem.X.p)
+        return next(self._walk(np.array([lam]), start, 0.9 * self.target, self.maxiter))
+
+    def _polished(self, found: Solutions) -> Solutions:
+        polished = next(self._walk(found.lams, found.coef(0, self.problem.X.p), 1e-4 * self.target, 50))
+        return replace(polished, steps=found.steps) if polished.violations[0] < found.violations[0] else found
