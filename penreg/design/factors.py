@@ -64,6 +64,12 @@ class Factor:
         names = _names_in(expression.name)
         outside = environment.namespace
         namespace = {name: outside[name] for name in names if name not in frame and name in outside}
+        # Knots or levels that the caller edits later must not change a prediction.
+        namespace |= {
+            name: each.copy()
+            for name, each in namespace.items()
+            if isinstance(each, list | dict | np.ndarray)
+        }
         for name in ("C", "Q", "I"):  # a user's matrix called C must not replace the formula's own
             namespace.pop(name, None)
         if expression.name.isidentifier() and not namespace:

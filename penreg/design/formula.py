@@ -58,6 +58,10 @@ def read_formula(
     values = dict(zip(factors, evaluated[len(response) :]))
     for name, factor in factors.items():
         factor.levels = _levels(factor, values[name])
+        if factor.levels is not None and len(factor.levels) == 1:
+            reader.notes.append(
+                f"{name!r} is constant: {factor.levels[0]!r} is its only level in the rows used."
+            )
         if factor.levels and values[name].forced is None and values[name].values.dtype == object:
             reader.notes += columns.doubts_about(factor.levels, name)
 

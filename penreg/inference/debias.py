@@ -5,6 +5,7 @@ response, and the columns that predict its own. A column left out is then weak i
 that it causes is the product of two small numbers. With few columns, all of them are simply kept.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -137,16 +138,15 @@ class OrdinaryFit:
         directions = self.bread @ contrasts
         # Each independent unit's share of the variance, were the model right.
         shares = self.weights[:, None] * (self.Z @ directions) ** 2
-        scores = loss.scores(self.Z, self.eta)
         if middle.clusters is None:
             room = np.maximum(1 - self.leverage / loss.freq, 1e-4 if loss.has_row_terms else 0.25)
-            influence = scores @ directions / room[:, None] ** (1 if middle.kind == "HC3" else 0.5)
+            influence = self._scores @ directions / room[:, None] ** (1 if middle.kind == "HC3" else 0.5)
             rows, spread = (
                 middle.independent_rows(influence, loss.freq),
                 (shares**2 / loss.freq[:, None]).sum(axis=0),
             )
         else:
-            rows = self._adjusted_cluster_scores(middle.independent_rows(scores, loss.freq)) @ directions
+            rows = self._cluster_scores @ directions
             spread = (middle.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
         # Satterthwaite's count of the units that carry the estimate.
         df = np.minimum(
@@ -156,10 +156,16 @@ class OrdinaryFit:
             df = np.minimum(df, 1.5 * loss.nobs / (middle.maxlags + 1))
         return Inference(estimates, rows.T @ rows, np.maximum(df, 1.0))
 
-    def _adjusted_cluster_scores(self, sums: Array) -> Array:
+    @cached_property
+    def _scores(self) -> Array:
+        return self.loss.scores(self.Z, self.eta)
+
+    @cached_property
+    def _cluster_scores(self) -> Array:
         """Bell and McCaffrey's correction for the part of a cluster's residuals that the fit absorbs."""
         clusters, k = self.middle.clusters, len(self.columns)
         assert clusters is not None
+        sums = self.middle.independent_rows(self._scores, self.loss.freq)
         if len(sums) > _MOST_ADJUSTED_CLUSTERS:
             return sums * np.sqrt(self.middle.correction(self.loss, k))
         spread, axes = np.linalg.eigh(self.model_bread)

@@ -81,7 +81,8 @@ class CoxLoss(Loss):
             value = self._mass @ np.log(totals) - self._event_weights @ eta - self.saturated
             gradient = risk * self._exposure(self._mass / totals) - self._event_weights
         # Risks beyond the range of a float must look bad to a line search, never good.
-        return np.asarray(value if np.isfinite(value + gradient.sum()) else np.inf), gradient
+        in_range = totals.min(initial=1.0) > 1e-280 and np.isfinite(value + gradient.sum())
+        return np.asarray(value if in_range else np.inf), gradient
 
     def unit(self, eta: Array) -> tuple[Array, Array]:
         raise NotImplementedError("The partial likelihood is not a sum over rows.")

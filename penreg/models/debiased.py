@@ -167,12 +167,13 @@ def debias(results: Any, middle: Middle, terms: Any) -> Debiased:
             raise ValueError("terms is empty; name at least one term, or leave it out for all.")
     units = {name: columns for name, columns in model._tested_terms().items() if wanted[columns].any()}
     z, keep_all = sample.standardized, can_keep_all_columns(sample.problem)
-    numbers, tests = np.full((3, len(names)), np.nan), {}
+    numbers, tests, previous = np.full((3, len(names)), np.nan), {}, None
     with Progress(len(units), "debiasing") as progress:
         for (name, columns), fit in zip(units.items(), _fits(sample, list(units.values()), middle, keep_all)):
             progress.advance()
             barred = [*fit.inestimable, *z.copies, *z.copies.values()]
-            original, contrasts = z.to_original(np.eye(len(fit.columns)), fit.columns)
+            if fit is not previous:
+                (original, contrasts), previous = z.to_original(np.eye(len(fit.columns)), fit.columns), fit
             estimable = np.isin(original, columns[wanted[columns]]) & ~np.isin(original, barred)
             found, at = fit.infer(contrasts[:, estimable]), original[estimable]
             estimates = found.estimates + sample.shift * z.unit[at]

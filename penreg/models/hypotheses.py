@@ -114,6 +114,11 @@ class Hypotheses(LikelihoodModelResults):
             invcov = np.full((len(R), len(R)), np.nan)
         return super().wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar)
 
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(
+            "Write the contrasts for t_test, as in t_test('C(g)[T.b] - C(g)[T.c] = 0')."
+        )
+
     def wald_test_terms(self, skip_single: bool = False) -> Any:
         """One test for each term (or group) that its selected coefficients are all 0; NaN for a dropped
         term."""

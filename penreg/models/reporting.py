@@ -22,6 +22,9 @@ class Reportable:
     def _estimates(self, alpha: float) -> Estimates:
         raise NotImplementedError
 
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
     def summary(
         self,
         alpha: float = 0.05,

@@ -63,6 +63,9 @@ def _huber_fit(
         residuals = y - X.times(coef)
         if np.abs(residuals - before).max() <= 1e-11 * s:
             break
+    else:
+        if scale is None and s < 1e7 * least:  # still on its way to zero
+            s = 0.0
     full = np.zeros(problem.X.p)
     full[columns] = coef
     return full, s
@@ -77,7 +80,7 @@ def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -
         if s <= least:
             break
         lam = s * np.sqrt(2 * np.log(len(problem.usable)) / n)
-        fit = CoordinateDescent(_with_loss(problem, HuberT(), s), SCAD(), None, 1e-6).at(lam)
+        fit = CoordinateDescent(_with_loss(problem, HuberT(), s), SCAD(), 30, 1e-6).at(lam)
         selected = problem.active(fit.coef(0, problem.X.p))
         if np.array_equal(selected, columns) or len(selected) > len(problem.free) + n / 4:
             break

@@ -16,8 +16,12 @@ from penreg.tuning.methods import Method
 class CoordinateDescent(Method):
     """Walks down from the empty model, each lambda starting from the one before."""
 
-    default_maxiter = 10_000
     _LEAD_IN_RATIO = 0.95
+
+    @property
+    def default_maxiter(self) -> int:
+        """A step is one sweep for least squares, and a whole quadratic model otherwise."""
+        return 10_000 if self.problem.loss.quadratic else 300
 
     def _walk(self, lams: Array, start: Array, target: float, maxiter: int) -> Iterator[Solutions]:
         from penreg.solvers.cd import walk

@@ -22,8 +22,6 @@ _BATCH_CELLS = 2**21
 
 
 class Method(ABC):
-    default_maxiter = 2000
-
     def __init__(
         self,
         problem: Problem,
@@ -35,6 +33,10 @@ class Method(ABC):
         self.problem, self.penalty, self.tol = problem, penalty, tol
         self.maxiter = self.default_maxiter if maxiter is None else maxiter
         self.on_likelihood_scale = on_likelihood_scale
+
+    @property
+    def default_maxiter(self) -> int:
+        return 2000 if self.problem.loss.quadratic else 500
 
     @property
     def selects(self) -> bool:

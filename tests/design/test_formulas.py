@@ -92,6 +92,11 @@ def test_missing_values_inside_transforms():
         penreg.ols("y ~ a", data, missing="raise")
 
 
+def test_a_factor_with_one_level_is_noticed():
+    with pytest.warns(penreg.PenregWarning, match="'g' is constant"):
+        assert penreg.ols("y ~ a + g", DATA[DATA["g"] == "u"]).fit().selected == ["a"]
+
+
 def test_a_subset():
     fit = penreg.ols("y ~ a + g", DATA, subset=DATA["g"] != "v").fit(0)
     assert_allclose(fit.params, penreg.ols("y ~ a + g", DATA[DATA["g"] != "v"]).fit(0).params)
