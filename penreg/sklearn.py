@@ -17,7 +17,7 @@ try:
     from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError("penreg.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
+    raise ImportError("penreg.sklearn needs scikit-learn 1.7 or later: pip install scikit-learn") from error
 
 __all__ = ["PenalizedClassifier", "PenalizedRegressor"]
 
