@@ -77,7 +77,7 @@ def risks(settings: Settings, lams: dict[str, float]) -> Figure:
     for name, penalty in PENALTIES.items():
         axes[2].plot(theta, theory.risk(penalty, theta, lams[name]), label=f"{name}, {lams[name]:.2f}")
     axes[2].set(xlabel="theta", ylabel="risk", ylim=(0, 4.2))
-    axes[2].legend(frameon=False, fontsize="small", ncols=2)
+    axes[2].legend(frameon=False, fontsize="small", title="lambda", loc="upper left")
     return figure
 
 

@@ -60,7 +60,7 @@ class Bootstrap(Reportable):
             results.model._schema.names,
             self.params,
             self.bse,
-            frequency,
+            frequency * np.nan,
             frequency * np.nan,
             low,
             high,

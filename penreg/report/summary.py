@@ -49,7 +49,7 @@ def summary_table(
             f"terms not selected and with p >= {alpha:g}",
         )
     shown, hidden_notes = rows_to_show(
-        matters.to_numpy(), np.abs(frame["statistic"].to_numpy()), max_rows, hidden
+        matters.to_numpy(), np.abs(frame.get("frequency", frame["statistic"]).to_numpy()), max_rows, hidden
     )
     names = labelled(frame["term"], labels, everything)
     body = []
