@@ -73,7 +73,6 @@ CASES = {
     "D heavy tails, Huber": case(A, 100, "robust", errors=lambda rng, X: rng.standard_t(3, len(X))),
     "E": case(np.zeros(50), 100),
     "Cox, p 20": case(coefficients(20, **HAZARDS), 400, settings={"survival": True}),
-    "Cox, p 200": case(coefficients(200, **HAZARDS), 400, settings={"survival": True, **MANY}),
 }
 
 

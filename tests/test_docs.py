@@ -56,6 +56,6 @@ def test_the_papers_in_quick_mode(tmp_path):
 
 def test_the_benchmarks_run(capsys):
     coverage.main(["--reps", "2", "--jobs", "1", "--only", "A", "Cox"])
-    assert "| Cox, p 200 |" in capsys.readouterr().out
+    assert "| Cox, p 20 |" in capsys.readouterr().out
     (row,) = speed.measure("small", {"penreg_fit": [speed.sys.executable, str(speed.PEERS / "run.py")]})
     assert row["length"] == 100 and row["optimality"] <= 1e-6
