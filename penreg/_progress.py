@@ -4,9 +4,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 DELAY_SECONDS = 2.0
+_REPS_PER_TASK = 5
 _thread = threading.local()
 
 
@@ -91,3 +95,20 @@ def parallel_map(
         stop.set()
         del _stop_requests[id(stop)]
     return results
+
+
+def _run_reps(
+    function: Callable[[np.random.SeedSequence], Any], seeds: list[np.random.SeedSequence]
+) -> list[Any]:
+    return [function(seed) for seed in seeds]
+
+
+def seeded_map(
+    function: Callable[[np.random.SeedSequence], Any], reps: int, seed: int, n_jobs: int | None, label: str
+) -> list[Any]:
+    """`function` of each repetition's own seed, so that the outcomes do not depend on `n_jobs`."""
+    seeds = np.random.SeedSequence(seed).spawn(reps)
+    tasks = [seeds[first : first + _REPS_PER_TASK] for first in range(0, reps, _REPS_PER_TASK)]
+    return [
+        each for part in parallel_map(partial(_run_reps, function), tasks, n_jobs, label) for each in part
+    ]

@@ -105,7 +105,7 @@ class OrdinaryFit:
             self.inestimable = np.union1d(self.inestimable, self.columns[ray])
         self._expand_at(X, fit.coef)
         if (bend := loss.link_bend(fit.eta)).any():
-            # Cordeiro and McCullagh's first-order bias. It is not taken out if that leaves the link's domain.
+            # Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit.
             pull = (self.leverage * bend) @ self.Z
             corrected = fit.coef + 0.5 * self.dispersion / loss.total * self.model_bread @ pull
             if (

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from penreg._progress import parallel_map
+from penreg._progress import seeded_map
 from penreg._typing import Array
 
 Draw = Callable[[np.random.Generator], Array]
-_REPS_PER_TASK = 5
 
 
 def bootstrap_counts(freq: Array, clusters: Array | None, rng: np.random.Generator) -> Array:
@@ -29,25 +28,18 @@ def half_sample_counts(freq: Array, clusters: Array | None, rng: np.random.Gener
     return freq * (rng.permutation(units.max() + 1) < (units.max() + 1) // 2)[units]
 
 
-def _run(draw: Draw, statistic: Callable[[Array], Any], seeds: list[np.random.SeedSequence]) -> list[Any]:
-    outcomes = []
-    for seed in seeds:
-        try:
-            outcomes.append(statistic(draw(np.random.default_rng(seed))))
-        except ValueError as error:  # a sample that cannot be fitted, such as one without events
-            outcomes.append(error)
-    return outcomes
+def _run(draw: Draw, statistic: Callable[[Array], Any], seed: np.random.SeedSequence) -> Any:
+    try:
+        return statistic(draw(np.random.default_rng(seed)))
+    except ValueError as error:  # a sample that cannot be fitted, such as one without events
+        return error
 
 
 def resample(
     draw: Draw, statistic: Callable[[Array], Any], reps: int, seed: int, n_jobs: int | None, label: str
 ) -> tuple[list[Any], list[ValueError]]:
     """The statistic of each sample, and the failures. Every sample has a seed of its own."""
-    seeds = np.random.SeedSequence(seed).spawn(reps)
-    tasks = [seeds[first : first + _REPS_PER_TASK] for first in range(0, reps, _REPS_PER_TASK)]
-    outcomes = [
-        each for part in parallel_map(partial(_run, draw, statistic), tasks, n_jobs, label) for each in part
-    ]
+    outcomes = seeded_map(partial(_run, draw, statistic), reps, seed, n_jobs, label)
     failures = [each for each in outcomes if isinstance(each, ValueError)]
     if len(failures) == reps:
         raise ValueError(f"None of the {reps} samples could be fitted: {failures[0]}")

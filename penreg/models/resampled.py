@@ -15,6 +15,7 @@ from penreg.inference.resampling import bootstrap_counts, half_sample_counts, re
 from penreg.models.options import cluster_codes
 from penreg.models.reporting import Reportable
 from penreg.models.sample import Sample
+from penreg.penalties.piecewise import follows_its_pieces
 from penreg.report import plots
 from penreg.report.estimates import MOST_ROWS, Estimates, labelled, rows_to_show, tidy, written
 from penreg.report.table import Table
@@ -242,11 +243,7 @@ def stability_selection(
         if size is None
         else whole_number("size", size, 1)
     )
-    if (
-        estimator.method == "lqa"
-        and getattr(estimator.penalty, "_table", None)
-        and estimator.penalty._is_built_in()
-    ):
+    if estimator.method == "lqa" and follows_its_pieces(estimator.penalty):
         estimator = replace(
             estimator, method="cd", maxiter=None
         )  # half the rows may not give an unpenalized start

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -156,3 +156,8 @@ class ElasticNet(ConvexPenalty):
 
     def __init__(self, l1_ratio: float | Sequence[float] = 0.5) -> None:
         self.l1_ratio = _l1_ratio(l1_ratio)
+
+
+def follows_its_pieces(penalty: Penalty) -> TypeGuard[PiecewiseQuadratic]:
+    """Whether the knots and slopes describe the penalty; a user's subclass may have overridden them."""
+    return isinstance(penalty, PiecewiseQuadratic) and penalty._is_built_in()

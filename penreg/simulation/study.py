@@ -9,12 +9,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from penreg._messages import silenced, whole_number
-from penreg._progress import parallel_map
+from penreg._progress import seeded_map
 from penreg._typing import Array
 from penreg.simulation.design import DataSet, Design
 
 Methods = Mapping[str, Callable[[DataSet], Any]]
-_REPS_PER_TASK = 5
 
 
 def _robust_sd(values: Array) -> float:
@@ -91,7 +90,7 @@ def _baselines(data: DataSet) -> dict[str, tuple[Array, Array, bool]]:
     return found
 
 
-def _one_data_set(design: Design, methods: Methods, rep: int, seed: np.random.SeedSequence) -> list[tuple]:
+def _one_data_set(design: Design, methods: Methods, seed: np.random.SeedSequence) -> list[tuple]:
     data = design.draw(seed)
     with silenced():
         estimates = {
@@ -102,7 +101,6 @@ def _one_data_set(design: Design, methods: Methods, rep: int, seed: np.random.Se
     for name, (params, bse, failed) in estimates.items():
         dropped, null = params[slopes] == 0, data.beta[slopes] == 0
         record = {
-            "rep": rep,
             "method": name,
             "model_error": errors[name],
             "relative_error": errors[name] / (errors.get("full") or np.nan),
@@ -113,12 +111,6 @@ def _one_data_set(design: Design, methods: Methods, rep: int, seed: np.random.Se
         }
         rows.append((record, params[slopes], bse[slopes], data.beta[slopes]))
     return rows
-
-
-def _some_data_sets(
-    design: Design, methods: Methods, task: list[tuple[int, np.random.SeedSequence]]
-) -> list[tuple]:
-    return [row for rep, seed in task for row in _one_data_set(design, methods, rep, seed)]
 
 
 def run(design: Design, methods: Methods, reps: int = 100, seed: int = 0, n_jobs: int | None = None) -> Study:
@@ -135,10 +127,7 @@ def run(design: Design, methods: Methods, reps: int = 100, seed: int = 0, n_jobs
         raise ValueError(
             "methods must map names, other than 'full' and 'oracle', to functions of a data set."
         )
-    seeds = list(
-        enumerate(np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(whole_number("reps", reps, 1)))
-    )
-    tasks = [seeds[first : first + _REPS_PER_TASK] for first in range(0, reps, _REPS_PER_TASK)]
-    parts = parallel_map(partial(_some_data_sets, design, dict(methods)), tasks, n_jobs, "data sets")
-    records, *arrays = zip(*(row for part in parts for row in part))
-    return Study(pd.DataFrame(list(records)), *map(np.array, arrays))
+    seed, reps = whole_number("seed", seed, 0), whole_number("reps", reps, 1)
+    parts = seeded_map(partial(_one_data_set, design, dict(methods)), reps, seed, n_jobs, "data sets")
+    records = pd.DataFrame([{"rep": rep, **row[0]} for rep, part in enumerate(parts) for row in part])
+    return Study(records, *map(np.array, zip(*(row[1:] for part in parts for row in part))))

@@ -22,9 +22,11 @@ class Solutions:
     stop_reason: str | None = None
     diverging: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # columns that ended the path
 
-    def coef(self, row: int, p: int) -> Array:
-        full = np.zeros(p)
-        full[self.columns] = self.coefs[row]
+    def coef(self, row: int | slice, p: int) -> Array:
+        """All p coefficients of one fit, or a row of them for each fit of a slice."""
+        stored = self.coefs[row]
+        full = np.zeros((*stored.shape[:-1], p))
+        full[..., self.columns] = stored
         return full
 
     def sizes(self, problem: Problem) -> Array:

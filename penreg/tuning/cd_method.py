@@ -33,9 +33,7 @@ class CoordinateDescent(Method):
         rotated, restore = self._row_space
         method = CoordinateDescent(rotated, self.penalty, maxiter, self.tol, self.on_likelihood_scale)
         for part in walk(rotated, method.shrinkage, lams, rotated.null.coef, 0.1 * target, maxiter):
-            coefs = np.zeros((len(part.lams), rotated.X.p))
-            coefs[:, part.columns] = part.coefs
-            coefs = restore(coefs)
+            coefs = restore(part.coef(slice(None), rotated.X.p))
             gradients = DataSurface(problem).evaluate(coefs)[1]
             worst = self.shrinkage.worst_violation(coefs, gradients, self.shrinkage.levels(part.lams))
             yield replace(part, columns=np.arange(problem.X.p), coefs=coefs, violations=worst)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from penreg._messages import choose
 from penreg.penalties import TCS, Lq, Penalty
-from penreg.penalties.piecewise import PiecewiseQuadratic
+from penreg.penalties.piecewise import follows_its_pieces
 from penreg.solvers.problem import Problem
 from penreg.tuning import methods
 from penreg.tuning.cd_method import CoordinateDescent
@@ -44,7 +44,7 @@ def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rul
     method = choose("method", method, ("auto", "lqa", "cd", "onestep"))
     if isinstance(penalty, TCS):
         return _tcs_method(method, penalty, problem)
-    has_kernel = isinstance(penalty, PiecewiseQuadratic) and penalty._is_built_in()
+    has_kernel = follows_its_pieces(penalty)
     p = problem.n_predictors
     if method == "auto":
         if by_prior_rule or (isinstance(penalty, Lq) and max(_exponents(penalty)) <= 1):

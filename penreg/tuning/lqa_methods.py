@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.penalties import Lasso
-from penreg.penalties.piecewise import PiecewiseQuadratic
+from penreg.penalties.piecewise import PiecewiseQuadratic, follows_its_pieces
 from penreg.solvers.active_set import finish
 from penreg.solvers.batch import Batch
 from penreg.solvers.lqa import k_step, lqa
@@ -35,7 +35,7 @@ class LQA(Method):
         top = super()._top()
         if not self.selects:
             return top if isinstance(self.penalty, PiecewiseQuadratic) else 1e3 * top
-        if self.penalty._is_built_in() and isinstance(self.penalty, PiecewiseQuadratic):
+        if follows_its_pieces(self.penalty):
             # From the unpenalized fit, a concave penalty may hold on to coefficients above this lambda.
             convex = self.penalty._convex and self.problem.loss.convex
             if convex or self.penalty.l1_ratio < 1e-3 or self._is_empty(np.array([top]))[0]:

@@ -140,10 +140,9 @@ class Method(ABC):
         problem, edf = self.problem, np.zeros(len(solutions.lams))
         step = max(1, 2**17 // problem.X.p)
         for first in range(0, len(edf), step):
-            part = solutions.rows(slice(first, first + step))
-            coefs = np.zeros((len(part.lams), problem.X.p))
-            coefs[:, part.columns] = part.coefs
-            sigmas = self.sigma(part.lams, coefs)
+            some = slice(first, first + step)
+            coefs = solutions.coef(some, problem.X.p)
+            sigmas = self.sigma(solutions.lams[some], coefs)
             for row, (coef, sigma, active) in enumerate(zip(coefs, sigmas, problem.is_active(coefs)), first):
                 edf[row] = _edf(problem, coef, sigma, active.nonzero()[0])
         return edf

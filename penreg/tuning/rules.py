@@ -14,8 +14,7 @@ class CV:
 
     `folds` is a number of folds (stratified for a binary or survival outcome), a label for each row,
     the name of a column of labels, a scikit-learn splitter, or a list of its (train, test) pairs.
-    `rule="1se"` takes the largest lambda
-    within one standard error of the minimum.
+    `rule="1se"` takes the largest lambda within one standard error of the minimum.
     """
 
     def __init__(self, folds: Any = 5, rule: str = "min", seed: int = 0) -> None:
