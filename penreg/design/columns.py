@@ -122,9 +122,8 @@ def check_is_a_factor(column: pd.Series, name: str) -> None:
         )
     if many and len(labels) > len(present) / 2:
         raise ValueError(
-            f"Column {name!r} looks like an identifier: {len(labels)} different values in "
-            f"{len(present)} rows, "
-            f"such as {labels[0]!r}. Leave it out (y ~ . - name), or {force}."
+            f"Column {name!r} looks like an identifier: {len(labels)} different values in {len(present)} "
+            f"rows, such as {labels[0]!r}. Leave it out (y ~ . - name), or {force}."
         )
     check_spelling(labels, f"Column {name!r}", f", or {force}")
 

@@ -102,9 +102,8 @@ def _refuse_unnamed(terms: list[Term]) -> None:
     for term in terms:
         if len(term) == 1 and re.fullmatch(r"Unnamed: \d+", term[0].name):
             raise ValueError(
-                f"'.' would bring in the column {term[0].name!r}, which had no header in its file: "
-                f"usually row "
-                "numbers or a stray separator. Drop or rename it, or read the file with index_col=0."
+                f"'.' would bring in the column {term[0].name!r}, which had no header in its file: usually "
+                "row numbers or a stray separator. Drop or rename it, or read the file with index_col=0."
             )
 
 

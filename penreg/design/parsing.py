@@ -90,8 +90,7 @@ class Parser:
             if not 0 < len(dot) <= _WIDEST_DOT_IN_A_PRODUCT:
                 raise ValueError(
                     f"Inside {text!r}, '.' may stand for 1 to {_WIDEST_DOT_IN_A_PRODUCT} columns, not "
-                    f"{len(dot)}. "
-                    "Build the columns yourself and pass them as arrays."
+                    f"{len(dot)}. Build the columns yourself and pass them as arrays."
                 )
             # A column that the summand also names is spelt alike, so that patsy can remove or merge it.
             spelt: dict[Hashable, str] = {

@@ -136,9 +136,7 @@ def _refuse_if_too_large(terms: list[tuple[str, ...]], widths: dict[str, int], c
     largest = max(sizes, key=sizes.__getitem__, default="")
     if sizes and (sizes[largest] > MOST_FACTOR_COLUMNS or 8 * count * sum(sizes.values()) > MOST_BYTES):
         raise ValueError(
-            f"The term {largest!r} would expand to about {sizes[largest]:,} columns of {count:,} "
-            f"rows. The limit is "
-            f"{MOST_FACTOR_COLUMNS:,} columns for one term and {MOST_BYTES // 2**30} GB for all "
-            f"expanded terms. "
-            "Merge levels, or pass a scipy.sparse exog."
+            f"The term {largest!r} would expand to about {sizes[largest]:,} columns of {count:,} rows. The "
+            f"limit is {MOST_FACTOR_COLUMNS:,} columns for one term and {MOST_BYTES // 2**30} GB for all "
+            "expanded terms. Merge levels, or pass a scipy.sparse exog."
         )

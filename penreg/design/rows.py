@@ -87,10 +87,9 @@ class Rows:
         absent = labels.difference(given.index, sort=False)
         if len(absent):
             raise ValueError(
-                f"{what} ({len(given)} rows) has no value for the index labels {listing(absent, 3)} "
-                f"of the data "
-                f"({self.count} rows). Match the lengths and index, or pass .to_numpy() if the order "
-                f"is the same."
+                f"{what} ({len(given)} rows) has no value for the index labels {listing(absent, 3)} of the "
+                f"data ({self.count} rows). Match the lengths and index, or pass .to_numpy() if the order is "
+                "the same."
             )
         return given.loc[labels]
 

@@ -184,8 +184,7 @@ def debias(results: Any, middle: Middle, terms: Any) -> Debiased:
     if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
         notes.append(
             f"No estimate exists for {listing(names[j] for j in lost)}: such a column is constant, a "
-            f"combination "
-            "of others, or separates the outcome."
+            "combination of others, or separates the outcome."
         )
         warn(notes[0])
     how = "fit of all columns" if keep_all else "double selection"

@@ -88,8 +88,7 @@ class PenalizedGLM(PenalizedModel):
             if len(self.outcomes) != 2:
                 raise ValueError(
                     f"{what} must have two levels, but it has {len(self.outcomes)}: "
-                    f"{listing(self.outcomes)}. "
-                    "Name the event, as in I(y == 'level') ~ ..."
+                    f"{listing(self.outcomes)}. Name the event, as in I(y == 'level') ~ ..."
                 )
         return columns.codes_of(column, self.outcomes or [0, 1], what).astype(float), None
 

@@ -60,10 +60,9 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
             found = "; ".join(f"{names[j]!r} of {_named(model, others)}" for j, others in aliased[:5])
             notices.append(
                 Notice(
-                    f"Some columns are exact linear combinations of others "
-                    f"({found}{'; and more' * (len(aliased) > 5)}). "
-                    "The data cannot tell their effects apart, and an unpenalized fit leaves such a "
-                    "column out."
+                    "Some columns are exact linear combinations of others "
+                    f"({found}{'; and more' * (len(aliased) > 5)}). The data cannot tell their effects "
+                    "apart, and an unpenalized fit leaves such a column out."
                 )
             )
     if np.count_nonzero(z.unit) > 1:
@@ -76,9 +75,8 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
     if sample.raw_loss.nobs < len(sample.rows) * (1 - 1e-9):
         notices.append(
             Notice(
-                f"freq_weights add up to {sample.raw_loss.nobs:g}, fewer than the rows, and are taken "
-                f"as the sample "
-                "size. For relative or sampling weights use var_weights."
+                f"freq_weights add up to {sample.raw_loss.nobs:g}, fewer than the rows, and are taken as the "
+                "sample size. For relative or sampling weights use var_weights."
             )
         )
     return notices

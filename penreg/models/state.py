@@ -45,9 +45,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "holdout": (Holdout, "source"),
     "fit": (
         Record,
-        "params params_standardized sd covariance cov_type cov_label penalty lam how method "
-        "method_label converged "
-        "optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
+        "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
+        "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
         "null_deviance scale use_t "
         "notes extras",
     ),

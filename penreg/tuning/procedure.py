@@ -158,10 +158,9 @@ class Unpenalized:
             linear = count <= subsets.LINEAR_LIMIT and subsets.has_linear_updates(problem)
             if not linear and count > subsets.GENERAL_LIMIT:
                 raise ValueError(
-                    f"Best subset is limited to {subsets.LINEAR_LIMIT} candidate terms in a linear "
-                    f"model of full "
-                    f"rank and {subsets.GENERAL_LIMIT} otherwise; this model has {count}. Use "
-                    f"fit_stepwise() or fit()."
+                    f"Best subset is limited to {subsets.LINEAR_LIMIT} candidate terms in a linear model of "
+                    f"full rank and {subsets.GENERAL_LIMIT} otherwise; this model has {count}. Use "
+                    "fit_stepwise() or fit()."
                 )
         if problem.can_interpolate and self.search in ("best_subset", "backward"):
             raise ValueError(

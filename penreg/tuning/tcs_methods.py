@@ -27,8 +27,8 @@ class TCSLikelihood(Method):
         if not problem.has_ordinary_fit:
             raise ValueError(
                 "The TCS likelihood needs the standard errors of the ordinary fit, which does not exist "
-                "here (too few rows, or separation). For a linear model use method='cd'; else "
-                "another penalty."
+                "here (too few rows, or separation). For a linear model use method='cd'; else another "
+                "penalty."
             )
         fit, loss = problem.unpenalized, problem.loss
         kept = np.setdiff1d(problem.usable, list(problem.aliased))
