@@ -22,21 +22,25 @@ FORMULA = (
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tests/saved").glob("*.penreg")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:Drawing single rows")
 def test_every_released_format_still_opens_whole(path):
     fit, expected = penreg.load(path), json.loads(path.with_suffix(".json").read_text())
-    assert fit.params.to_dict() == expected["params"] and fit.lam == expected["lam"]
+    assert dict(zip(fit.model.exog_names, fit.params)) == expected["params"] and fit.lam == expected["lam"]
     assert_allclose(fit.bse, expected["bse"])
     assert_allclose(fit.predict(data_of(path.stem.split("-")[1])[:5]), expected["predictions"])
-    assert_allclose(fit.path.at(fit.lam).params, fit.params, rtol=1e-5, atol=1e-7)
-    assert (
-        f"{fit.lam:.4g}" in str(fit.summary())
-        and fit.debiased().bse.notna().all()
-        and len(fit.bootstrap(2).draws) == 2
-    )
+    assert fit.penalty is None or f"{fit.lam:.4g}" in str(fit.summary())
+    if path.stem.endswith("stripped"):
+        assert len(fit.path.table) == 100
+        return
+    if fit.path is not None:
+        assert_allclose(fit.path.at(fit.lam).params, fit.params, rtol=1e-5, atol=1e-7)
+    assert np.isfinite(fit.debiased().bse).all() and len(fit.bootstrap(2).draws) == 2
 
 
-def test_there_is_a_saved_file_of_each_model():
-    assert len(list((ROOT / "tests/saved").glob(f"format{penreg.models.state.FORMAT}-*.penreg"))) == 4
+def test_there_is_a_saved_file_of_each_model_in_each_format():
+    for number in range(1, penreg.models.state.FORMAT + 1):
+        for name in ("ols", "glm", "rlm", "cox"):
+            assert (ROOT / f"tests/saved/format{number}-{name}.penreg").exists()
 
 
 def test_a_new_process_predicts_and_prints_the_same(tmp_path):

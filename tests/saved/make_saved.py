@@ -1,4 +1,4 @@
-"""Writes one file of each model in the current format: `python tests/saved/make_saved.py`.
+"""Writes the files of the current format that are not there yet: `python tests/saved/make_saved.py`.
 
 Files of an earlier format are never rewritten; they are what users have on their disks.
 """
@@ -7,20 +7,40 @@ import json
 from pathlib import Path
 
 import numpy as np
+import patsy
 import statsmodels.api as sm
+from scipy import sparse
 
 import penreg
 from penreg.models.state import FORMAT
+
+SPLINES = {
+    "bs": "bs(lwt, knots=[110, 140], degree=2) + bs(center(age), 4)",
+    "cr": "cr(lwt, df=4, constraints='center') + scale(age, ddof=1)",
+    "cc": "cc(age, df=3, constraints='center')",
+    "te": "te(cr(age, df=3), cr(lwt, df=3), constraints='center')",
+}
 
 
 def data_of(name):
     if name == "cox":
         return penreg.datasets.load("pbc")[:120].assign(dead=lambda d: d["status"] == 2)
-    return penreg.datasets.load("birthwt").assign(outcome=lambda d: np.where(d["low"], "small", "normal"))
+    births = penreg.datasets.load("birthwt")
+    if name == "sparse":
+        return sparse.csr_array(births[["smoke", "ptl", "ht", "ui", "ftv"]].assign(one=1.0).to_numpy())
+    return births.assign(outcome=lambda d: np.where(d["low"], "small", "normal"))
 
 
 def fits():
+    """By name; the name's first word says which data the model predicts."""
     births, probit = data_of("ols"), sm.families.Binomial(sm.families.links.Probit())
+    plain = "bwt ~ age + lwt + C(race) + smoke + ht + ui"
+    stripped = {
+        "ols-stripped": penreg.ols("bwt ~ bs(age, 3) + center(lwt) + smoke", births).fit(),
+        "cox-stripped": penreg.cox("time ~ age + bili", data_of("cox"), status="dead", strata="sex").fit(),
+    }
+    for fit in stripped.values():
+        fit.remove_data()
     return {
         "ols": penreg.ols(
             "bwt ~ bs(age, 3) + center(lwt) + C(race, Sum) * smoke", births, penalty_groups="terms"
@@ -34,6 +54,24 @@ def fits():
         "cox": penreg.cox(
             "time ~ age + np.log(bili) + chol", data_of("cox"), status="dead", strata="sex"
         ).fit("bic"),
+        "ols-subset": penreg.ols(plain, births, subset=births["age"] > 18).fit(),
+        "ols-best-subset": penreg.ols(plain, births).fit_best_subset(),
+        "glm-stepwise": penreg.logit("low ~ lwt + smoke + ht + ftv", births).fit_stepwise("both", "aic"),
+        "ols-refit": penreg.ols(plain, births, penalty="lasso").fit("bic", cov_type="HAC").refit(),
+        "ols-prior-rule": penreg.ols(plain, births, penalty=penreg.Lq([0.1, 0.3])).fit(
+            penreg.PriorRule("alpha1")
+        ),
+        "ols-tcs": penreg.ols(plain, births, penalty="tcs").fit(),
+        "ols-tcs-thresholded": penreg.ols(plain, births, penalty=penreg.TCS(threshold=True)).fit(),
+        "glm-counts": penreg.logit("ftv + I(7 - ftv) ~ age + lwt", births, var_weights="race").fit(),
+        "ols-code": penreg.ols(
+            "bwt ~ I(lwt - lwt.mean()) + I(age ** 2) + C(race, coding)",
+            births,
+            eval_env={"coding": patsy.Treatment(2)},
+        ).fit(),
+        "sparse": penreg.PenalizedOLS(births["bwt"].to_numpy(), data_of("sparse"), penalty="mcp").fit("aic"),
+        **{f"ols-{name}": penreg.ols(f"bwt ~ {terms}", births).fit(0) for name, terms in SPLINES.items()},
+        **stripped,
     }
 
 
@@ -43,9 +81,9 @@ if __name__ == "__main__":
         if not path.exists():
             fit.save(path)
             expected = {
-                "params": fit.params.to_dict(),
+                "params": dict(zip(fit.model.exog_names, fit.params)),
                 "bse": list(fit.bse),
-                "predictions": list(fit.predict(data_of(name)[:5])),
+                "predictions": list(fit.predict(data_of(name.split("-")[0])[:5])),
                 "lam": fit.lam,
             }
             path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
