@@ -87,7 +87,10 @@ def parallel_map(
     results = []
     try:
         with Progress(len(tasks), label) as progress:
-            run = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+            try:
+                run = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+            except ValueError:  # a backend that cannot hand results over one at a time
+                run = Parallel(n_jobs=n_jobs, prefer=prefer)
             for result in run(delayed(_run_task)(function, task, id(stop)) for task in tasks):
                 results.append(result)
                 progress.advance()

@@ -20,7 +20,7 @@ from penreg.design.design import (
     require_rows,
 )
 from penreg.design.recipe import numbers_of
-from penreg.design.rows import Rows
+from penreg.design.rows import Rows, source_of
 
 # Below this many cells a private copy of exog costs nothing worth saving.
 _ALWAYS_COPY = 2**15
@@ -29,7 +29,7 @@ _ALWAYS_COPY = 2**15
 def as_matrix(exog: Any) -> Any:
     """A two-dimensional float array or CSC matrix, which may be the caller's own memory."""
     if sparse.issparse(exog):
-        matrix = sparse.csc_array(exog, dtype=float, copy=True)
+        matrix = sparse.csc_array(exog.reshape(-1, 1) if exog.ndim == 1 else exog, dtype=float, copy=True)
         matrix.sum_duplicates()
         return matrix
     if isinstance(exog, pd.DataFrame):
@@ -46,6 +46,8 @@ def as_matrix(exog: Any) -> Any:
 
 def as_table(given: Any) -> Any:
     given = columns.to_pandas(given)
+    if sparse.issparse(given):  # one kind of which is a dict
+        return given
     if isinstance(given, pd.Series):
         given = given.to_frame("x1" if given.name is None else given.name)
     return columns.as_frame(given, "exog") if isinstance(given, pd.DataFrame | dict) else given
@@ -91,7 +93,7 @@ def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: s
     if X.shape[1] == 0:
         raise ValueError("exog has no columns; for an intercept alone, pass a column of ones.")
     response, response_name = read_response(endog, rows)
-    extras = {name: rows.column(name, given) for name, given in row_arguments.items()}
+    extras = {name: rows.argument(name, given) for name, given in row_arguments.items()}
 
     fingerprint = fingerprint_of(X)
     per_row = [*(("endog", part) for part in response), *extras.items()]
@@ -115,7 +117,7 @@ def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: s
     borrowed = not sparse.issparse(X) and (X is exog or X.base is not None)
     if borrowed and X.size <= _ALWAYS_COPY:
         X, borrowed = X.copy(order="K"), False
-    sources = {name: given if isinstance(given, str) else None for name, given in row_arguments.items()}
+    sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
     schema = Schema(response_name, names, unit, index is not None, sources=sources, by_name=frame is not None)
     return Design(schema, X, response, extras, rows, fingerprint=fingerprint if borrowed else None)
 

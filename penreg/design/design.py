@@ -27,7 +27,8 @@ class Schema:
     )  # the terms that an interaction's coding mixes in
     recipe: Recipe | None = None
     formula: str | None = None
-    sources: dict[str, str | None] = field(default_factory=dict)  # each row argument given, and its column
+    # Each row argument given, and the column or columns that it named.
+    sources: dict[str, str | list[str] | None] = field(default_factory=dict)
     by_name: bool = False  # whether the names are the user's, so that a frame can be matched by them
 
     def term_columns(self) -> dict[Hashable, Array]:

@@ -1,31 +1,28 @@
 """The factors of a formula: evaluating them, and remembering enough to do it again on new rows."""
 
 import ast
-import re
-from collections.abc import Hashable
+import importlib
+import types
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from patsy import EvalEnvironment, EvalFactor, PatsyError
+import patsy
 
-from penreg._messages import listing, unknown
+from penreg._messages import listing, unknown, warn
 from penreg._typing import Array
 from penreg.design import columns
-from penreg.design.parsing import Expression
+from penreg.design.arithmetic import widened
+from penreg.design.code import OWN_CALLS, Forced, Run, names_in, parsed
+from penreg.design.terms import Expression
+from penreg.design.transforms import Learned
 
-_HANDLES_GAPS = re.compile(
-    r"\b(fillna|isna|notna|isnull|notnull|isnan|nan_to_num|[fb]fill|interpolate|shift)\("
-)
+Inputs = dict[Hashable, Any]  # a value for each row, under the name by which the code reads it
 
-
-class Forced(NamedTuple):
-    """What C(data, contrast, levels) gives."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
+_PATSY_FORCED = type(patsy.builtins.C([]))
+_MOST_PROBED_ROWS = 200
 
 
 class Evaluated(NamedTuple):
@@ -33,6 +30,7 @@ class Evaluated(NamedTuple):
 
     values: Any
     forced: Forced | None = None
+    gaps: Array | None = None  # rows that count as missing, whatever their value
 
     @property
     def is_numeric(self) -> bool:
@@ -40,10 +38,52 @@ class Evaluated(NamedTuple):
 
     @property
     def missing(self) -> Array:
-        return np.isnan(self.values).any(axis=1) if self.is_numeric else self.values.isna().to_numpy()
+        own = np.isnan(self.values).any(axis=1) if self.is_numeric else self.values.isna().to_numpy()
+        return own if self.gaps is None else own | self.gaps
 
     def take(self, rows: Array) -> "Evaluated":
-        return self._replace(values=self.values[rows] if self.is_numeric else self.values.iloc[rows])
+        values = self.values[rows] if self.is_numeric else self.values.iloc[rows]
+        return Evaluated(values, self.forced, None if self.gaps is None else self.gaps[rows])
+
+    def masked(self) -> "Evaluated":
+        """With NaN in every missing row."""
+        if self.gaps is None or not self.gaps.any():
+            return self
+        if self.is_numeric:
+            return Evaluated(np.where(self.gaps[:, None], np.nan, self.values))
+        return Evaluated(self.values.astype(object).mask(self.gaps), self.forced)
+
+    def equals(self, other: "Evaluated") -> bool:
+        ours, theirs = self.masked().values, other.masked().values
+        if self.is_numeric and other.is_numeric:
+            close = np.allclose(ours, theirs, 1e-7, 1e-12, True) if ours.shape == theirs.shape else False
+            return bool(close)
+        return pd.Index(np.ravel(ours), object).equals(pd.Index(np.ravel(theirs), object))
+
+
+@dataclass(frozen=True)
+class Importable:
+    """A module, or "module:name" in one, that is imported only when it is used."""
+
+    address: str
+
+    def imported(self) -> Any:
+        module, _, name = self.address.partition(":")
+        try:
+            found = importlib.import_module(module)
+            return getattr(found, name) if name else found
+        except (ImportError, AttributeError) as error:
+            raise ValueError(
+                f"The saved result uses {self.address!r}, which cannot be imported here: {error}."
+            ) from None
+
+
+def with_imports(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: with_imports(each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(with_imports, value))
+    return value.imported() if isinstance(value, Importable) else value
 
 
 @dataclass(eq=False)
@@ -54,134 +94,184 @@ class Factor:
     column: Hashable | None
     variables: list[Hashable]  # the columns that it reads
     namespace: dict[str, Any] = field(default_factory=dict)
-    learned: dict[str, Any] = field(default_factory=dict)  # patsy's stateful transforms, such as bs()
+    learned: dict[str, Learned] = field(default_factory=dict)  # by the text of each call, such as bs(x, 4)
     levels: list[Any] | None = None
+    tables: dict[str, list[Hashable]] = field(default_factory=dict)  # the columns of d that d['x'] reads
+    # The levels of each categorical variable and whether they are ordered; None if that was not recorded.
+    categories: dict[Hashable, tuple[list[Any], bool]] | None = None
+    mixes_rows: bool = False  # whether a row's value depends on the other rows, as a rank does
 
     @classmethod
-    def of(cls, expression: Expression, frame: pd.DataFrame, environment: EvalEnvironment) -> "Factor":
+    def of(cls, expression: Expression, frame: pd.DataFrame, outside: Mapping[str, Any]) -> "Factor":
         if expression.column is not None:
             return cls(expression.name, expression.column, [expression.column])
-        names = _names_in(expression.name)
-        outside = environment.namespace
-        namespace = {name: outside[name] for name in names if name not in frame and name in outside}
+        read, called = names_in(parsed(expression.name), outside)
+        variables = [name for name in read if name in frame]
+        wanted = [name for name in read if name not in frame] + [n for n in called if n not in OWN_CALLS]
+        namespace = {name: outside[name] for name in wanted if isinstance(name, str) and name in outside}
         # Knots or levels that the caller edits later must not change a prediction.
         namespace |= {
             name: each.copy()
             for name, each in namespace.items()
             if isinstance(each, list | dict | np.ndarray)
         }
-        for name in ("C", "Q", "I"):  # a user's matrix called C must not replace the formula's own
-            namespace.pop(name, None)
         if expression.name.isidentifier() and not namespace:
             raise ValueError(unknown("column", expression.name, frame.columns))
-        return cls(expression.name, None, [name for name in names if name in frame], namespace)
+        return cls(expression.name, None, variables, namespace)
 
-    def row_variables(self, count: int) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, Any]:
+        """A module cannot be pickled, but its name can."""
+        namespace = {
+            name: Importable(each.__name__) if isinstance(each, types.ModuleType) else each
+            for name, each in self.namespace.items()
+        }
+        return vars(self) | {"namespace": namespace}
+
+    @property
+    def columns_read(self) -> list[Hashable]:
+        return [*self.variables, *(name for names in self.tables.values() for name in names)]
+
+    def row_variables(self, counts: tuple[int, int]) -> dict[str, Any]:
         """Hand over the caller's variables that have a value for each row; from now on they are columns."""
         found = {
             name: self.namespace.pop(name)
             for name, value in list(self.namespace.items())
             if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list)
             and getattr(value, "ndim", 1) > 0
-            and len(value) == count
+            and len(value) in counts
         }
-        self.variables += list(found)
+        for name, value in found.items():
+            if isinstance(value, pd.DataFrame):
+                self.tables[name] = self._columns_picked(name, value)
+                found[name] = value[self.tables[name]]
+            else:
+                self.variables.append(name)
         return found
 
-    def _compiled(self) -> tuple[EvalFactor, dict[str, Any], int]:
-        factor, state = EvalFactor(self.name), {}  # type: ignore[var-annotated]
-        passes = factor.memorize_passes_needed(state, EvalEnvironment([{"C": Forced}, self.namespace]))
-        return factor, state, passes
+    def _columns_picked(self, name: str, table: pd.DataFrame) -> list[Hashable]:
+        """Those that the code takes as d.x or d['x']; all of them if it uses d in any other way."""
+        nodes, picked = list(ast.walk(parsed(self.name))), []
+        uses = [node for node in nodes if getattr(getattr(node, "value", None), "id", None) == name]
+        for use in uses:
+            try:
+                key = (
+                    use.attr
+                    if isinstance(use, ast.Attribute)
+                    else eval(ast.unparse(use.slice), {}, self.namespace)
+                )  # type: ignore[attr-defined]
+                picked += list(table[key if isinstance(key, list) else [key]].columns)
+            except Exception:  # a method or a position, not a column
+                return list(table.columns)
+        is_all = len(uses) < sum(getattr(node, "id", None) == name for node in nodes)
+        return list(table.columns if is_all else dict.fromkeys(picked))
+
+    def learn(self, inputs: Inputs, count: int, rows: Array) -> tuple[Evaluated, Array]:
+        """The values in all `count` rows, and where they are extrapolated; splines and the like learn from
+        those marked in `rows`."""
+        if self.column is not None:
+            return _classify(inputs[self.column], self.name, count), np.zeros(count, dtype=bool)
+        self.learned = {}
+        self.categories = {
+            name: (each.cat.categories.tolist(), bool(each.cat.ordered))
+            for name, each in inputs.items()
+            if isinstance(getattr(each, "dtype", None), pd.CategoricalDtype)
+        }
+        evaluated, run = self._run(inputs, count, rows)
+        self.mixes_rows = run.may_mix_rows and self._depends_on_company(inputs, evaluated)
+        return evaluated, run.extrapolated
 
     @property
-    def is_stateful(self) -> bool:
-        return self.column is None and self._compiled()[2] > 0
+    def learns_from_rows_in_use(self) -> bool:
+        return any(each.kind not in ("summary", "bins") for each in self.learned.values())
 
-    def transforms(self) -> dict[str, Any]:
-        """New, untrained objects for the stateful transforms."""
-        return {} if self.column is not None else self._compiled()[1]["transforms"]
+    def _depends_on_company(self, inputs: Inputs, evaluated: Evaluated) -> bool:
+        present = np.flatnonzero(~evaluated.missing)
+        scattered = np.random.default_rng(0).permutation(present)[: min(len(present) // 2, _MOST_PROBED_ROWS)]
+        for rows in (scattered, scattered[:2], present[:1], present[-1:]):
+            part = {
+                name: each.iloc[rows] if hasattr(each, "iloc") else each[rows]
+                for name, each in inputs.items()
+            }
+            try:
+                if len(rows) and not self._run(part, len(rows))[0].equals(evaluated.take(rows)):
+                    return True
+            except ValueError:  # such rows will be refused aloud when they are predicted
+                continue
+        return False
 
-    def input_gaps(self, data: dict[Hashable, Any], count: int) -> Array:
-        """The rows where an input is missing, unless the code deals with that itself.
-
-        They count as missing whatever the code makes of them: a comparison would silently say False.
-        """
-        gaps = np.zeros(count, dtype=bool)
-        for values in data.values() if self.column is not None or not _HANDLES_GAPS.search(self.name) else ():
-            found = np.asarray(pd.isna(values))
-            gaps |= found if found.ndim == 1 else found.any(axis=1)
-        return gaps
-
-    def apply(self, data: dict[Hashable, Any], count: int) -> Evaluated:
-        """The values for new rows, missing wherever an input is."""
-        present = ~self.input_gaps(data, count)
-        if present.all():
-            return self.evaluate(data, count)
-        kept = np.flatnonzero(present)
-        if self.learned and len(kept):
-            found = self.evaluate(take_rows(data, kept), len(kept))
-        else:
-            found = self.evaluate(data, count).take(kept)
-        table = (pd.DataFrame(found.values) if found.is_numeric else found.values).set_axis(kept)
-        table = table.reindex(np.arange(count))
-        return found._replace(values=table.to_numpy() if found.is_numeric else table)
-
-    def evaluate(self, data: dict[Hashable, Any], count: int, learn: bool = False) -> Evaluated:
+    def apply(self, frame: pd.DataFrame) -> Evaluated:
+        """The values for new rows, with NaN where they are missing."""
         if self.column is not None:
-            return _classify(data[self.column], self.name, count)
-        factor, state, passes = self._compiled()
+            return _classify(columns.plain(frame[self.column]), self.name, len(frame))
+        inputs: Inputs = {name: self._as_fitted(name, columns.plain(frame[name])) for name in self.variables}
+        inputs |= {name: plain_table(frame[names]) for name, names in self.tables.items()}
+        evaluated, run = self._run(inputs, len(frame))
+        if self.mixes_rows or run.forgot:
+            warn(
+                f"{self.name} is worked out anew from the rows given, so a row's prediction depends on the "
+                "others. Compute it as a column of the data, for the fitted and the new rows together."
+            )
+        if run.extrapolated.any():
+            warn(self.extrapolation_note(run.extrapolated, frame.index[run.extrapolated].tolist()[0]))
+        return evaluated.masked()
+
+    def extrapolation_note(self, beyond: Array, first: Any) -> str:
+        return (
+            f"{self.name} is extrapolated in {beyond.sum()} rows that lie beyond its boundary knots (the "
+            f"first is row {first!r}). lower_bound= and upper_bound= set those knots."
+        )
+
+    def _as_fitted(self, name: Hashable, column: pd.Series) -> pd.Series:
+        """With the dtype of the fitted rows, on which a comparison such as grade > 'low' depends."""
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if self.categories is None or not (is_categorical or name in self.categories):
+            return column
+        column = columns.plain(column.astype(object))
+        if name not in self.categories:
+            return column
+        levels, ordered = self.categories[name]
+        if not ordered and ".cat." not in self.name:
+            levels = list(dict.fromkeys([*levels, *column.dropna().unique()]))
+        codes = columns.codes_of(column, levels, repr(name))
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered), column.index, name=name)
+
+    def _run(self, inputs: Inputs, count: int, learn_from: Array | None = None) -> tuple[Evaluated, Run]:
+        namespace = with_imports(self.namespace)
         try:
-            with np.errstate(all="ignore"):
-                if learn:
-                    for which in range(passes):
-                        factor.memorize_chunk(state, which, data)
-                        factor.memorize_finish(state, which)
-                    self.learned = state["transforms"]
-                state["transforms"] = self.learned
-                result = factor.eval(state, data)
-        except PatsyError as error:
+            data = {name: widened(each) for name, each in inputs.items()}
+            run = Run(self.name, data, count, namespace, self.learned, learn_from)
+        except Exception as error:  # the user's code may raise anything
             texts = [
-                name for name in self.variables if getattr(data[name], "dtype", None) == np.dtype(object)
+                name for name, each in inputs.items() if getattr(each, "dtype", None) == np.dtype(object)
             ]
-            hint = f" Note that {listing(texts)} holds text, not numbers." if texts else ""
+            is_about_text = texts and isinstance(error, TypeError | AttributeError)
+            hint = f" Note that {listing(texts)} holds text, not numbers." if is_about_text else ""
+            why = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
             raise ValueError(
-                f"Cannot evaluate {self.name!r} in the formula. {error.message}.{hint}"
+                f"Cannot evaluate {self.name!r} in the formula: {why.rstrip('.')}.{hint}"
             ) from error
-        return _classify(result, self.name, count)
+        return _classify(run.result.value, self.name, count)._replace(gaps=run.result.gaps), run
 
 
-def take_rows(data: dict[Hashable, Any], rows: Array) -> dict[Hashable, Any]:
-    return {
-        name: each.iloc[rows] if isinstance(each, pd.Series) else each[rows] for name, each in data.items()
-    }
-
-
-def _names_in(code: str) -> list[str]:
-    """The variables that some code reads, whether bare or through Q('...')."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        raise ValueError(
-            f"Cannot read {code!r} in the formula. An unusual column name goes in Q('...')."
-        ) from None
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    names = []
-    for node in nodes:
-        if isinstance(node, ast.Name) and not (id(node) in called and node.id in ("C", "Q", "I")):
-            names.append(node.id)
-        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-            names.append(str(getattr(node.args[0], "value", "")))
-    return list(dict.fromkeys(names))
+def plain_table(table: pd.DataFrame) -> pd.DataFrame:
+    return table.apply(columns.plain) if len(table) else table
 
 
 def _classify(result: Any, name: str, count: int) -> Evaluated:
-    forced = result if isinstance(result, Forced) else None
-    values = result if forced is None else forced.data
-    if np.ndim(values) not in (1, 2) or len(values) != count:
+    forced = None
+    while isinstance(result, Forced | _PATSY_FORCED):  # the latter comes from a function that calls patsy's C
+        contrast, levels = (None, None) if forced is None else forced[1:]
+        forced = Forced(
+            None,
+            result.contrast if contrast is None else contrast,
+            result.levels if levels is None else levels,
+        )
+        result = result.data
+    if np.ndim(result) not in (1, 2) or len(result) != count:
         raise ValueError(f"{name!r} in the formula must give one value for each of the {count} rows.")
-    if np.ndim(values) == 2:
-        return Evaluated(np.asarray(values, dtype=float))
-    column = columns.plain(values if isinstance(values, pd.Series) else pd.Series(values))
+    if np.ndim(result) == 2:
+        return Evaluated(np.asarray(result, dtype=float))
+    column = columns.plain(result if isinstance(result, pd.Series) else pd.Series(result))
     if forced is None and columns.is_plain_number(column.dtype):
         return Evaluated(column.to_numpy(dtype=float)[:, None])
     return Evaluated(column, forced)

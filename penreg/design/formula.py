@@ -13,11 +13,16 @@ from patsy import EvalEnvironment
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import columns
+from penreg.design.code import BUILT_IN
 from penreg.design.design import Design, Schema, constant_column, fingerprint_of, require_finite, require_rows
-from penreg.design.factors import Evaluated, Factor, take_rows
-from penreg.design.parsing import Parser, Term, sides, uses_dot
+from penreg.design.factors import Evaluated, Factor
+from penreg.design.labels import check_is_a_factor, doubts_about
+from penreg.design.leaks import columns_behind, status_sources
+from penreg.design.parsing import Parser, sides, uses_dot
+from penreg.design.reader import Reader
 from penreg.design.recipe import Part, Recipe, code_terms, numbers_of
-from penreg.design.rows import Rows
+from penreg.design.rows import Rows, source_of
+from penreg.design.terms import Expression, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,45 +40,54 @@ def read_formula(
     frame = columns.as_frame(source.data).copy(deep=False)
     rows = Rows(len(frame), frame.index, frame)
     require_rows(rows)
+    if source.subset is not None:
+        frame = frame.iloc[rows.keep_subset(source.subset)]
     left, right = sides(source.formula)
-    parser = Parser(frame.columns)
-    response = [Factor.of(term[0], frame, source.environment) for term in _response_terms(parser, left)]
-    sources = {name: given if isinstance(given, str) else None for name, given in row_arguments.items()}
-    reserved = [*sources.values(), *(name for factor in response for name in factor.variables)]
-    terms = parser.terms(right, reserved)
+    outside = source.environment.namespace
+    parser, reader = (
+        Parser(frame.columns, lambda name: name in outside or name in BUILT_IN),
+        Reader(rows, frame, missing),
+    )
+    response = [Factor.of(each, frame, outside) for each in parser.response(left)]
+    inputs = [reader.inputs(factor) for factor in response]
+    extras = {name: rows.argument(name, given) for name, given in row_arguments.items()}
+    reserved, related = columns_behind(row_arguments, rows)
+    terms = parser.terms(right, [*reserved, *(name for factor in response for name in factor.columns_read)])
     if not intercept:
         terms = [(), *filter(None, terms)]
+    notes = parser.notes
     if uses_dot(right):
         _refuse_unnamed(terms)
+        used = dict.fromkeys(factor.column for term in terms for factor in term)
+        by_dot = [name for name in used if name is not None and name not in parser.named]
+        notes += _notes_on_leaks(by_dot, related, extras.get("status"), frame)
     copied = _plain_columns(terms, frame)
     expressions = {factor.name: factor for term in terms if term not in copied for factor in term}
-    factors = {name: Factor.of(each, frame, source.environment) for name, each in expressions.items()}
+    factors = {name: Factor.of(each, frame, outside) for name, each in expressions.items()}
+    inputs += map(reader.inputs, factors.values())
 
-    reader = _Reader(rows, source.subset, missing)
-    extras = {name: rows.column(name, given) for name, given in row_arguments.items()}
     names = list(copied.values())
     numbers = numbers_of(frame, names)
-    evaluated = reader.evaluate([*response, *factors.values()], extras, numbers, names)
-    used = slice(None) if rows.kept is None else rows.kept
+    evaluated, kept = reader.evaluate(
+        list(zip([*response, *factors.values()], inputs)), extras, numbers, names
+    )
+    complete = slice(None) if len(kept) == len(frame) else kept
     values = dict(zip(factors, evaluated[len(response) :]))
+    notes += reader.notes
     for name, factor in factors.items():
-        factor.levels = _levels(factor, values[name])
-        if factor.levels is not None and len(factor.levels) == 1:
-            reader.notes.append(
-                f"{name!r} is constant: {factor.levels[0]!r} is its only level in the rows used."
-            )
-        if factor.levels and values[name].forced is None and values[name].values.dtype == object:
-            reader.notes += columns.doubts_about(factor.levels, name)
+        notes += _settle_levels(factor, values[name])
 
     schema = _lay_out(terms, copied, factors, values, response, rows.used, intercept)
     assert schema.recipe is not None
-    X = schema.recipe.fill(numbers[used], values)
+    X = schema.recipe.fill(numbers[complete], values)
     require_finite(X, schema.names, rows, fingerprint_of(X))
-    schema.sources = sources
+    schema.sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
     schema.formula = f"{left} ~ {_spelt_out(terms)}" if uses_dot(right) else source.formula
     schema.unit = _intercept(X, schema)
-    extras = {name: part.iloc[used] for name, part in extras.items()}
-    return Design(schema, X, response_columns(evaluated[: len(response)]), extras, rows, reader.notes)
+    extras = {name: part.iloc[complete] for name, part in extras.items()}
+    return Design(
+        schema, X, response_columns(evaluated[: len(response)]), extras, rows, list(dict.fromkeys(notes))
+    )
 
 
 def response_columns(evaluated: list[Evaluated]) -> list[pd.Series]:
@@ -91,11 +105,17 @@ def response_columns(evaluated: list[Evaluated]) -> list[pd.Series]:
     return parts
 
 
-def _response_terms(parser: Parser, text: str) -> list[Term]:
-    terms = parser.terms(text, intercept=False) if not uses_dot(text) else []
-    if not terms or any(len(term) != 1 for term in terms):
-        raise ValueError(f"Cannot use {text!r} as a response; put arithmetic inside I(...).")
-    return terms
+def _notes_on_leaks(
+    by_dot: list[Hashable], related: dict[Hashable, str], status: pd.Series | None, frame: pd.DataFrame
+) -> list[str]:
+    if status is not None:
+        related = related | dict.fromkeys(status_sources(status, frame, by_dot), "status")
+    return [
+        f"'.' makes {name!r} a predictor, although the {related[name]} seems to be computed from it. Remove "
+        f"it with '- {Expression(str(name), name).code}', or name it in the formula if it is meant."
+        for name in by_dot
+        if name in related
+    ]
 
 
 def _refuse_unnamed(terms: list[Term]) -> None:
@@ -122,90 +142,22 @@ def _plain_columns(terms: list[Term], frame: pd.DataFrame) -> dict[Term, Hashabl
     }
 
 
-class _Reader:
-    """Evaluates the factors and settles the rows in use."""
-
-    def __init__(self, rows: Rows, subset: Any, missing: str) -> None:
-        self.rows, self.missing = rows, missing
-        self.notes: list[str] = []
-        self._gaps: dict[Any, Array] = {}
-        self._wanted = np.ones(rows.count, dtype=bool)
-        if subset is not None:
-            self._wanted[:] = False
-            self._wanted[pd.Series(np.arange(rows.count), rows.index).loc[subset].to_numpy()] = True
-            rows.excluded = int((~self._wanted).sum())
-
-    def _data(self, factor: Factor, outside: dict[str, Any]) -> dict[Hashable, Any]:
-        frame = self.rows.frame
-        assert frame is not None
-        for name, value in factor.row_variables(len(frame)).items():
-            one_column = np.ndim(value) == 1
-            outside[name] = (
-                self.rows.column(name, value).set_axis(frame.index) if one_column else np.asarray(value)
-            )
-        return {
-            name: outside[name] if name in outside else columns.plain(frame[name])
-            for name in factor.variables
-        }
-
-    def _note_gaps(self, what: Any, gaps: Array) -> None:
-        if (gaps := gaps & self._wanted).any():
-            if self.missing == "raise":
-                remedy = "missing='raise' was given; fill it, or use missing='drop'"
-                self.rows.require(~gaps, np.full(len(gaps), np.nan), repr(what), remedy)
-            self._gaps[what] = gaps
-
-    def _complete(self) -> Array:
-        return self._wanted & ~np.logical_or.reduce([np.zeros_like(self._wanted), *self._gaps.values()])
-
-    def evaluate(
-        self, factors: list[Factor], extras: dict[str, pd.Series], numbers: Array, names: list[Hashable]
-    ) -> list[Evaluated]:
-        """Each factor's values on the rows in use.
-
-        A lag must see the rows as they stand, so most factors are evaluated first and cut afterwards.
-        A stateful transform would learn NaN from one gap, so it sees only the complete rows.
-        """
-        count, outside = self.rows.count, {}  # type: ignore[var-annotated]
-        for what, part in extras.items():
-            self._note_gaps(what, part.isna().to_numpy())
-        for j in np.flatnonzero(np.isnan(fingerprint_of(numbers))):
-            self._note_gaps(names[j], np.isnan(numbers[:, j]))
-        inputs = [self._data(factor, outside) for factor in factors]
-        early: dict[int, Evaluated] = {}
-        for i, (factor, data) in enumerate(zip(factors, inputs)):
-            gaps = factor.input_gaps(data, count)
-            if not factor.is_stateful:
-                early[i] = factor.evaluate(data, count)
-                self._note_made_gaps(factor, early[i].missing & ~gaps & self._wanted)
-                gaps = gaps | early[i].missing
-            self._note_gaps(factor.name, gaps)
-        self.rows.keep(self._complete())
-        require_rows(self.rows, max(self._gaps, key=lambda what: self._gaps[what].sum(), default=None))
-        kept = np.flatnonzero(self._complete())
-        return [
-            early[i].take(kept)
-            if i in early
-            else factor.evaluate(take_rows(data, kept), len(kept), learn=True)
-            for i, (factor, data) in enumerate(zip(factors, inputs))
-        ]
-
-    def _note_made_gaps(self, factor: Factor, made: Array) -> None:
-        if made.any() and ".shift(" not in factor.name and ".diff(" not in factor.name:
-            self.notes.append(
-                f"{factor.name} is NaN in {made.sum()} rows whose inputs are present (the first is row "
-                f"{self.rows.label(int(made.argmax()))!r}); they are dropped as missing."
-            )
-
-
-def _levels(factor: Factor, evaluated: Evaluated) -> list[Any] | None:
+def _settle_levels(factor: Factor, evaluated: Evaluated) -> list[str]:
+    """Give a factor of labels its levels; the result is what should be said about them."""
     if evaluated.is_numeric:
-        return None
-    if evaluated.forced is None:
-        columns.check_is_a_factor(evaluated.values, factor.name)
-    elif evaluated.forced.levels is not None:
-        return pd.Series(list(evaluated.forced.levels)).tolist()
-    return [False, True] if columns.is_boolean(evaluated.values) else columns.levels_of(evaluated.values)
+        return []
+    labels, forced = evaluated.values, evaluated.forced
+    notes = check_is_a_factor(labels, factor.name) if forced is None else []
+    if forced is not None and forced.levels is not None:
+        levels = pd.Series(list(forced.levels)).tolist()
+    else:
+        levels = [False, True] if columns.is_boolean(labels) else columns.levels_of(labels)
+    if len(levels) == 1:
+        notes.append(f"{factor.name!r} is constant: {levels[0]!r} is its only level in the rows used.")
+    if forced is None and labels.dtype == object:
+        notes += doubts_about(levels, factor.name)
+    factor.levels = levels
+    return notes
 
 
 def _lay_out(

@@ -25,6 +25,8 @@ def new_rows(schema: Schema, exog: Any, transform: bool = True) -> tuple[Any, Ro
     if schema.recipe is not None and transform:
         frame = columns.as_frame(exog, "The data to predict from a formula model")
         X = schema.recipe.build(frame)
+    elif sparse.issparse(exog):
+        frame, X = None, as_matrix(exog.reshape(1, -1) if exog.ndim == 1 and p > 1 else exog)
     elif isinstance(exog, pd.DataFrame | dict):
         frame = columns.as_frame(exog, "exog")
         if schema.by_name:
@@ -32,7 +34,7 @@ def new_rows(schema: Schema, exog: Any, transform: bool = True) -> tuple[Any, Ro
             require_columns(frame, schema.names)
         X = numbers_of(frame, schema.names if schema.by_name else list(frame.columns))
     else:
-        frame, X = None, as_matrix(np.atleast_2d(exog) if p > 1 and not sparse.issparse(exog) else exog)
+        frame, X = None, as_matrix(np.atleast_2d(exog) if p > 1 else exog)
     if X.shape[1] != p:
         raise ValueError(f"exog has {X.shape[1]} columns but the model has {p}; include any constant column.")
     rows = Rows(X.shape[0], None if frame is None else frame.index, frame)
@@ -41,18 +43,35 @@ def new_rows(schema: Schema, exog: Any, transform: bool = True) -> tuple[Any, Ro
     return X, rows
 
 
+def any_rows(schema: Schema, exog: Any) -> Any:
+    """The design matrix of `exog`, which may already be one. A frame with none of the model's names is
+    taken by position."""
+    exog = columns.to_pandas(exog)
+    if isinstance(exog, pd.DataFrame):
+        given = set(map(column_label, exog.columns))
+        if (
+            schema.recipe is not None
+            and not given >= set(schema.names)
+            and given >= schema.recipe.variables()
+        ):
+            return new_rows(schema, exog)[0]
+        if given.isdisjoint(schema.names):
+            exog = as_matrix(exog)
+    return new_rows(schema, exog, transform=False)[0]
+
+
 def row_argument(schema: Schema, name: str, given: Any, rows: Rows) -> pd.Series | None:
     """An offset or the like for new rows: as given, or else from the column that the model took it from."""
     if given is None and name in schema.sources:
         given = schema.sources[name]
-        if given is None or rows.frame is None or given not in rows.frame:
+        if given is None or rows.frame is None or not set(np.atleast_1d(given)) <= set(rows.frame):
             column = "" if given is None else f", or include the column {given!r}"
             raise ValueError(
                 f"The model was fitted with {name}, so the new rows need it too: pass {name}={column}."
             )
     elif given is not None and np.ndim(given) == 0 and not (rows.frame is not None and given in rows.frame):
         given = np.full(rows.count, given)
-    return None if given is None else rows.column(name, given)
+    return None if given is None else rows.argument(name, given)
 
 
 def other_rows(

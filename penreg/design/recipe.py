@@ -14,8 +14,9 @@ from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import columns
 from penreg.design.factors import Evaluated, Factor
+from penreg.design.transforms import MOST_COLUMNS
 
-MOST_FACTOR_COLUMNS, MOST_BYTES = 10_000, 4 * 2**30
+MOST_BYTES = 4 * 2**30
 
 # One product of factors, each with its contrast matrix (levels, columns), or None if it is numeric.
 Part = list[tuple[str, Array | None]]
@@ -33,7 +34,7 @@ class Recipe:
     response: list[Factor]
 
     def variables(self) -> set[Hashable]:
-        return {*self.copied, *(name for factor in self.factors.values() for name in factor.variables)}
+        return {*self.copied, *(name for factor in self.factors.values() for name in factor.columns_read)}
 
     def fill(self, numbers: Array, evaluated: dict[str, Evaluated]) -> Array:
         """The design matrix, from the `copied` columns and the factors' values. Missing values give NaN."""
@@ -57,11 +58,8 @@ class Recipe:
         return X
 
     def evaluate(self, factors: list[Factor], frame: pd.DataFrame) -> list[Evaluated]:
-        require_columns(frame, [name for factor in factors for name in factor.variables])
-        return [
-            factor.apply({name: columns.plain(frame[name]) for name in factor.variables}, len(frame))
-            for factor in factors
-        ]
+        require_columns(frame, [name for factor in factors for name in factor.columns_read])
+        return [factor.apply(frame) for factor in factors]
 
     def build(self, frame: pd.DataFrame) -> Array:
         """The design matrix of new rows."""
@@ -134,9 +132,9 @@ def code_terms(
 def _refuse_if_too_large(terms: list[tuple[str, ...]], widths: dict[str, int], count: int) -> None:
     sizes = {":".join(term): math.prod(widths[name] for name in term) for term in terms}
     largest = max(sizes, key=sizes.__getitem__, default="")
-    if sizes and (sizes[largest] > MOST_FACTOR_COLUMNS or 8 * count * sum(sizes.values()) > MOST_BYTES):
+    if sizes and (sizes[largest] > MOST_COLUMNS or 8 * count * sum(sizes.values()) > MOST_BYTES):
         raise ValueError(
             f"The term {largest!r} would expand to about {sizes[largest]:,} columns of {count:,} rows. The "
-            f"limit is {MOST_FACTOR_COLUMNS:,} columns for one term and {MOST_BYTES // 2**30} GB for all "
+            f"limit is {MOST_COLUMNS:,} columns for one term and {MOST_BYTES // 2**30} GB for all "
             "expanded terms. Merge levels, or pass a scipy.sparse exog."
         )

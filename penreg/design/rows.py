@@ -39,6 +39,36 @@ class Rows:
         if not complete.all():
             self.kept = np.flatnonzero(complete) if self.kept is None else self.kept[complete]
 
+    def keep_subset(self, subset: Any) -> Array:
+        """Use the rows that `frame.loc[subset]` gives, in that order and with its repeats."""
+        subset = subset(self.frame) if callable(subset) else to_pandas(subset)
+        try:
+            picked = pd.Series(np.arange(self.count), self.index).loc[subset]
+        except (KeyError, IndexError, ValueError, pd.errors.IndexingError) as error:
+            raise ValueError(
+                f"subset must be True or False for each row, or a list of index labels: {error}"
+            ) from None
+        self.kept = np.atleast_1d(picked)
+        self.excluded = self.count - len(self.kept)
+        if len(self.kept) == 0:
+            raise ValueError("subset leaves no rows.")
+        return self.kept
+
+    def argument(self, what: str, given: Any) -> pd.Series:
+        """As `column`; strata of several columns become one column of tuples."""
+        parts = [self.column(what, part) for part in parts_of(what, given, self)]
+        if len(parts) == 1:
+            return parts[0]
+        labels = pd.Series(list(zip(*(part.tolist() for part in parts))), dtype=object)
+        return labels.mask(np.logical_or.reduce([part.isna().to_numpy() for part in parts]))
+
+    def table(self, what: str, given: pd.DataFrame) -> pd.DataFrame:
+        """A frame on the rows in use: by its index if that has the data's labels, and else by position."""
+        try:
+            return self.align(what, given)
+        except ValueError:
+            return self._by_position(what, given)
+
     def column(self, what: str, given: Any) -> pd.Series:
         """A column name, Series or array, cut down to the rows in use. A Series is matched by its index."""
         given = to_pandas(given)
@@ -77,8 +107,10 @@ class Rows:
     def align(self, what: str, given: Any) -> Any:
         """A Series or frame on the rows in use."""
         index, labels = self.index, self.labels
-        if index is None or labels is None or given.index.equals(index) or given.index.equals(labels):
+        if index is None or labels is None or given.index.equals(index):
             return self._by_position(what, given)
+        if given.index.equals(labels):
+            return given
         if not (given.index.is_unique and index.is_unique):
             raise ValueError(
                 f"The index of {what} differs from the data's and has repeated labels, so the rows cannot be "
@@ -109,3 +141,30 @@ class Rows:
             column.notna().to_numpy(), column, what, "it may not be missing; drop or fill those rows"
         )
         return pd.factorize(column)[0]
+
+
+def parts_of(what: str, given: Any, rows: Rows) -> list[Any]:
+    """The columns or column names in an argument. Only strata may have several."""
+    given = to_pandas(given)
+    if what != "strata":
+        return [given]
+    if isinstance(given, pd.DataFrame):
+        return [given.iloc[:, j] for j in range(given.shape[1])]
+    if isinstance(given, list | tuple) and given:
+        is_per_row = len(given) in (rows.count, rows.used)
+        if all(isinstance(part, str) for part in given):
+            are_names = rows.frame is not None and (not is_per_row or all(x in rows.frame for x in given))
+            return list(given) if are_names else [given]
+        if not is_per_row and all(isinstance(part, str) or np.ndim(part) == 1 for part in given):
+            return list(given)
+        if all(isinstance(part, tuple | list) for part in given):
+            return [list(part) for part in zip(*given)]
+    return list(given.T) if isinstance(given, np.ndarray) and given.ndim == 2 else [given]
+
+
+def source_of(what: str, given: Any, rows: Rows) -> str | list[str] | None:
+    """The column or columns from which new rows can take this argument."""
+    parts = parts_of(what, given, rows)
+    if not all(isinstance(part, str) for part in parts):
+        return None
+    return parts[0] if len(parts) == 1 else parts

@@ -12,10 +12,10 @@ from statsmodels.base.model import LikelihoodModel
 
 from penreg._messages import choose, flag, reject_unknown
 from penreg._typing import Array
-from penreg.design.arrays import as_matrix, read_arrays
+from penreg.design.arrays import read_arrays
 from penreg.design.design import Schema, fingerprint_of
 from penreg.design.formula import FormulaSource, read_formula
-from penreg.design.new_data import other_rows
+from penreg.design.new_data import any_rows, other_rows
 from penreg.design.roles import Roles, assign_roles
 from penreg.design.rows import Rows
 from penreg.losses.base import Loss
@@ -214,9 +214,14 @@ class PenalizedModel(LikelihoodModel):
 
     def _without_data(self) -> Self:
         bare = copy.copy(self)
-        bare.__dict__.pop("_sample", None)
         bare._assemble(self._schema, self._roles, self.penalty, None, Rows(0), self._notes)
         return bare
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is worked out again when it is needed."""
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_sample", "_fitted_sample")
+        }
 
     def _other_rows(self, given: Any) -> Observations:
         """Validation or test data, read as the model's own were."""
@@ -265,8 +270,30 @@ class PenalizedModel(LikelihoodModel):
         )
 
     def predict(self, params: Any, exog: Any = None, offset: Any = None, which: str = "mean") -> Array:
-        """For a design matrix `exog`; the results' `predict` takes data frames."""
-        X, shift = (self._data.X, self._data.shift) if exog is None else (as_matrix(exog), offset)
+        """Predict with any coefficients. The results' `predict` is the one for everyday use.
+
+        Parameters
+        ----------
+        params : array_like
+            A coefficient for each column. A Series with the model's names is matched by them.
+        exog : array_like or data frame, optional
+            A design matrix, or data for the formula; a frame's columns are matched by name. The default
+            is the model's own rows.
+        offset : array_like, optional
+            Added to the linear predictor of the rows in `exog`.
+        which : {"mean", "linear"}
+            The mean, or the linear predictor.
+
+        Returns
+        -------
+        ndarray
+        """
+        names = self._schema.names
+        if isinstance(params, pd.Series) and len(params) == len(names) and set(params.index) == set(names):
+            params = params.loc[names]
+        X, shift = (
+            (self._data.X, self._data.shift) if exog is None else (any_rows(self._schema, exog), offset)
+        )
         if shift is None and self._schema.sources.keys() & {"offset", "exposure"}:
             raise ValueError(
                 "The model has an offset or an exposure; pass offset= (with the log of any exposure)."

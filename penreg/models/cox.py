@@ -9,6 +9,7 @@ from penreg._messages import choose
 from penreg._typing import Array
 from penreg.design import columns
 from penreg.design.new_data import new_rows, row_argument
+from penreg.design.labels import check_spelling
 from penreg.design.rows import Rows
 from penreg.inference.concordance import concordance
 from penreg.losses.cox import CoxLoss
@@ -159,7 +160,7 @@ class PenalizedCox(PenalizedModel):
             )
         if "strata" in extras:
             levels = columns.levels_of(extras["strata"])
-            columns.check_spelling([level for level in levels if isinstance(level, str)], "strata")
+            check_spelling([level for level in levels if isinstance(level, str)], "strata")
             arrays["strata"] = columns.codes_of(extras["strata"], levels, "strata")
             self.strata_levels = levels if training else self.strata_levels
         if not training:

@@ -10,6 +10,7 @@ from statsmodels.genmod.families import Binomial, Poisson
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import columns
+from penreg.design.labels import check_spelling
 from penreg.design.rows import Rows
 from penreg.losses.base import Loss
 from penreg.models import families
@@ -84,7 +85,7 @@ class PenalizedGLM(PenalizedModel):
             return finite_numbers(column, what, rows), None
         if training:
             self.outcomes = [False, True] if columns.is_boolean(column) else columns.levels_of(column)
-            columns.check_spelling([each for each in self.outcomes if isinstance(each, str)], what)
+            check_spelling([each for each in self.outcomes if isinstance(each, str)], what)
             if len(self.outcomes) != 2:
                 raise ValueError(
                     f"{what} must have two levels, but it has {len(self.outcomes)}: "

@@ -78,10 +78,14 @@ class Path:
         method = self._estimator.on(self.model._sample.problem)
         return Criteria(method, method.path(self.lams))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The solver is left behind, so the table is computed now."""
+        return {name: value for name, value in vars(self).items() if name != "_criteria"} | {
+            "_table": self._table
+        }
+
     def _without_data(self, model: Any) -> "Path":
-        self._table  # noqa: B018  (computed now, while there are data)
         bare = copy.copy(self)
-        vars(bare).pop("_criteria", None)
         bare.model = model
         return bare
 

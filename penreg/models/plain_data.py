@@ -2,10 +2,12 @@
 
 import datetime
 import decimal
-import importlib
 import inspect
 import sys
 import types
+import uuid
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,18 @@ from scipy import sparse
 
 from penreg import penalties
 from penreg._typing import Array
+from penreg.design.factors import Importable
+from penreg.models import saved_objects
 
 _TEXTUAL: dict[str, tuple[type, Any]] = {
     "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.fromisoformat),
     "decimal": (decimal.Decimal, decimal.Decimal),
+    "time": (datetime.time, datetime.time.fromisoformat),
     "timedelta": (pd.Timedelta, pd.Timedelta),
+    "uuid": (uuid.UUID, uuid.UUID),
+    "fraction": (Fraction, Fraction),
+    "complex": (complex, complex),
 }
 _COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
@@ -39,37 +47,17 @@ def _address(thing: Any) -> str:
         ):
             return f"{module}:{name}"
     raise UnsavableError(
-        f"{name or type(thing).__name__!r} cannot be imported by another process. Define it at the "
-        f"top level of a module"
+        f"{name or type(thing).__name__!r} cannot be imported by another process, since it is not defined at "
+        "the top level of a module"
     )
 
 
-def _imported(address: str) -> Any:
-    module, _, name = address.partition(":")
-    try:
-        found = importlib.import_module(module)
-        return getattr(found, name) if name else found
-    except (ImportError, AttributeError) as error:
-        raise ValueError(
-            f"The saved result uses {address!r}, which cannot be imported here: {error}."
-        ) from None
-
-
-def _constructor_arguments(thing: Any) -> dict[str, Any]:
-    """Of a statsmodels family, link or norm."""
-    parameters = inspect.signature(type(thing)).parameters
-    arguments = {name: getattr(thing, name) for name in parameters if hasattr(thing, name)}
-    arguments = {
-        name: value
-        for name, value in arguments.items()
-        if name != "dbn" or value is not parameters[name].default
-    }
-    return arguments | ({"check_link": False} if "check_link" in parameters else {})
-
-
 class Encoder:
-    def __init__(self) -> None:
+    """Given a list as `attached`, it puts there what is not plain data, for a pickler to deal with."""
+
+    def __init__(self, attached: list[Any] | None = None) -> None:
         self.arrays: list[Array] = []
+        self.attached = attached
 
     def encode(self, value: Any) -> Any:
         """JSON's own values stay as they are; everything else becomes {kind: contents}."""
@@ -83,7 +71,15 @@ class Encoder:
             return {"dict": [[self.encode(key), self.encode(each)] for key, each in value.items()]}
         if type(value) in _COLLECTIONS.values():
             return {type(value).__name__: self.encode(list(value))}
-        return self._numbers(value) or self._pandas(value) or self._object(value)
+        if type(value) is bytes:
+            return {"bytes": value.hex()}
+        try:
+            return self._numbers(value) or self._pandas(value) or self._object(value)
+        except UnsavableError:
+            if self.attached is None:
+                raise
+            self.attached.append(value)
+            return {"attached": len(self.attached) - 1}
 
     def _numbers(self, value: Any) -> Any:
         if sparse.issparse(value):
@@ -96,6 +92,8 @@ class Encoder:
         return {"range": [value.start, value.stop, value.step]} if isinstance(value, range) else None
 
     def _pandas(self, value: Any) -> Any:
+        if isinstance(value, np.datetime64 | datetime.timedelta | np.timedelta64):
+            value = pd.Timestamp(value) if isinstance(value, np.datetime64) else pd.Timedelta(value)
         if value is pd.NA or value is pd.NaT:
             return {"missing": str(value)}
         if isinstance(value, pd.RangeIndex):
@@ -110,6 +108,8 @@ class Encoder:
             }
         if isinstance(value, pd.Series):
             return {"series": self.encode([value.to_numpy(), value.index, value.name])}
+        if isinstance(value, pd.DataFrame):
+            return {"frame": self.encode([value.to_numpy(), value.index, value.columns])}
         if isinstance(value, pd.Timestamp):
             return {
                 "timestamp": [value.isoformat(), getattr(value.tz, "key", getattr(value.tz, "zone", None))]
@@ -124,37 +124,39 @@ class Encoder:
 
     def _object(self, value: Any) -> Any:
         kind = type(value)
+        if isinstance(value, Importable):
+            return {"import": value.address}
         if isinstance(value, types.ModuleType) and value.__name__ != "__main__":
             return {"import": value.__name__}
         if inspect.isroutine(value) or isinstance(value, type | np.ufunc) or hasattr(value, "__wrapped__"):
             return {"import": _address(value)}
-        if getattr(penalties, kind.__name__, None) is kind:
-            return {"call": [f"penreg:{kind.__name__}", self.encode(value._settings())]}
-        if kind.__module__.startswith("statsmodels."):
-            return {"call": [_address(kind), self.encode(_constructor_arguments(value))]}
-        if isinstance(value, penalties.Penalty) or kind.__module__.startswith("patsy."):
+        if (call := saved_objects.constructor_of(value)) is not None:
+            return {"call": self.encode(list(call))}
+        if saved_objects.is_contrast(value):
+            return {"contrast": [kind.__name__, self.encode(vars(value))]}
+        if isinstance(value, penalties.Penalty):
             return {"object": [_address(kind), self.encode(vars(value))]}
-        raise UnsavableError(
-            f"a {kind.__name__} is not plain data. Put its values in a column of the data instead"
-        )
+        if (distribution := saved_objects.distribution_of(value)) is not None:
+            return {"distribution": self.encode(distribution)}
+        raise UnsavableError(f"an object of the class {kind.__name__} is not plain data")
 
 
-def decode(value: Any, arrays: Any) -> Any:
+def decode(value: Any, arrays: Callable[[int], Array], attached: Sequence[Any] = ()) -> Any:
     """`arrays(i)` gives the i-th array."""
     if isinstance(value, list):
-        return [decode(each, arrays) for each in value]
+        return [decode(each, arrays, attached) for each in value]
     if not isinstance(value, dict):
         return value
     ((kind, inside),) = value.items()
-    if kind == "array":
-        return arrays(inside)
-    return _BUILDERS[kind](decode(inside, arrays))
+    if kind in ("array", "attached"):
+        return arrays(inside) if kind == "array" else attached[inside]
+    return _BUILDERS[kind](decode(inside, arrays, attached))
 
 
-def _rebuilt(address: str, attributes: dict[str, Any]) -> Any:
-    thing = object.__new__(_imported(address))
-    vars(thing).update(attributes)
-    return thing
+def _sparse(parts: list[Any]) -> Any:
+    matrix = sparse.csc_array(tuple(parts[:3]), shape=parts[3])
+    matrix.check_format(full_check=True)  # an index out of range would be read without a check
+    return matrix
 
 
 _BUILDERS: dict[str, Any] = {
@@ -162,7 +164,8 @@ _BUILDERS: dict[str, Any] = {
     **{name: parse for name, (_, parse) in _TEXTUAL.items()},
     "dict": dict,
     "range": lambda parts: range(*parts),
-    "csc": lambda parts: sparse.csc_array(tuple(parts[:3]), shape=parts[3]),
+    "csc": _sparse,
+    "bytes": bytes.fromhex,
     "objects": lambda parts: np.fromiter(parts[0], dtype=object).reshape(parts[1]),
     "missing": lambda text: pd.NaT if text == "NaT" else pd.NA,
     "index": lambda parts: pd.Index(parts[0], name=parts[1], tupleize_cols=False),
@@ -173,7 +176,10 @@ _BUILDERS: dict[str, Any] = {
     ),
     "interval": lambda parts: pd.Interval(*parts),
     "period": lambda parts: pd.Period(*parts),
-    "import": _imported,
-    "call": lambda parts: _imported(parts[0])(**parts[1]),
-    "object": lambda parts: _rebuilt(*parts),
+    "frame": lambda parts: pd.DataFrame(*parts).infer_objects(),
+    "import": Importable,
+    "call": lambda parts: saved_objects.constructed(*parts),
+    "contrast": lambda parts: saved_objects.contrast(*parts),
+    "distribution": lambda parts: saved_objects.distribution(*parts),
+    "object": lambda parts: saved_objects.rebuilt(*parts),
 }

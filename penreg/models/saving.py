@@ -2,29 +2,72 @@
 
 import io
 import json
+import math
 import os
 import uuid
 import zipfile
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
+from penreg._typing import Array
 from penreg.models.plain_data import Encoder, UnsavableError, decode
 from penreg.models.results import PenalizedResultsWrapper
+from penreg.models.saved_objects import RefusedError
 from penreg.models.state import FORMAT, results_from, state_of
 
 _DOCUMENT = "penreg.json"
+# No file may unpack to more than this, so that a small one cannot fill the memory.
+_UNPACKED_ALLOWANCE, _MOST_EXPANSION = 2**25, 100
 
 
-def _write(results: Any, file: IO[bytes]) -> None:
-    encoder = Encoder()
+def _cause(results: Any, error: UnsavableError) -> str:
+    """Which of the user's objects cannot be saved, and what to do about it."""
+    model = results.model
+    recipe = model._schema.recipe
+    factors = [] if recipe is None else [*recipe.response, *recipe.factors.values()]
+    as_text = "Convert the labels to text, with astype(str)"
+    suspects = [
+        ("the data's index", model._rows.index, f"{as_text}, or save with remove_data=True"),
+        ("the penalty", model.penalty, "Define its class in a module, and give it plain attributes"),
+        *(
+            (f"the model's {name}", getattr(model, name), "Use one that statsmodels provides")
+            for name in ("family", "M")
+            if hasattr(model, name)
+        ),
+        ("the labels of the response or strata", [getattr(model, x) for x in model._saved_settings], as_text),
+        *((f"the levels of {each.name}", [each.levels, each.categories], as_text) for each in factors),
+        *(
+            (
+                f"the formula's {each.name}",
+                [each.namespace, [learned.values for learned in each.learned.values()]],
+                "Define a function in a module, or compute the term as a column of the data",
+            )
+            for each in factors
+        ),
+    ]
+    for where, value, remedy in suspects:
+        try:
+            Encoder().encode(value)
+        except UnsavableError as found:
+            return f"in {where}, {found}. {remedy}; or use pickle"
+    return str(error)
+
+
+def _write(results: Any, file: IO[bytes], attached: list[Any] | None = None) -> None:
+    encoder = Encoder(attached)
     try:
         document = json.dumps({"format": FORMAT, "state": encoder.encode(state_of(results))})
     except UnsavableError as error:
-        raise ValueError(f"This result cannot be saved: {error}.") from None
+        raise ValueError(f"This result cannot be saved: {_cause(results, error)}.") from None
     with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_DOCUMENT, document, zipfile.ZIP_DEFLATED)
+        packing = zipfile.ZIP_DEFLATED if len(document) < _UNPACKED_ALLOWANCE else zipfile.ZIP_STORED
+        archive.writestr(_DOCUMENT, document, packing)
         for number, array in enumerate(encoder.arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
                 np.save(member, array, allow_pickle=False)
@@ -50,36 +93,75 @@ def save(results: Any, target: Any) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(fname: Any) -> PenalizedResultsWrapper:
-    """The result that `save` wrote to a path or file.
+def _array(content: bytes) -> Array:
+    stream = io.BytesIO(content)
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(stream)
+    if math.prod(shape) * dtype.itemsize > len(content):
+        raise ValueError("an array is shorter than its header says")
+    return np.load(io.BytesIO(content), allow_pickle=False)
 
-    A formula is code, so load only files from a source that you trust, as with a pickle.
-    """
-    source: Any = io.BytesIO(fname) if isinstance(fname, bytes) else fname
-    try:
-        with zipfile.ZipFile(source if hasattr(source, "read") else Path(source).expanduser()) as archive:
-            document = json.loads(archive.read(_DOCUMENT))
-            if document["format"] > FORMAT:
-                raise ValueError(
-                    f"The file has format {document['format']}, and this penreg reads up to {FORMAT}; "
-                    f"upgrade penreg."
-                )
-            state = decode(
-                document["state"], lambda i: np.load(io.BytesIO(archive.read(f"{i}.npy")), allow_pickle=False)
+
+def _read(file: IO[bytes], attached: Sequence[Any]) -> PenalizedResultsWrapper:
+    size = file.seek(0, os.SEEK_END)
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        unpacked = sum(member.file_size for member in members)
+        if unpacked > _UNPACKED_ALLOWANCE + _MOST_EXPANSION * size:
+            raise ValueError(f"its {size:,} bytes would unpack to {unpacked:,}")
+        if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+            raise ValueError("it is packed by an unknown method")
+
+        def content(name: str) -> bytes:
+            with archive.open(name) as member:
+                return member.read(archive.getinfo(name).file_size)  # a bare read() unpacks without limit
+
+        document = json.loads(content(_DOCUMENT))
+        if document["format"] > FORMAT:
+            raise RefusedError(
+                f"The file has format {document['format']}, and this penreg reads up to {FORMAT}; "
+                f"upgrade penreg."
             )
-    except (zipfile.BadZipFile, KeyError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"This is not a file written by penreg's save(), or it is damaged ({error}). Open a "
-            f"pickle with pickle.load."
-        ) from None
+        state = decode(document["state"], cache(lambda i: _array(content(f"{i:d}.npy"))), attached)
     return PenalizedResultsWrapper(results_from(state))
+
+
+def load(fname: Any) -> PenalizedResultsWrapper:
+    """Open a result that `save` wrote.
+
+    Loading runs no code from the file. But the formula in it is code, which `predict` runs, and a penalty
+    of the user's own is imported when it is first used. So use only files from a source that you trust.
+
+    Parameters
+    ----------
+    fname : path, binary file or bytes
+        What `save` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    results
+        The same members as those of the fit that was saved.
+    """
+    fname, attached = fname if isinstance(fname, tuple) else (fname, ())  # a pickle passes both
+    source: Any = io.BytesIO(fname) if isinstance(fname, bytes) else fname
+    with nullcontext(source) if hasattr(source, "read") else Path(source).expanduser().open("rb") as file:
+        try:
+            return _read(file, attached)
+        except (RefusedError, MemoryError):
+            raise
+        except Exception as error:  # damage can show as any error of zipfile, zlib, json, NumPy or our own
+            raise ValueError(
+                f"This is not a file written by penreg's save(), or it is damaged ({error}). Open a "
+                f"pickle with pickle.load."
+            ) from error
 
 
 load.__module__ = "penreg"  # a pickle names this function, so it must use the public address
 
 
-def reduce(results: Any) -> tuple[Any, tuple[bytes]]:
-    """A pickle holds the same bytes as a saved file."""
+def reduce(results: Any) -> tuple[Any, tuple[Any]]:
+    """A pickle holds the same bytes as a saved file, and beside them whatever a file cannot hold."""
     buffer = io.BytesIO()
-    _write(results, buffer)
-    return load, (buffer.getvalue(),)
+    attached: list[Any] = []
+    _write(results, buffer, attached)
+    return load, ((buffer.getvalue(), attached) if attached else buffer.getvalue(),)

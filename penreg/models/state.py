@@ -1,17 +1,20 @@
-"""Format 1: a result as nested dicts of plain data, and back.
+"""Format 2: a result as nested dicts of plain data, and back.
 
 The keys below are a promise to every file already written. To change one, raise FORMAT and add a
 step to `_upgraded`; the files in tests/saved/ hold each format to that.
 """
 
+import ast
 from typing import Any
 
 from penreg._version import __version__
+from penreg.design.code import called_name, parsed
 from penreg.design.design import Schema
 from penreg.design.factors import Factor
 from penreg.design.recipe import Recipe
 from penreg.design.roles import Group, Roles
 from penreg.design.rows import Rows
+from penreg.design.transforms import Learned, from_patsy
 from penreg.inference.covariance import Covariance, Middle
 from penreg.models.cox import PenalizedCox
 from penreg.models.glm import PenalizedGLM
@@ -24,13 +27,14 @@ from penreg.tuning.cross_validation import Folds, Holdout
 from penreg.tuning.estimator import Estimator
 from penreg.tuning.procedure import Penalized, Prior, Unpenalized
 
-FORMAT = 1
+FORMAT = 2
 
 _MODELS: dict[str, Any] = {"ols": PenalizedOLS, "glm": PenalizedGLM, "rlm": PenalizedRLM, "cox": PenalizedCox}
 _RECORDS: dict[str, tuple[type, str]] = {
     "schema": (Schema, "response names unit labelled terms margins recipe formula sources by_name"),
     "recipe": (Recipe, "names copied copied_at parts factors response"),
-    "factor": (Factor, "name column variables namespace learned levels"),
+    "factor": (Factor, "name column variables namespace learned levels tables categories mixes_rows"),
+    "learned": (Learned, "kind values"),
     "roles": (Roles, "weights groups unit standardize"),
     "group": (Group, "name columns margins"),
     "rows": (Rows, "count index kept excluded"),
@@ -116,8 +120,26 @@ def state_of(results: Any) -> dict[str, Any]:
 
 
 def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """The state in the current format, of which there has been only one."""
+    """The state in the current format. A key that format 1 lacks takes its field's default."""
+    recipe = state["parts"][0]["recipe"]
+    if state["format"] == 1 and recipe is not None:
+        for factor in [*recipe["response"], *recipe["factors"].values()]:
+            factor["learned"] = _learned_by_call(factor["name"], factor["learned"])
     return state
+
+
+def _learned_by_call(code: str, numbered: dict[str, Any]) -> dict[str, Learned]:
+    """Format 1 has patsy's keys, such as _patsy_stobj0__bs__, which count the transforms from the left."""
+    if not numbered:
+        return {}
+    functions = [key.split("__", 1)[1].removesuffix("__") for key in numbered]
+    calls = [node for node in ast.walk(parsed(code)) if isinstance(node, ast.Call)]
+    calls = [call for call in calls if isinstance(call.func, ast.Name) and called_name(call) in functions]
+    learned = {}
+    for number, call in enumerate(sorted(calls, key=lambda call: call.col_offset)):
+        kept = numbered[f"_patsy_stobj{number}__{called_name(call)}__"]
+        learned[str(ast.get_source_segment(code, call))] = from_patsy(kept.kind, kept.attributes)
+    return learned
 
 
 def results_from(state: dict[str, Any]) -> Any:
