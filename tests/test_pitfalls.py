@@ -122,7 +122,7 @@ def test_separation(method, lam):
 def test_a_level_without_events_is_separation_too(kind):
     data = frame(kind).assign(rare=lambda d: ((d["y"] == 0) & (d.index < 20)).astype(float))
     with pytest.warns(penreg.SeparationWarning, match="along 'rare', so"):
-        fit = model(kind, data, unpenalized="rare").fit()
+        fit = model(kind, data, unpenalized="rare", firth=False).fit()
     with pytest.warns(Notice, match="No estimate exists for .*'rare'"):
         assert np.isnan(fit.debiased().pvalues["rare"])
 

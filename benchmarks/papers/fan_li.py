@@ -17,7 +17,7 @@ REPS = 500
 
 @lru_cache(maxsize=1)
 def scad(data: DataSet) -> Any:
-    return data.model().fit()
+    return data.model().fit("gcv")
 
 
 def scad_with(cov_type: str) -> Callable[[DataSet], Any]:
@@ -115,7 +115,7 @@ def standardized(frame: pd.DataFrame) -> pd.DataFrame:
 
 def side_by_side(model_of: Callable[[str], Any], first: str) -> str:
     fits = {first: model_of("scad").fit(0), "best subset": model_of("scad").fit_best_subset()}
-    fits |= {name: model_of(name.lower()).fit() for name in ("SCAD", "Lasso", "Hard")}
+    fits |= {name: model_of(name.lower()).fit("gcv") for name in ("SCAD", "Lasso", "Hard")}
     return penreg.compare(fits).as_markdown().strip()
 
 

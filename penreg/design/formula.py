@@ -17,12 +17,12 @@ from penreg.design.code import BUILT_IN
 from penreg.design.design import Design, Schema, constant_column, fingerprint_of, require_finite, require_rows
 from penreg.design.factors import Evaluated, Factor
 from penreg.design.labels import check_is_a_factor, doubts_about
-from penreg.design.leaks import columns_behind, status_sources
+from penreg.design.leaks import columns_behind, notes_on_leaks
 from penreg.design.parsing import Parser, sides, uses_dot
 from penreg.design.reader import Reader
 from penreg.design.recipe import Part, Recipe, code_terms, numbers_of
 from penreg.design.rows import Rows, source_of
-from penreg.design.terms import Expression, Term
+from penreg.design.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def read_formula(
         _refuse_unnamed(terms)
         used = dict.fromkeys(factor.column for term in terms for factor in term)
         by_dot = [name for name in used if name is not None and name not in parser.named]
-        notes += _notes_on_leaks(by_dot, related, extras.get("status"), frame)
+        notes += notes_on_leaks(by_dot, related, extras.get("status"), frame)
     copied = _plain_columns(terms, frame)
     expressions = {factor.name: factor for term in terms if term not in copied for factor in term}
     factors = {name: Factor.of(each, frame, outside) for name, each in expressions.items()}
@@ -103,19 +103,6 @@ def response_columns(evaluated: list[Evaluated]) -> list[pd.Series]:
         else:
             parts.append(each.values)
     return parts
-
-
-def _notes_on_leaks(
-    by_dot: list[Hashable], related: dict[Hashable, str], status: pd.Series | None, frame: pd.DataFrame
-) -> list[str]:
-    if status is not None:
-        related = related | dict.fromkeys(status_sources(status, frame, by_dot), "status")
-    return [
-        f"'.' makes {name!r} a predictor, although the {related[name]} seems to be computed from it. Remove "
-        f"it with '- {Expression(str(name), name).code}', or name it in the formula if it is meant."
-        for name in by_dot
-        if name in related
-    ]
 
 
 def _refuse_unnamed(terms: list[Term]) -> None:

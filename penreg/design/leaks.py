@@ -8,6 +8,7 @@ import pandas as pd
 
 from penreg.design import columns
 from penreg.design.rows import Rows, parts_of
+from penreg.design.terms import Expression
 
 _MOST_STATUS_CODES = 10
 _LEAST_ROWS = 20  # in fewer, some column may well match the status by chance
@@ -35,8 +36,28 @@ def columns_behind(row_arguments: dict[str, Any], rows: Rows) -> tuple[list[Hash
     return same, related
 
 
-def status_sources(status: pd.Series, frame: pd.DataFrame, names: list[Hashable]) -> list[Hashable]:
-    """The columns of a few codes from which a status, given as a bare array, can be read off."""
+def notes_on_leaks(
+    by_dot: list[Hashable], related: dict[Hashable, str], status: pd.Series | None, frame: pd.DataFrame
+) -> list[str]:
+    def remedy(name: Hashable) -> str:
+        return f"Remove it with '- {Expression(str(name), name).code}', or name it in the formula if it is meant."
+
+    sources = [] if status is None else _status_sources(status, frame, by_dot)
+    return [
+        *(
+            f"Separation: the status can be read off {x!r}, which '.' makes a predictor. {remedy(x)}"
+            for x in sources
+        ),
+        *(
+            f"'.' makes {x!r} a predictor, although the {related[x]} seems to be computed from it. {remedy(x)}"
+            for x in by_dot
+            if x in related
+        ),
+    ]
+
+
+def _status_sources(status: pd.Series, frame: pd.DataFrame, names: list[Hashable]) -> list[Hashable]:
+    """The columns of a few codes from which the status can be read off."""
     events = pd.factorize(status)[0]
     if len(events) < _LEAST_ROWS or events.max() < 1:
         return []

@@ -50,7 +50,7 @@ class Standardized:
     """The solvers' columns are (X @ transform - centre) * gain; `transform` exists only for groups."""
 
     values: Any
-    is_explicit: bool  # whether `values` has been centred and scaled already
+    pending_centre: Array | None  # what `values` still lack; None once they are centred and scaled
     centre: Array
     gain: Array
     transform: Any
@@ -77,6 +77,11 @@ class Standardized:
         original[:, np.searchsorted(targets, columns)] = scaled
         original[:, np.searchsorted(targets, intercept)] += np.outer(constant, self.unit[intercept])
         return targets, original
+
+    def coefficients_of(self, original: Array, columns: Array) -> Array:
+        """Without groups: the weights (columns, original) that make each original coefficient."""
+        gain = self.gain[columns, None]
+        return gain * (columns[:, None] == original) - gain * self.centre[columns, None] * self.unit[original]
 
 
 def _orthonormal_basis(X: Any, weights: Array, group: Group, centre: Array) -> Array:
@@ -155,12 +160,20 @@ def standardize(X: Any, weights: Array, roles: Roles, always_centre: bool, hold_
     p = X.shape[1]
     mean, sd = moments(X, weights)
     centred = always_centre or roles.unit.any()
+    moved = np.zeros(p)
+    if sparse.issparse(X) and centred:
+        moved = np.where(
+            (np.abs(mean) > _LARGEST_IMPLICIT_SHIFT * sd) & (sd > 0) & (roles.unit == 0), mean, 0.0
+        )
+    if moved.any():  # such a column has hardly a zero, so centring it costs no memory
+        X = sparse.csc_array(X - sparse.csc_array(np.ones((X.shape[0], 1))) @ sparse.csc_array(moved[None]))
     values, transform, starts, source = X, None, np.arange(p + 1), np.arange(p)
-    new_mean, new_sd, in_group = mean, sd, np.zeros(p, dtype=bool)
+    new_mean, new_sd, in_group = mean - moved, sd, np.zeros(p, dtype=bool)
     if groups := [group for group in roles.groups if roles.weights[group.columns[0]] > 0]:
-        transform, starts, source, in_group = _group_transform(X, weights, groups, mean * centred)
+        transform, starts, source, in_group = _group_transform(X, weights, groups, new_mean * centred)
         values = sparse.csc_array(X @ transform) if sparse.issparse(X) else X @ transform
         new_mean, new_sd = moments(values, weights)
+        moved = moved @ transform
 
     unit, penalty_weights = roles.unit[source], roles.weights[source]
     is_intercept = unit != 0
@@ -182,6 +195,6 @@ def standardize(X: Any, weights: Array, roles: Roles, always_centre: bool, hold_
     factors = penalty_weights[starts[:-1]] * np.sqrt(np.diff(starts))
     copies = {int(source[j]): int(source[twin]) for j, twin in copies.items()}
     return Standardized(
-        values, is_explicit, centre, gain, transform, starts, factors, held[starts[:-1]], source,
+        values, None if is_explicit else centre, centre + moved, gain, transform, starts, factors, held[starts[:-1]], source,
         roles.unit, mean, sd, copies,
     )  # fmt: skip

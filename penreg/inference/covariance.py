@@ -1,11 +1,13 @@
 """Equation (3.7), (H + Sigma)^-1 cov(scores) (H + Sigma)^-1: one sandwich whose middle varies."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
+from penreg.inference import estimable
 from penreg.losses.base import Loss
 from penreg.solvers import linalg
 from penreg.solvers.matrix import Matrix
@@ -22,13 +24,17 @@ class Middle:
     maxlags: int = 0
     use_correction: bool = False
     scale: str | float | None = None  # for "nonrobust": a dispersion, or "X2" or "dev" to estimate it
+    by_trial: bool = False  # the trials of grouped binomial counts are the independent units, not the rows
+    at_least_model: bool = False  # no variance may fall below the model-based one
+    use_t: bool = False
+    note: str = ""  # why this is not quite what the name of the default suggests
 
     def dispersion(self, loss: Loss, eta: Array, n_params: float) -> float:
         if isinstance(self.scale, float):
             return self.scale
         if self.scale == "dev":
             return loss.per_residual_df(float(loss.deviance(loss.evaluate(eta)[0])), n_params)
-        unknown = self.scale == "X2" or loss.estimates_dispersion or loss.shifts_with_eta
+        unknown = self.scale == "X2" or not loss.knows_dispersion
         return loss.pearson(eta, n_params) if unknown else 1.0
 
     def correction(self, loss: Loss, n_params: float) -> float:
@@ -54,25 +60,39 @@ class Middle:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """Of the coefficients in `columns`: `array` itself or, for very many of them, array' array."""
+    """Of the coefficients in `columns`: `array` itself or, for very many of them, array' array.
+
+    `unseen` is a root of the variance that the residuals cannot show. An estimate with some has none: NaN.
+    """
 
     columns: Array
     array: Array
     is_root: bool = False
+    unseen: Array | None = None
 
     def variances(self) -> Array:
-        return np.einsum("ij,ij->j", self.array, self.array) if self.is_root else self.array.diagonal()
+        variances = np.einsum("ij,ij->j", self.array, self.array) if self.is_root else self.array.diagonal()
+        if self.unseen is None:
+            return variances
+        return np.where(estimable.is_unseen(variances, self.unseen), np.nan, variances)
 
     def between(self, left: Array, right: Array) -> Array:
         """left V right', for rows over `columns`."""
         if self.is_root:
             return (left @ self.array.T) @ (right @ self.array.T).T
-        return left @ self.array @ right.T
+        product = left @ self.array @ right.T
+        if self.unseen is None:
+            return product
+        nans = np.add.outer(*(0 * self.of_rows(np.atleast_2d(side)) for side in (left, right)))
+        return product + nans.reshape(np.shape(product))
 
     def of_rows(self, rows: Array) -> Array:
         """The diagonal of between(rows, rows)."""
         product = rows @ self.array.T
-        return np.asarray((product * (product if self.is_root else rows)).sum(axis=1))
+        variances = np.asarray((product * (product if self.is_root else rows)).sum(axis=1))
+        if self.unseen is None:
+            return variances
+        return np.where(estimable.is_unseen(variances, self.unseen @ rows.T), np.nan, variances)
 
     def matrix(self) -> Array:
         return self.array.T @ self.array if self.is_root else self.array
@@ -103,30 +123,75 @@ def _meat(X: Matrix, loss: Loss, eta: Array, middle: Middle, inflation: Array) -
 
 
 def leverages(X: Matrix, weights: Array, bread: Array) -> Array:
-    step = max(1, 2**21 // X.n)
-    squares = np.zeros(X.n)
-    for first in range(0, X.p, step):
-        some = np.arange(first, min(first + step, X.p))
-        squares += np.einsum("ji,ij->i", X.times(bread[some]), X.dense(some))
-    return weights * squares
+    scaled, gain = linalg.unit_diagonal(bread)
+    spread, axes = np.linalg.eigh(scaled)
+    return weights * X.squared_row_norms(axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None])
+
+
+def at_least(matrix: Array, floor: Array) -> Array:
+    """`matrix`, raised to `floor` in the directions in which it is the smaller."""
+    scaled, gain = linalg.unit_diagonal(floor)
+    spread, axes = np.linalg.eigh(scaled)
+    root, axes = np.sqrt(spread[spread > 1e-13]), axes[:, spread > 1e-13]
+    whiten = gain[:, None] * axes / root
+    ratios, turn = np.linalg.eigh(whiten.T @ matrix @ whiten)
+    lacking = (axes * root / gain[:, None]) @ (turn * np.sqrt(np.maximum(1 - ratios, 0.0)))
+    return matrix + lacking @ lacking.T
+
+
+class Sandwich(NamedTuple):
+    matrix: Array
+    dispersion: float
+    unseen: Array  # a root of the variance that `matrix` lacks
+    exact: Array  # the rows, or the clusters, that have a coefficient to themselves
 
 
 def sandwich(
     X: Matrix, loss: Loss, eta: Array, hessian: Array, Sigma: Array, middle: Middle, n_params: float
-) -> tuple[Array, float]:
-    """The covariance of the columns of X, and the dispersion."""
-    dispersion = middle.dispersion(loss, eta, n_params)
+) -> Sandwich:
+    """The covariance of the columns of X.
+
+    A row of leverage 1 has no residual, so its noise is taken from the model. For a cluster's own effect
+    there is no such stand-in, and neither is there for columns that the fit cannot tell apart.
+    """
+    dispersion, exact = middle.dispersion(loss, eta, n_params), np.zeros(0, dtype=int)
+    information = X.gram(loss.information(eta)) if loss.has_row_terms and not loss.quadratic else hessian
+    gram = hessian if loss.quadratic else loss.identifying_gram(X)
+    null = estimable.null_space(gram + np.diag(Sigma))
+    stiffness = np.diag(Sigma) + null @ null.T * np.abs(hessian).max(initial=0.0)
+    bread = linalg.inverse((information if middle.kind == "nonrobust" else hessian) + stiffness)
     if middle.kind == "nonrobust":
-        if loss.has_row_terms and not loss.quadratic:
-            hessian = X.gram(loss.information(eta))
-        bread = linalg.inverse(hessian + np.diag(Sigma))
-        return bread @ hessian @ bread * (dispersion / loss.total), dispersion
-    bread, leverage = linalg.inverse(hessian + np.diag(Sigma)), None
+        matrix = bread @ information @ bread * (dispersion / loss.total)
+        return Sandwich(matrix, dispersion, _boundless(null, matrix), exact)
+    leverage = None
     if middle.kind == "HC3":
-        weights = loss.information(eta)
-        leverage = leverages(X, weights, linalg.inverse(X.gram(weights) + np.diag(Sigma)))
+        leverage = leverages(X, loss.information(eta), linalg.inverse(information + stiffness))
     meat = _meat(X, loss, eta, middle, _row_inflation(loss, middle, leverage))
-    return bread @ meat @ bread * middle.correction(loss, n_params), dispersion
+    meat *= middle.correction(loss, n_params)
+    if middle.at_least_model:
+        meat = at_least(meat, information * loss.weight_scale / loss.total)
+    matrix = bread @ meat @ bread
+    unseen = _boundless(null, matrix)
+    # A ridge on many columns leaves residuals, although every row could be fitted exactly.
+    if X.p <= X.n / 2 or n_params == X.p:
+        fits = estimable.exact_fits(X, loss, gram, middle.clusters)
+        if len(exact := fits.units):
+            # What rests on a cluster's own effect is a matter of the columns, not of how far they are shrunk.
+            unshrunk = (
+                bread if middle.clusters is None else linalg.inverse(information + stiffness - np.diag(Sigma))
+            )
+            root = fits.unseen_root(information, unshrunk)
+            root *= np.sqrt(estimable.pooled_dispersion(loss, eta, n_params) / loss.total)
+            if middle.clusters is not None:
+                unseen = np.vstack([unseen, root])
+            elif not middle.at_least_model:
+                matrix += root.T @ root
+    return Sandwich(matrix, dispersion, unseen, exact)
+
+
+def _boundless(null: Array, matrix: Array) -> Array:
+    """A root of a variance so large along the null space that any estimate which reaches it has none."""
+    return null.T * 1e5 * np.sqrt(np.abs(matrix).max(initial=0.0))
 
 
 def wide_sandwich(

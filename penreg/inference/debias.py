@@ -6,23 +6,28 @@ that it causes is the product of two small numbers. With few columns, all of the
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from penreg._typing import Array
-from penreg.inference.covariance import Middle
+from penreg.inference import estimable
+from penreg.inference.covariance import Middle, at_least
+from penreg.losses.augmented import JeffreysLoss, WalledLoss
+from penreg.losses.binomial import BinomialLoss
 from penreg.solvers import linalg
 from penreg.solvers.matrix import Matrix
 from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
 from penreg.solvers.separation import diverging_columns
 
+Jeffreys = Literal["never", "if separated", "always"]
+
 _MOST_CONTROLS = 10
 _MOST_ADJUSTED_CLUSTERS = 500
 
 
-def can_keep_all_columns(problem: Problem) -> bool:
+def can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
     """Whether the ordinary fit of every column is close enough to normal to be used as it is."""
     loss, events = problem.loss, problem.loss.events()
     if events is None:
@@ -30,7 +35,11 @@ def can_keep_all_columns(problem: Problem) -> bool:
     else:
         count = float(loss.freq @ events)
         room = (min(count, loss.nobs - count) if loss.has_row_terms else count) / 4
-    return problem.n_predictors <= max(room, 3) and problem.has_ordinary_fit
+    if problem.n_predictors > max(room, 3):
+        return False
+    if jeffreys == "never" and loss.can_separate and not problem.can_interpolate:
+        return problem.has_ordinary_fit
+    return len(problem.usable) <= problem.X.n
 
 
 class ControlFinder:
@@ -88,73 +97,112 @@ class Inference(NamedTuple):
 class OrdinaryFit:
     """An unpenalized fit of some columns, with small-sample corrections to its bias and variance."""
 
-    def __init__(self, problem: Problem, columns: Array, start: Array, middle: Middle) -> None:
-        loss = self.loss = problem.loss
+    def __init__(
+        self, problem: Problem, columns: Array, start: Array, middle: Middle, jeffreys: Jeffreys
+    ) -> None:
+        loss = self.loss = problem.loss.plain
         self.middle, self.offered = middle, columns
-        X = problem.X.take(columns)
-        aliased = linalg.combinations(X.gram(loss.weights))
-        self.inestimable = columns[
-            np.unique([*aliased, *(j for others in aliased.values() for j in others)]).astype(int)
-        ]
-        self.columns = np.delete(columns, list(aliased))
-        X = problem.X.take(self.columns) if aliased else X
-        fit = newton(X, loss, start[self.columns], precision=1e-14)
+        gram = loss.identifying_gram(problem.X.take(columns))
+        self.null = estimable.null_space(gram)  # over the columns offered
+        self._kept = np.delete(np.arange(len(columns)), list(linalg.combinations(gram)))
+        self.columns = columns[self._kept]
+        X = problem.X.take(self.columns)
         self.Z = X.dense()
-        if not loss.shifts_with_eta:
-            ray = diverging_columns(X, loss, fit.coef, np.arange(X.p), problem.null_curvature)
-            self.inestimable = np.union1d(self.inestimable, self.columns[ray])
+        self.diverging = self.rows_at_edge = np.zeros(0, dtype=int)
+        if jeffreys != "always":
+            fit = newton(X, problem.loss, start[self.columns], precision=1e-14)
+            if not fit.value <= problem.null.value:  # the start was that of other columns, and a wild one
+                fit = newton(X, problem.loss, problem.null.coef[self.columns], precision=1e-14)
+            if loss.can_separate:
+                ray = diverging_columns(X, loss, fit.coef, np.arange(X.p), problem.null_curvature)
+                self.diverging = self.columns[ray]
+            if isinstance(problem.loss, WalledLoss):
+                self.rows_at_edge = problem.loss.rows_at_edge(fit.eta)
+        self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
+        if self.has_jeffreys:  # which removes the first-order bias too
+            level = problem.unit[self.columns] * loss.initial_eta()
+            fit = newton(X, JeffreysLoss(loss, self.Z), level, precision=1e-14)
         self._expand_at(X, fit.coef)
-        if (bend := loss.link_bend(fit.eta)).any():
-            # Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit.
-            pull = (self.leverage * bend) @ self.Z
-            corrected = fit.coef + 0.5 * self.dispersion / loss.total * self.model_bread @ pull
-            if (
-                loss.misfit(loss.evaluate(X.times(corrected))[0])
-                < loss.misfit(np.asarray(fit.value)) + 2 * X.p
-            ):
-                self._expand_at(X, corrected)
+        if not self.has_jeffreys and not len(self.rows_at_edge):
+            self._remove_bias(X, fit.value)
+        self.exact = estimable.ExactFits(np.zeros(0, dtype=int), np.zeros((X.p, 0)))
+        if middle.kind != "nonrobust":
+            self.exact = estimable.exact_fits(X, loss, gram[np.ix_(self._kept, self._kept)], middle.clusters)
+
+    def _remove_bias(self, X: Matrix, value: float) -> None:
+        """Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit."""
+        loss = self.loss
+        if not (bend := loss.link_bend(self.eta)).any():
+            return
+        dispersion = self.dispersion
+        if loss.knows_dispersion and self.middle.scale is None:
+            dispersion = loss.weight_scale
+            if isinstance(loss, BinomialLoss) and loss.trials is None and loss.events() is None:
+                dispersion = np.fmin(dispersion, loss.pearson(self.eta, X.p))  # shares of unknown totals
+        pull = (self.leverage * bend) @ self.Z
+        corrected = self.coef + 0.5 * dispersion / loss.total * self.model_bread @ pull
+        if loss.misfit(loss.evaluate(X.times(corrected))[0]) < loss.misfit(np.asarray(value)) + 2 * X.p:
+            self._expand_at(X, corrected)
 
     def _expand_at(self, X: Matrix, coef: Array) -> None:
         loss = self.loss
         self.coef, self.eta = coef, X.times(coef)
         self.weights = loss.information(self.eta)
-        self.bread = linalg.inverse(loss.hessian(X, self.eta, "true"))
+        hessian = loss.hessian(X, self.eta, "true")
+        self.bread = linalg.inverse(hessian)
         same = loss.quadratic or not loss.has_row_terms
-        self.model_bread = self.bread if same else linalg.inverse(X.gram(self.weights))
+        self.information = hessian if same else X.gram(self.weights)
+        self.model_bread = self.bread if same else linalg.inverse(self.information)
         self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
         self.dispersion = self.middle.dispersion(loss, self.eta, X.p)
 
     def infer(self, contrasts: Array) -> Inference:
-        """For the combinations of the coefficients in the columns of `contrasts` (k, m)."""
-        loss, middle = self.loss, self.middle
+        """For the identified combinations of the offered columns' coefficients in `contrasts` (k, m)."""
+        loss, middle, contrasts = self.loss, self.middle, contrasts[self._kept]
         estimates, residual_df = self.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
+        by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
         if middle.kind == "nonrobust":
-            covariance = contrasts.T @ self.model_bread @ contrasts * (self.dispersion / loss.total)
-            return Inference(
-                estimates,
-                covariance,
-                np.full(len(estimates), np.inf if self.dispersion == 1 else residual_df),
-            )
+            is_known = self.dispersion == 1 or not loss.has_row_terms
+            df = np.full(len(estimates), np.inf if is_known else residual_df)
+            return Inference(estimates, by_model * self.dispersion, df)
         directions = self.bread @ contrasts
         # Each independent unit's share of the variance, were the model right.
         shares = self.weights[:, None] * (self.Z @ directions) ** 2
+        unseen = self._unseen_root @ contrasts
         if middle.clusters is None:
-            room = np.maximum(1 - self.leverage / loss.freq, 1e-4 if loss.has_row_terms else 0.25)
+            room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
+            room[self.exact.units] = np.inf
             influence = self._scores @ directions / room[:, None] ** (1 if middle.kind == "HC3" else 0.5)
-            rows, spread = (
-                middle.independent_rows(influence, loss.freq),
-                (shares**2 / loss.freq[:, None]).sum(axis=0),
-            )
+            rows = np.vstack([middle.independent_rows(influence, loss.freq), unseen])
+            spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
+            if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
+                spread += shares[self.exact.units].sum(axis=0) ** 2 / residual_df
         else:
             rows = self._cluster_scores @ directions
             spread = (middle.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
+        covariance = rows.T @ rows
+        if self.has_jeffreys or middle.at_least_model:
+            covariance = at_least(covariance, by_model * loss.weight_scale)
+        if middle.clusters is not None:
+            lost = estimable.is_unseen(covariance.diagonal(), unseen)
+            covariance[lost] = covariance[:, lost] = np.nan
         # Satterthwaite's count of the units that carry the estimate.
-        df = np.minimum(
-            shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (middle.clusters is not None), residual_df
-        )
+        df = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (middle.clusters is not None)
+        if len(self.exact.units) < len(self.Z) or not loss.knows_dispersion:
+            df = np.minimum(df, residual_df)
         if middle.kind == "HAC":
             df = np.minimum(df, 1.5 * loss.nobs / (middle.maxlags + 1))
-        return Inference(estimates, rows.T @ rows, np.maximum(df, 1.0))
+        return Inference(estimates, covariance, np.maximum(df, 1.0))
+
+    @property
+    def _least_room(self) -> float:
+        """Where residuals do not vanish as the leverage nears 1, dividing by 1 - leverage must stop early."""
+        return 1e-4 if self.loss.has_row_terms and not self.has_jeffreys else 0.25
+
+    @cached_property
+    def _unseen_root(self) -> Array:
+        dispersion = estimable.pooled_dispersion(self.loss, self.eta, len(self.columns))
+        return self.exact.unseen_root(self.information, self.bread) * np.sqrt(dispersion / self.loss.total)
 
     @cached_property
     def _scores(self) -> Array:
@@ -175,6 +223,6 @@ class OrdinaryFit:
         members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
         for score, rows in zip(adjusted, members):
             _, lengths, turn = np.linalg.svd(whitened[rows], full_matrices=False)
-            room = np.maximum(1 - lengths**2, 1e-4 if self.loss.has_row_terms else 0.25)
+            room = np.maximum(1 - lengths**2, self._least_room)
             score += ((turn @ score) * (room**-0.5 - 1)) @ turn
         return adjusted / root @ axes.T

@@ -27,7 +27,7 @@ class Loss(ABC):
     """The weighted mean of a loss over the rows, as a function of eta = X b.
 
     `eta` has the shape (n,) or (fits, n), and the offset is added here. `freq` counts repeated
-    rows and `prior` holds every other weight; all weights are positive.
+    rows and `prior` holds every other weight, binomial `trials` included; all weights are positive.
     """
 
     quadratic = False
@@ -35,12 +35,14 @@ class Loss(ABC):
     has_row_terms = True
     estimates_dispersion = False
     shifts_with_eta = False  # adding a constant to both y and eta changes nothing
-    _row_arrays: tuple[str, ...] = ("y", "freq", "prior", "offset")
+    can_separate = True  # the loss may keep falling forever along some direction
+    _row_arrays: tuple[str, ...] = ("y", "freq", "prior", "offset", "trials")
 
     def __init__(
-        self, y: Array, freq: Array | None = None, prior: Array | None = None, offset: Array | None = None
-    ) -> None:
-        self.y, self.offset = y, offset
+        self, y: Array, freq: Array | None = None, prior: Array | None = None, offset: Array | None = None,
+        trials: Array | None = None,
+    ) -> None:  # fmt: skip
+        self.y, self.offset, self.trials = y, offset, trials
         self.freq = np.ones(len(y)) if freq is None else freq
         self.prior = np.ones(len(y)) if prior is None else prior
         self._prepare()
@@ -51,6 +53,23 @@ class Loss(ABC):
         self.total = float(weights.sum())
         self.weights = weights / self.total
         self.nobs = float(self.freq.sum())
+        # Variance weights are relative: dividing by their mean keeps their units out of every choice.
+        self.weight_scale = self.total / (
+            self.nobs if self.trials is None else float(self.freq @ self.trials)
+        )
+
+    @property
+    def plain(self) -> "Loss":
+        """Without any term that was added for the solvers."""
+        return self
+
+    @property
+    def knows_dispersion(self) -> bool:
+        return not (self.estimates_dispersion or self.shifts_with_eta)
+
+    def edges(self) -> tuple[Array, Array, float] | None:
+        """Where each row's eta can reach the end of the link's range at a finite loss, and a typical eta."""
+        return None
 
     def take(self, rows: Array, freq: Array | None = None) -> Self:
         """The same loss on some of the rows, with new counts if `freq` is given."""
@@ -106,6 +125,27 @@ class Loss(ABC):
         """R with R'R the working Hessian in the dense columns `Z`, and no more rows than the data."""
         return Z * np.sqrt(self.curvature(eta))[:, None]
 
+    def fisher(self, Z: Array, eta: Array) -> Array:
+        """The expected information in the dense columns `Z`."""
+        weighted = Z * np.sqrt(self.information(eta))[:, None]
+        return weighted.T @ weighted
+
+    def fisher_gradient(self, Z: Array, eta: Array) -> Array:
+        """The gradient in eta of the trace of `fisher`."""
+        return self.information(eta) * np.vecdot(Z, Z) * self.log_information_derivatives(eta)[0]
+
+    def log_information_derivatives(self, eta: Array) -> tuple[Array, Array]:
+        """The first two, in each row's eta; by differences, for a link with no formula of its own."""
+        step = 1e-4
+        with np.errstate(all="ignore"):
+            below, at, above = (np.log(self.information(eta + shift)) for shift in (-step, 0.0, step))
+            first, second = (above - below) / (2 * step), (above - 2 * at + below) / step**2
+        return np.where(np.isfinite(first), first, 0.0), np.where(np.isfinite(second), second, 0.0)
+
+    def identifying_gram(self, X: Columns, columns: Array | None = None) -> Array:
+        """A matrix whose null space holds the changes in the coefficients that the loss cannot see."""
+        return X.gram(self.weights, columns)
+
     def scores(self, Z: Array, eta: Array) -> Array:
         """Each row's share of the gradient in b, for the dense columns `Z` (n, k)."""
         return self.evaluate(eta)[1][:, None] * Z
@@ -135,11 +175,13 @@ class Loss(ABC):
         deviance = self.deviance(value)
         if self.estimates_dispersion:
             return self.nobs * np.log(np.maximum(deviance, 1e-300) / self.nobs)
-        return deviance
+        return deviance / self.weight_scale
 
     def likelihood_scale(self, value: float) -> float:
         """The dispersion that turns the loss into minus a log-likelihood: its maximum likelihood estimate."""
-        return float(self.deviance(np.asarray(value))) / self.nobs if self.estimates_dispersion else 1.0
+        if self.estimates_dispersion:
+            return float(self.deviance(np.asarray(value))) / self.nobs
+        return self.weight_scale
 
     def information_count(self) -> float:
         """The n of BIC."""

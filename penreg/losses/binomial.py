@@ -1,7 +1,7 @@
 """Binomial losses, written in log p and log(1 - p) so that no tail rounds to 0 or 1."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import log_ndtr, xlogy
@@ -51,6 +51,18 @@ class BinomialLoss(FamilyLoss):
     def events(self) -> Array | None:
         return self.y == 1 if self._binary else None
 
+    def by_trial(self) -> tuple[Array, Self]:
+        """The long form: a cell's successes and its failures as two rows with counts, and each row's cell."""
+        assert self.trials is not None
+        counts = np.column_stack([self.y, 1 - self.y]) * self.trials[:, None]
+        counts = np.where(np.abs(counts - counts.round()) < 1e-9 * counts, counts.round(), counts)
+        cells, failed = np.nonzero(counts)
+        long = self.take(cells)
+        long.y, long.freq, long.trials = 1.0 - failed, long.freq * counts[cells, failed], None
+        long.prior = long.prior / self.trials[cells]
+        long._prepare()
+        return cells, long
+
     def unit(self, eta: Array) -> tuple[Array, Array]:
         value, slope = super().unit(eta)
         mean = self.family.link.inverse(eta)
@@ -80,6 +92,10 @@ class LogisticLoss(BinomialLoss):
         tail = np.exp(-np.abs(eta))
         curvature = tail / (1 + tail) ** 2
         return curvature, curvature
+
+    def log_information_derivatives(self, eta: Array) -> tuple[Array, Array]:
+        first = -np.tanh(self.with_offset(eta) / 2)
+        return first, (first**2 - 1) / 2
 
 
 class TailLoss(BinomialLoss):

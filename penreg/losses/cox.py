@@ -1,6 +1,7 @@
 """Minus the log partial likelihood of the Cox model."""
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -106,6 +107,37 @@ class CoxLoss(Loss):
         shares = self._step_sums(risk, np.eye(len(Z))) * (np.sqrt(self._mass) / totals)[:, None]
         spread, axes = np.linalg.eigh(np.diag(self.curvature(eta)) - shares.T @ shares)
         return (axes * np.sqrt(np.maximum(spread, 0.0))).T @ Z
+
+    def fisher(self, Z: Array, eta: Array) -> Array:
+        _, risk, totals = self._risks(eta)
+        means = self._step_sums(risk, Z) * (np.sqrt(self._mass) / totals)[:, None]
+        return Z.T @ (Z * self.curvature(eta)[:, None]) - means.T @ means
+
+    def fisher_gradient(self, Z: Array, eta: Array) -> Array:
+        """Each step adds its mass times the variance of Z in its risk set, and a row moves that variance
+        by its share times (its squared distance from the mean, less the variance)."""
+        _, risk, totals = self._risks(eta)
+        hazard, squares = self._mass / totals, np.vecdot(Z, Z)
+        means = self._step_sums(risk, Z) / totals[:, None]
+        rest = 2 * np.vecdot(means, means) - self._step_sums(risk * squares) / totals
+        across = np.vecdot(Z, self._exposure(means * hazard[:, None]))
+        return risk * (squares * self._exposure(hazard) - 2 * across + self._exposure(rest * hazard))
+
+    def identifying_gram(self, X: Columns, columns: Array | None = None) -> Array:
+        """Only differences within risk sets count, so this is the Hessian where all risks are equal."""
+        level = -self.with_offset(np.zeros(len(self.y)))
+        gram = self.hessian(X, level, columns=columns)
+        varies = gram.diagonal() > 1e-12 * (self.curvature(level) @ X.dense(columns) ** 2)
+        return gram * np.outer(varies, varies)
+
+    def with_strata_repeated(self, times: Array) -> tuple[Array, Self]:
+        """Each row so many times, the copies in strata of their own; and the rows that they are."""
+        rows = np.repeat(np.arange(len(times)), times)
+        copies = self.take(rows)
+        assert copies.strata is not None
+        copies.strata = copies.strata * times.max() + np.arange(len(rows)) - (np.cumsum(times) - times)[rows]
+        copies._prepare()
+        return rows, copies
 
     def scores(self, Z: Array, eta: Array) -> Array:
         """Minus the weighted score residuals."""

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 from scipy.special import expit, xlogy
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
@@ -41,6 +43,27 @@ class FamilyLoss(Loss):
         spread_rate = np.reshape(variance.deriv(mean.ravel()), mean.shape)
         bend = np.reshape(link.inverse_deriv2(eta.ravel()), mean.shape)
         return expected + (mean - self.y) * (bend - expected * spread_rate) / spread, expected
+
+    def edges(self) -> tuple[Array, Array, float] | None:
+        link, is_binomial = self.family.link, isinstance(self.family, families.Binomial)
+        rises = (
+            isinstance(link, links.Power)
+            and link.power > 0
+            and not isinstance(self.family, families.Gaussian)
+        )
+        low, high = np.full(len(self.y), -np.inf), np.full(len(self.y), np.inf)
+        if rises:
+            low[self.y == 0] = 0.0
+        if is_binomial and (rises or isinstance(link, links.Log | links.LogC)):
+            high[self.y == (0 if isinstance(link, links.LogC) else 1)] = float(rises)
+        if np.isinf(low).all() and np.isinf(high).all():
+            return None
+        mean = float(self.weights @ self.y)
+        return (
+            low,
+            high,
+            abs(float(link(np.array([min(mean, 1 - mean) if is_binomial and rises else mean]))[0])),
+        )
 
     def link_bend(self, eta: Array) -> Array:
         link, eta = self.family.link, self.with_offset(eta)
@@ -93,6 +116,9 @@ class LogLinkLoss(FamilyLoss):
         if self.power == 1:
             return rising, rising
         return (2 - self.power) * rising - (1 - self.power) * falling, rising
+
+    def log_information_derivatives(self, eta: Array) -> tuple[Array, Array]:
+        return np.full_like(eta, 2 - self.power), np.zeros_like(eta)
 
 
 class NegativeBinomialLoss(FamilyLoss):

@@ -31,6 +31,7 @@ class RobustLoss(Loss):
     """s^2 * rho(r / s) for a statsmodels norm."""
 
     shifts_with_eta = True
+    can_separate = False
 
     def __init__(self, norm: Any, scale: float, y: Array, **rows: Array | None) -> None:
         self.norm, self.scale = norm, scale
@@ -62,7 +63,7 @@ class RobustLoss(Loss):
         return float(inflation**2 * mean_square / mean_bend)
 
     def misfit(self, value: Array) -> Array:
-        return self.deviance(value) / self.scale**2
+        return self.deviance(value) / self.likelihood_scale(0.0)
 
     def likelihood_scale(self, value: float) -> float:
-        return self.scale**2
+        return self.scale**2 * self.weight_scale

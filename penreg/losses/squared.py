@@ -12,6 +12,7 @@ class SquaredLoss(Loss):
     quadratic = True
     estimates_dispersion = True
     shifts_with_eta = True
+    can_separate = False
 
     def initial_eta(self) -> float:
         return float(self.weights @ (self.y if self.offset is None else self.y - self.offset))

@@ -24,9 +24,11 @@ from penreg.models.observations import Data, Observations, finite_numbers, row_n
 from penreg.models.path import Path
 from penreg.models.results import PenalizedResults, PenalizedResultsWrapper, results_of
 from penreg.models.sample import Calibration, Sample
+from penreg.models.units import Spread, spread_of_counts
 from penreg.penalties import TCS, Lq, Penalty
 from penreg.penalties.names import as_penalty
 from penreg.solvers.matrix import Matrix
+from penreg.solvers.problem import LARGEST_RANK_CHECK
 from penreg.tuning.criteria import INFORMATION_CRITERIA
 from penreg.tuning.grid import checked_lams
 from penreg.tuning.procedure import Unpenalized
@@ -55,6 +57,7 @@ class PenalizedModel(LikelihoodModel):
     _saved_settings: ClassVar[tuple[str, ...]] = ()
     _has_intercept: ClassVar[bool] = True
     _title = "Penalized regression"
+    firth: bool | None = False
     _ratio: str | None = None
 
     def __init__(
@@ -188,9 +191,31 @@ class PenalizedModel(LikelihoodModel):
             getattr(each, "l1_ratio", 1) == 1 and not (isinstance(each, Lq) and each.q > 1)
             for each in self.penalty._candidates()
         )
-        return Sample(
-            observations.X, self._loss(observations), self._roles, rows, hold_copies, self._calibration()
+        sample = Sample(
+            observations.X, self._loss(observations), self._roles, rows, hold_copies, self._calibration(),
+            jeffreys=self.firth is True,
+        )  # fmt: skip
+        columns, most = (
+            len(self._schema.names),
+            min(len(rows) * (1 + ("trials" in self._data.arrays)), LARGEST_RANK_CHECK),
         )
+        if sample.jeffreys and columns > most:
+            raise ValueError(
+                f"firth=True needs the information of all {columns} columns, and so no more of them than rows, "
+                f"and at most {LARGEST_RANK_CHECK}. Leave it out: where the selected columns separate the "
+                "outcome, the default fit() adds Jeffreys' term for those alone."
+            )
+        return sample
+
+    @cached_property
+    def _spread(self) -> Spread:
+        is_grouped = self._sample.raw_loss.trials is not None
+        return spread_of_counts(self._sample) if is_grouped else Spread(False)
+
+    @cached_property
+    def _fitted_sample(self) -> Sample:
+        """What the solvers are given: binomial counts in long form, unless they vary in some other way."""
+        return self._sample.by_trial() if self._spread.trials_are_independent else self._sample
 
     def _check_unchanged(self) -> None:
         """A large exog is not copied for a path, so make sure that it is still what the model was given."""
@@ -253,7 +278,11 @@ class PenalizedModel(LikelihoodModel):
 
     def _dispersion(self, params: Any) -> float:
         loss = self._sample.loss
-        return loss.likelihood_scale(float(loss.evaluate(self._eta(params))[0]))
+        return (
+            1.0
+            if loss.knows_dispersion
+            else loss.likelihood_scale(float(loss.evaluate(self._eta(params))[0]))
+        )
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
@@ -318,7 +347,8 @@ class PenalizedModel(LikelihoodModel):
         """Choose lambda, and fit.
 
         lam : a number (0 is the ordinary fit); "gcv", "aic", "bic", "ebic" or "cv"; or a CV, Validation or
-            PriorRule object. "auto" is GCV, and CV where p >= n.
+            PriorRule object. "auto" is GCV. It is CV where p >= n, and where a binary or survival outcome has
+            too few events for GCV; and it adds Jeffreys' term if the chosen fit has no finite estimate.
         lams : the grid to search, in place of the default.
         method : "lqa", "cd" or "onestep". "auto" is LQA where p <= n/2 and p <= 200, else "cd".
         cov_type : "sandwich", "nonrobust", "HC1", "HC3", "cluster" or "HAC", with options in `cov_kwds`.
@@ -326,12 +356,20 @@ class PenalizedModel(LikelihoodModel):
         tol : the `optimality` at which a fit counts as converged.
         n_jobs : how many cross-validation folds run at once.
         """
+        if "firth" in others:
+            raise TypeError(
+                "firth is an argument of the model: penreg.logit(formula, data, firth=True).fit()."
+            )
         reject_unknown(others, ("lam", "lams", "method", "cov_type", "cov_kwds", "maxiter", "tol", "n_jobs"))
         self._own_data()
         middle = options.middle_of(self, cov_type, cov_kwds)
         procedure = options.procedure_of(self, lam, lams, method, maxiter, tol)
         return results_of(
-            self, procedure, procedure.run(self._sample, n_jobs), middle, asked_for_lqa=method != "auto"
+            self,
+            procedure,
+            procedure.run(self._fitted_sample, n_jobs),
+            middle,
+            asked_for_lqa=method != "auto",
         )
 
     def fit_path(
@@ -358,7 +396,7 @@ class PenalizedModel(LikelihoodModel):
         self._own_data()
         middle = options.middle_of(self, cov_type, cov_kwds)
         procedure = Unpenalized(search, choose("criterion", criterion, INFORMATION_CRITERIA))
-        return results_of(self, procedure, procedure.run(self._sample), middle)
+        return results_of(self, procedure, procedure.run(self._fitted_sample), middle)
 
     def fit_best_subset(
         self, criterion: str = "bic", cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None

@@ -1,25 +1,29 @@
 """`results.debiased()`: intervals and p-values that hold after selection."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from penreg._messages import choose, listing, number, warn
+from penreg._messages import choose, number
 from penreg._progress import Progress
 from penreg._typing import Array
+from penreg.design.design import Schema
 from penreg.design.roles import columns_named
+from penreg.inference import estimable
 from penreg.inference.covariance import Middle
-from penreg.inference.debias import ControlFinder, OrdinaryFit, can_keep_all_columns
+from penreg.inference.debias import ControlFinder, Jeffreys, OrdinaryFit, can_keep_all_columns
+from penreg.models import notices
 from penreg.models.reporting import Reportable, term_tests, wald_statistic
 from penreg.models.sample import Sample
 from penreg.penalties import SCAD
 from penreg.report.estimates import Estimates, tidy
 from penreg.solvers.matrix import Matrix
 from penreg.tuning.estimator import Estimator
-from penreg.tuning.procedure import Penalized
+from penreg.tuning.procedure import Penalized, Unpenalized
 
 
 class Debiased(Reportable):
@@ -131,14 +135,21 @@ def _outcome_columns(sample: Sample) -> Array:
     return sample.problem.active(fit.coef(0, sample.problem.X.p))
 
 
-def _fits(sample: Sample, targets: list[Array], middle: Middle, keep_all: bool) -> Iterator[OrdinaryFit]:
+def _fits(
+    sample: Sample, targets: list[Array], middle: Middle, keep_all: bool, jeffreys: Jeffreys
+) -> Iterator[OrdinaryFit]:
     """For each target, the ordinary fit from which it is estimated."""
     problem, z = sample.problem, sample.standardized
     if keep_all:
-        yield from [OrdinaryFit(problem, problem.usable, problem.unpenalized.coef, middle)] * len(targets)
+        yield from [OrdinaryFit(problem, problem.usable, problem.unpenalized.coef, middle, jeffreys)] * len(
+            targets
+        )
         return
     known = _outcome_columns(sample)
     pilot = problem.fit_columns(known, problem.null.coef)
+    if jeffreys != "never" and len(problem.diverging(pilot.coef, known)):
+        selected = problem.restricted_to(np.isin(np.arange(problem.X.p), known))
+        pilot = selected.with_jeffreys().unpenalized
     weights, n = problem.loss.curvature(pilot.eta, "expected"), problem.loss.nobs
     finder = ControlFinder(problem.X, weights, problem.usable, known, n)
     for target in targets:
@@ -150,42 +161,73 @@ def _fits(sample: Sample, targets: list[Array], middle: Middle, keep_all: bool) 
             ).controls(target)
         else:
             controls = finder.controls(target)
-        yield OrdinaryFit(
-            problem, np.union1d(controls, np.intersect1d(target, problem.usable)), pilot.coef, middle
-        )
+        columns = np.union1d(controls, np.intersect1d(target, problem.usable))
+        yield OrdinaryFit(problem, columns, pilot.coef, middle, jeffreys)
 
 
-def debias(results: Any, middle: Middle, terms: Any) -> Debiased:
+def _infer_term(sample: Sample, fit: OrdinaryFit, columns: Array, numbers: Array) -> tuple[float, int, float]:
+    """Fill in the `numbers` of these columns, and test all that the data can tell about them together."""
+    z, diverging = sample.standardized, [] if fit.has_jeffreys else list(fit.diverging)
+    copied = [twin for copy, twin in z.copies.items() if not (copy in columns and twin in columns)]
+    present = columns[np.isin(columns, fit.offered) & ~np.isin(columns, [*diverging, *copied])]
+    present = np.array([j for j in present if j not in z.copies or z.copies[j] in columns], dtype=int)
+    contrasts = z.coefficients_of(present, fit.offered)
+    shift = sample.shift * z.unit[present]
+    alone = estimable.is_identified(fit.null, contrasts) & ~np.isin(present, list(z.copies.values()))
+    found = fit.infer(contrasts[:, alone])
+    errors = np.sqrt(np.maximum(found.covariance.diagonal(), 0))
+    numbers[:, present[alone]] = found.estimates + shift[alone], errors, found.df
+    mixtures = np.eye(len(present))
+    if not alone.all():
+        mixtures = estimable.identified_mixtures(fit.null, contrasts)
+        found = fit.infer(contrasts @ mixtures)
+    statistic, df = wald_statistic(found.estimates + shift @ mixtures, found.covariance)
+    return statistic, df or len(columns), found.df.min(initial=np.inf)
+
+
+def _wanted(schema: Schema, terms: Any) -> Array:
+    wanted = np.full(len(schema.names), terms is None)
+    for columns in [] if terms is None else columns_named(schema, terms, "terms"):
+        wanted[columns] = True
+    if not wanted.any():
+        raise ValueError("terms is empty; name at least one term, or leave it out for all.")
+    return wanted
+
+
+def debias(results: Any, procedure: Penalized | Unpenalized, middle: Middle, terms: Any) -> Debiased:
     model = results.model
-    names, sample = model._schema.names, model._sample.ungrouped()
-    wanted = np.ones(len(names), dtype=bool)
-    if terms is not None:
-        wanted[:] = False
-        for columns in columns_named(model._schema, terms, "terms"):
-            wanted[columns] = True
-        if not wanted.any():
-            raise ValueError("terms is empty; name at least one term, or leave it out for all.")
+    sample = (model._fitted_sample if middle.by_trial else model._sample).ungrouped()
+    jeffreys: Jeffreys = "if separated" if procedure.remedies_separation else "never"
+    if sample.jeffreys:  # each fit has the term for its own columns
+        sample, jeffreys = replace(sample, jeffreys=False), "always"
+    wanted, keep_all = _wanted(model._schema, terms), can_keep_all_columns(sample.problem, jeffreys)
     units = {name: columns for name, columns in model._tested_terms().items() if wanted[columns].any()}
-    z, keep_all = sample.standardized, can_keep_all_columns(sample.problem)
-    numbers, tests, previous = np.full((3, len(names)), np.nan), {}, None
+    numbers, tests = np.full((3, len(wanted)), np.nan), {}
+    exact, separating, at_edge = set(), set(), set()
     with Progress(len(units), "debiasing") as progress:
-        for (name, columns), fit in zip(units.items(), _fits(sample, list(units.values()), middle, keep_all)):
+        fits = _fits(sample, list(units.values()), middle, keep_all, jeffreys)
+        for (name, columns), fit in zip(units.items(), fits):
             progress.advance()
-            barred = [*fit.inestimable, *z.copies, *z.copies.values()]
-            if fit is not previous:
-                (original, contrasts), previous = z.to_original(np.eye(len(fit.columns)), fit.columns), fit
-            estimable = np.isin(original, columns[wanted[columns]]) & ~np.isin(original, barred)
-            found, at = fit.infer(contrasts[:, estimable]), original[estimable]
-            estimates = found.estimates + sample.shift * z.unit[at]
-            numbers[:, at] = estimates, np.sqrt(np.maximum(found.covariance.diagonal(), 0)), found.df
-            statistic, df = wald_statistic(estimates, found.covariance)
-            tests[name] = statistic, df or len(columns), found.df.min(initial=np.inf)
-    notes = []
+            tests[name] = _infer_term(sample, fit, columns[wanted[columns]], numbers)
+            exact.update(fit.exact.units)
+            at_edge.update(fit.rows_at_edge)
+            separating.update(fit.diverging if fit.has_jeffreys else ())
+
+    found = [notices.Notice(middle.note, None)] if middle.note else []
     if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
-        notes.append(
-            f"No estimate exists for {listing(names[j] for j in lost)}: such a column is constant, a "
-            "combination of others, or separates the outcome."
-        )
-        warn(notes[0])
+        found.append(notices.no_estimates(model, lost))
+    if len(lost := np.flatnonzero(~np.isnan(numbers[0]) & np.isnan(numbers[1]))):
+        no_rows_left = notices.Notice("No standard errors exist: the fit has as many coefficients as rows.")
+        found.append(no_rows_left if middle.clusters is None else notices.no_errors(model, lost, True))
+    elif exact and middle.clusters is None:
+        found.append(notices.exact_rows(model, np.unique(sample.rows[list(exact)])))
+    if at_edge:
+        found.append(notices.at_edge_of_range(model, np.unique(sample.rows[list(at_edge)])))
+    if separating:
+        found.append(notices.jeffreys_added(model, np.array(sorted(separating))))
+    notices.announce(found)
     how = "fit of all columns" if keep_all else "double selection"
-    return Debiased(results, np.flatnonzero(wanted), numbers[:, wanted], tests, how, notes)
+    how += ", with Jeffreys' term" * (jeffreys == "always" or bool(separating))
+    return Debiased(
+        results, np.flatnonzero(wanted), numbers[:, wanted], tests, how, [each.text for each in found]
+    )

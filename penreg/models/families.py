@@ -35,7 +35,27 @@ def as_family(family: Any) -> Any:
     family = copy.copy(family)
     if isinstance(family, families.Binomial):
         family.n = 1
+    _check_variance(family)
     return family
+
+
+def _check_variance(family: Any) -> None:
+    """The fit minimizes the deviance, so a variance function that is not the deviance's would be ignored."""
+    y, mean, step = np.full(3, 0.9), np.array([0.2, 0.45, 0.7]), 1e-6
+    slope = (family.resid_dev(y, mean + step) ** 2 - family.resid_dev(y, mean - step) ** 2) / (4 * step)
+    if not np.allclose(slope * family.variance(mean), mean - y, rtol=1e-4):
+        raise ValueError(
+            f"The variance function of this {type(family).__name__} family does not belong to its deviance, "
+            "which is what penreg minimizes. Use the family that has that variance, with your link: "
+            "Tweedie(var_power=k) for mu ** k, or NegativeBinomial(alpha=a) for mu + a * mu ** 2."
+        )
+
+
+def has_jeffreys_term(family: Any) -> bool:
+    """The dispersion must be known, and the information must vanish where the outcome is separated."""
+    if isinstance(family, families.Binomial):
+        return isinstance(family.link, families.links.Logit)  # the base class of every link onto (0, 1)
+    return isinstance(family, families.Poisson | families.NegativeBinomial) and has_link(family, "Log")
 
 
 def variance_power(family: Any) -> float | None:

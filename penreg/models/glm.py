@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit, gammaln, xlogy
 from statsmodels.genmod.families import Binomial, Poisson
 
-from penreg._messages import listing
+from penreg._messages import flag, listing
 from penreg._typing import Array
 from penreg.design import columns
 from penreg.design.labels import check_spelling
@@ -49,18 +49,31 @@ class PenalizedGLM(PenalizedModel):
     family : "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
         "tweedie", or a statsmodels family with its link.
     exposure : its log is added to the linear predictor; for the log link.
+    firth : True adds Jeffreys' term to every fit, so that a finite estimate exists; for binomial, Poisson
+        and negative binomial models. By default only `fit()` adds it, and only under separation. False
+        never does.
 
     {PenalizedModel.__doc__}"""
 
     _results_class = PenalizedGLMResults
-    _own_arguments = ("family", "exposure")
-    _saved_settings = ("family", "outcomes")
+    _own_arguments = ("family", "exposure", "firth")
+    _saved_settings = ("family", "outcomes", "firth")
     _title = "Penalized generalized linear model"
 
     def __init__(
-        self, endog: Any, exog: Any = None, family: Any = "gaussian", *, exposure: Any = None, **options: Any
-    ) -> None:
+        self, endog: Any, exog: Any = None, family: Any = "gaussian", *, exposure: Any = None,
+        firth: bool | None = None, **options: Any,
+    ) -> None:  # fmt: skip
         self.family = families.as_family(family)
+        self.firth = None if firth is None else flag("firth", firth)
+        if not families.has_jeffreys_term(self.family):
+            if self.firth:
+                raise ValueError(
+                    "firth=True is for binomial models with a link such as the logit or probit, and for Poisson "
+                    "and negative binomial models with the log link. Under separation in another model, use a "
+                    "penalty that keeps shrinking, such as 'lasso'."
+                )
+            self.firth = False
         self.outcomes: list[Any] | None = None  # the two labels of a binary response; the second is the event
         if exposure is not None and not families.has_link(self.family, "Log"):
             raise ValueError("exposure applies only to the log link; use offset= instead.")

@@ -110,7 +110,7 @@ class Hypotheses(LikelihoodModelResults):
     ) -> Any:  # fmt: skip
         """As in statsmodels; NaN for a hypothesis that involves a dropped coefficient."""
         (R, q), untestable = self._constraints(r_matrix)
-        if untestable.any() or np.isnan(self._fit.covariance.array).any():
+        if untestable.any() or np.isnan(self.cov_params(R, cov_p=cov_p)).any():
             invcov = np.full((len(R), len(R)), np.nan)
         return super().wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar)
 

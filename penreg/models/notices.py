@@ -6,10 +6,17 @@ import numpy as np
 
 from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning, listing, warn
 from penreg._typing import Array
+from penreg.inference.covariance import Middle
+from penreg.losses.augmented import WalledLoss
+from penreg.losses.base import Loss
+from penreg.losses.binomial import BinomialLoss
+from penreg.models.record import Uncertainty
 from penreg.solvers.solutions import Solutions, saturation
-from penreg.tuning.procedure import Choice
+from penreg.tuning.choice import Choice
 
-_LARGEST_RANK_CHECK = 1000
+_NEGLIGIBLE_MISFIT = (
+    0.1  # a tenth of what one more column of noise would gain, as at the end of the default grid
+)
 
 
 class Notice(NamedTuple):
@@ -28,20 +35,29 @@ def _named(model: Any, columns: Any) -> str:
 
 
 def _slopes(model: Any, columns: Array) -> Array:
-    """The original columns behind some of the solvers', without the intercept unless it is alone."""
-    original = model._sample.standardized.source[columns]
-    slopes = original[model._schema.unit[original] == 0]
-    return slopes if len(slopes) else original
+    """Some of the original columns, without the intercept unless it is alone."""
+    slopes = columns[model._schema.unit[columns] == 0]
+    return slopes if len(slopes) else columns
 
 
 def about_data(model: Any, check_rank: bool) -> list[Notice]:
-    sample = model._sample
+    sample = model._fitted_sample
     problem, z, names = sample.problem, sample.standardized, model._schema.names
-    notices = [Notice(text) for text in (*model._notes, *sample.notes)]
+    notices = [
+        Notice(text, SeparationWarning if text.startswith("Separation:") else PenregWarning)
+        for text in (*model._notes, *sample.notes)
+    ]
     constant = np.flatnonzero((z.sd == 0) & ((z.unit == 0) | (z.mean == 0)))
     if len(constant):
         notices.append(
             Notice(f"Constant columns are left out, with the coefficient 0: {_named(model, constant)}.")
+        )
+    if len(unseen := z.source[sample.uninformative & problem.blocks.spread(problem.held)]):
+        notices.append(
+            Notice(
+                "Some columns are constant within every stratum or risk set, so the baseline hazard takes up "
+                f"their effects. They are left out, with the coefficient 0: {_named(model, unseen)}."
+            )
         )
     if z.copies:
         pairs = [f"{names[j]!r} of {names[twin]!r}" for j, twin in list(z.copies.items())[:10]]
@@ -50,7 +66,7 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
         notices.append(
             Notice(f"Some columns are copies or multiples of others ({', '.join(pairs)}{more}); {fate}.")
         )
-    if check_rank and not problem.can_interpolate and len(problem.usable) <= _LARGEST_RANK_CHECK:
+    if check_rank and problem.is_checked_for_rank:
         aliased = [
             (z.source[j], z.source[others])
             for j, others in problem.aliased.items()
@@ -60,7 +76,7 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
             found = "; ".join(f"{names[j]!r} of {_named(model, others)}" for j, others in aliased[:5])
             notices.append(
                 Notice(
-                    "Some columns are exact linear combinations of others "
+                    f"Some columns are exact linear combinations of others{'' if problem.loss.has_row_terms else ' within the risk sets'} "
                     f"({found}{'; and more' * (len(aliased) > 5)}). The data cannot tell their effects "
                     "apart, and an unpenalized fit leaves such a column out."
                 )
@@ -72,10 +88,10 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
                 None,
             )
         )
-    if sample.raw_loss.nobs < len(sample.rows) * (1 - 1e-9):
+    if (loss := model._sample.raw_loss).nobs < len(loss.y) * (1 - 1e-9):
         notices.append(
             Notice(
-                f"freq_weights add up to {sample.raw_loss.nobs:g}, fewer than the rows, and are taken as the "
+                f"freq_weights add up to {loss.nobs:g}, fewer than the rows, and are taken as the "
                 "sample size. For relative or sampling weights use var_weights."
             )
         )
@@ -86,9 +102,9 @@ def about_path(model: Any, path: Solutions, must_warn: bool) -> list[Notice]:
     if path.stop_reason is None:
         return []
     text = f"The path ends early: {path.stop_reason}."
-    problem = model._sample.problem
+    problem = model._fitted_sample.problem
     if len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2:
-        culprits = _named(model, _slopes(model, path.diverging))
+        culprits = _named(model, _slopes(model, model._sample.standardized.source[path.diverging]))
         return [Notice(f"{text} There the outcome is separated by {culprits}.", SeparationWarning)]
     return [Notice(text, PenregWarning if must_warn else None)]
 
@@ -100,18 +116,100 @@ def not_converged(count: int, where: str) -> Notice:
 def separation(model: Any, diverging: Array) -> list[Notice]:
     if len(diverging) == 0:
         return []
+    firth = "give the model firth=True, " * (model.firth is None)
     text = (
-        f"Separation: the likelihood rises forever along {_named(model, _slopes(model, diverging))}, so no "
-        "finite estimate exists and no standard error is given. Drop or merge those columns, or use a "
-        "penalty that keeps shrinking, such as 'lasso' or SCAD(l1_ratio=0.9)."
+        f"{_separation_along(model, model._sample.standardized.source[diverging])} and no standard error is "
+        f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' or SCAD(l1_ratio=0.9)."
     )
     return [Notice(text, SeparationWarning)]
 
 
-def about_fit(
-    model: Any, choice: Choice, diverging: Array, user_grid: bool, asked_for_lqa: bool
-) -> list[Notice]:
-    fit, method, estimator = choice.fit, choice.method, choice.estimator
+def _separation_along(model: Any, diverging: Array) -> str:
+    columns = _named(model, _slopes(model, diverging))
+    return f"Separation: the likelihood rises forever along {columns}, so no finite estimate exists"
+
+
+def _about_remedies(model: Any, choice: Choice) -> list[Notice]:
+    notices = [Notice(choice.left_gcv, None)] if choice.left_gcv else []
+    if len(choice.remedied):
+        notices.append(jeffreys_added(model, model._sample.standardized.source[choice.remedied]))
+    return notices
+
+
+def jeffreys_added(model: Any, diverging: Array) -> Notice:
+    return Notice(
+        f"{_separation_along(model, diverging)}. Jeffreys' term (Firth's correction) was added to give one; the "
+        "data show the signs of those effects better than their sizes.",
+        SeparationWarning,
+    )
+
+
+def no_estimates(model: Any, columns: Array) -> Notice:
+    constant = "constant" if model._has_intercept else "constant within the risk sets"
+    return Notice(
+        f"No estimate exists for {_named(model, columns)}: such a column is {constant}, a combination of others, "
+        "or separates the outcome."
+    )
+
+
+def _rows_named(model: Any, rows: Array) -> str:
+    return f"row{'s' * (len(rows) > 1)} {listing(map(model._rows.label, rows), 5)}"
+
+
+def about_errors(model: Any, choice: Choice, middle: Middle, uncertainty: Uncertainty) -> list[Notice]:
+    notices, covariance = [Notice(middle.note, None)] if middle.note else [], uncertainty.covariance
+    if middle.by_trial and model._spread.dispersion > 1:
+        notices.append(
+            Notice(
+                f"The counts vary {model._spread.dispersion:.1f} times as much as binomial ones would, but there "
+                "are too few rows to allow for that. The errors hold if the trials are independent and a term "
+                "is missing, and are too small if the counts are overdispersed."
+            )
+        )
+    # After a selection the summary's line on the covariance says it, beside the larger caveat on those errors.
+    if middle.clusters is None and len(uncertainty.exact) and choice.fit.lams[0] == 0:
+        notices.append(exact_rows(model, np.unique(uncertainty.exact)))
+    if covariance.unseen is not None and (lost := np.isnan(covariance.variances())).any():
+        notices.append(
+            no_errors(
+                model, covariance.columns[lost], len(uncertainty.exact) > 0 and middle.clusters is not None
+            )
+        )
+    loss = choice.method.problem.loss
+    if isinstance(loss, WalledLoss) and len(
+        rows := loss.rows_at_edge(choice.method.problem.X.times(choice.coef))
+    ):
+        notices.append(at_edge_of_range(model, np.unique(model._fitted_sample.rows[rows])))
+    return notices
+
+
+def exact_rows(model: Any, rows: Array) -> Notice:
+    return Notice(
+        f"The fit passes through {_rows_named(model, rows)} (leverage 1, as for a level with one row), so the "
+        "residuals cannot show the noise there. The errors assume that it is as the model says: like that of the "
+        "other rows."
+    )
+
+
+def no_errors(model: Any, columns: Array, is_nested: bool) -> Notice:
+    why = (
+        "they depend on an effect that belongs to a single cluster, whose noise no residual shows"
+        if is_nested
+        else "the data cannot tell their effects apart"
+    )
+    return Notice(f"No standard error exists for {_named(model, columns)}: {why}. The other errors hold.")
+
+
+def at_edge_of_range(model: Any, rows: Array) -> Notice:
+    return Notice(
+        f"The estimate lies on the boundary of what the link allows: the fitted mean is at its limit in "
+        f"{_rows_named(model, rows)}. Standard errors are only a rough guide there, and other rows may be "
+        "predicted beyond the limit. For ratios, a Poisson model with the log link avoids this."
+    )
+
+
+def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) -> list[Notice]:
+    fit, method, estimator, diverging = choice.fit, choice.method, choice.estimator, choice.diverging
     problem, optimality = method.problem, fit.violations[0] / method.problem.gradient_scale
     notices = separation(model, diverging)
     if not notices and problem.can_interpolate and (found := saturation(problem, fit, method.selects)):
@@ -132,9 +230,12 @@ def about_fit(
             f"tol={estimator.tol:g}."
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
-    if choice.failures:
+    notices += _about_remedies(model, choice)
+    if choice.how.startswith(("AIC", "BIC", "EBIC")):
+        notices += _about_weights_as_trials(model._sample.raw_loss)
+    if choice.failures and not len(choice.remedied):
         notices.append(not_converged(choice.failures, "at other lambdas or in the folds"))
-    if choice.criteria is not None:
+    if choice.criteria is not None and not len(choice.remedied):
         path = choice.criteria.solutions
         notices += about_path(model, path, False) if not len(diverging) else []
         notices += _about_edge(choice, path, user_grid)
@@ -147,27 +248,48 @@ def about_fit(
     return notices
 
 
+def _about_weights_as_trials(loss: Loss) -> list[Notice]:
+    if not isinstance(loss, BinomialLoss) or loss.trials is not None or loss.events() is not None:
+        return []
+    counts = np.array([loss.prior, loss.prior * loss.y])
+    if not np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
+        return []
+    return [
+        Notice(
+            "var_weights look like numbers of trials, but they count only in relation to each other, so the "
+            "criterion selects too little. Give the response as successes + failures."
+        )
+    ]
+
+
+def _is_the_full_fit(choice: Choice, path: Solutions, user_grid: bool) -> bool:
+    """Whether nothing lies beyond the end of the grid."""
+    problem = choice.method.problem
+    if path.lams[-1] == 0:
+        return True
+    if problem.can_interpolate or path.stop_reason is not None:
+        return False
+    if not user_grid:  # the default grid of a tall problem ends at nearly the full fit
+        return choice.reached_end or choice.fit.sizes(problem)[0] >= len(problem.usable)
+    if not (problem.is_checked_for_rank and problem.has_ordinary_fit):
+        return False
+    shortfall = problem.loss.misfit(choice.fit.values[0]) - problem.loss.misfit(
+        np.asarray(problem.unpenalized.value)
+    )
+    return bool(shortfall < _NEGLIGIBLE_MISFIT)
+
+
 def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice]:
     problem, lam = choice.method.problem, choice.fit.lams[0]
     if choice.at_edge:
-        # The default grid of a tall problem ends at nearly the full fit, so nothing lies beyond.
-        complete = (
-            not user_grid and not problem.can_interpolate and path.stop_reason is None and choice.reached_end
-        )
+        if _is_the_full_fit(choice, path, user_grid):
+            return []
         text = (
             f"The minimum of {choice.how} is at the edge of the grid, the smallest lambda that could be "
-            f"compared"
+            "compared. Try other lams, or another rule for lam."
         )
-        if complete or path.lams[-1] == 0:
-            return [Notice(text + ": nearly the full fit.", None)]
-        return [
-            Notice(
-                text + ". Try other lams, or another rule for lam.",
-                None
-                if len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2
-                else PenregWarning,
-            )
-        ]
+        is_said_already = len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2
+        return [Notice(text, None if is_said_already else PenregWarning)]
     if (
         user_grid
         and len(path.lams) > 1
@@ -187,7 +309,7 @@ def _about_outliers(choice: Choice) -> list[Notice]:
     problem = choice.method.problem
     loss, eta = problem.loss, problem.X.times(choice.fit.coef(0, problem.X.p))
     each = loss.unit(loss.with_offset(eta))[0]
-    if loss.weights @ each <= 10 * loss.likelihood_scale(0.0):
+    if loss.weights @ each <= 10 * loss.likelihood_scale(0.0) / loss.weight_scale:
         return []
     return [
         Notice(

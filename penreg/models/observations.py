@@ -33,7 +33,12 @@ class Observations:
         prior, trials = self.arrays.get("var_weights"), self.arrays.get("trials")
         if trials is not None:
             prior = trials if prior is None else trials * prior
-        return {"freq": self.arrays.get("freq_weights"), "prior": prior, "offset": self.shift}
+        return {
+            "freq": self.arrays.get("freq_weights"),
+            "prior": prior,
+            "offset": self.shift,
+            "trials": trials,
+        }
 
     def weighted(self) -> tuple["Observations", Array]:
         """The rows of positive weight, and their positions."""
@@ -90,13 +95,11 @@ class Data(PandasData):
             )
         frame = frame if kept is None else frame.iloc[kept]
         factors = [each for each in self._recipe.factors.values() if each.levels is not None]
-        texts = {
-            name
-            for each in factors
-            for name in each.variables
-            if name in frame and frame[name].dtype.kind in "OU"
-        }
-        return frame.astype(dict.fromkeys(texts, "category"))
+        names = {name for each in factors for name in each.variables if name in frame}
+        frame = frame.copy(deep=False)
+        for name in [name for name in names if frame[name].dtype.kind in "OU"]:
+            frame[name] = frame[name].astype("category").cat.remove_unused_categories()
+        return frame
 
     def wrap_output(self, obj: Any, how: str = "columns", names: Any = None) -> Any:
         if not self._labelled:

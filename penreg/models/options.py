@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from penreg._messages import choose, flag, number, unknown, whole_number
+from penreg._messages import choose, flag, number, unknown, warn, whole_number
 from penreg.inference.covariance import COV_TYPES, Middle
+from penreg.losses.base import Loss
+from penreg.models.units import matched_sets
 from penreg.penalties import TCS
 from penreg.tuning.criteria import CRITERIA
 from penreg.tuning.cross_validation import Folds, Holdout
 from penreg.tuning.estimator import Estimator, resolve_method
+from penreg.tuning.fallback import Fallback
 from penreg.tuning.grid import checked_lams
 from penreg.tuning.procedure import Penalized, Prior
 from penreg.tuning.rules import CV, PriorRule, Validation
@@ -31,7 +34,7 @@ def estimator_of(
 ) -> Estimator:
     return Estimator(
         model.penalty,
-        resolve_method(method, model.penalty, model._sample.problem, by_prior_rule),
+        resolve_method(method, model.penalty, model._fitted_sample.problem, by_prior_rule),
         None if maxiter is None else whole_number("maxiter", maxiter, 1),
         number("tol", tol, 0, 1),
         by_prior_rule,
@@ -43,13 +46,15 @@ def procedure_of(
 ) -> Penalized:
     estimator = estimator_of(model, method, maxiter, tol, isinstance(lam, PriorRule))
     rule: Any
+    fallback = None
     if isinstance(lam, str):
         rule = choose("lam", lam, ("auto", *CRITERIA, "cv"))
+        folds, problem = Folds(min(5, len(model._sample.rows)), "min", 0), model._fitted_sample.problem
         if rule == "auto":
-            rule = (
-                "cv" if model._sample.problem.is_wide or estimator.method == "tcs_coordinatewise" else "gcv"
-            )
-        rule = _folds(model, CV(min(5, len(model._sample.rows)))) if rule == "cv" else rule
+            rule = "cv" if problem.is_wide or estimator.method == "tcs_coordinatewise" else "gcv"
+            if not problem.loss.shifts_with_eta:
+                fallback = Fallback(folds if rule == "gcv" else None, model.firth is None)
+        rule = folds if rule == "cv" else rule
     elif isinstance(lam, CV):
         rule = _folds(model, lam)
     elif isinstance(lam, Validation):
@@ -74,7 +79,7 @@ def procedure_of(
         )
     if lams is not None and isinstance(rule, float | Prior):
         raise ValueError(f"lams is a grid to search, but lam={lam!r} searches none; give only one of them.")
-    return Penalized(estimator, rule, None if lams is None else checked_lams(lams))
+    return Penalized(estimator, rule, None if lams is None else checked_lams(lams), fallback)
 
 
 def _folds(model: "PenalizedModel", cv: CV) -> Folds:
@@ -102,10 +107,46 @@ def cluster_codes(model: "PenalizedModel", groups: Any) -> Any:
     return codes
 
 
+def _default_middle(model: "PenalizedModel") -> Middle:
+    """The sandwich, over whatever the independent units are."""
+    loss, spread = model._sample.raw_loss, model._spread
+    if spread.trials_are_independent:
+        return Middle(by_trial=True)
+    if spread.dispersion > 1:
+        note = (
+            f"The counts vary {spread.dispersion:.1f} times as much as binomial ones would, so the rows, not "
+            "the trials, are the observations, and the errors are HC3."
+        )
+        return Middle("HC3", at_least_model=True, use_t=True, note=note)
+    if (sets := matched_sets(loss)) is None:
+        return Middle()
+    note = (
+        "The strata are small, as matched sets are, and a sandwich by rows would be too small. The errors are"
+    )
+    if np.ptp(loss.prior) > 0:
+        return Middle("cluster", sets, note=f"{note} clustered by stratum.")
+    return Middle("nonrobust", scale=float(loss.prior[0]), note=f"{note} model-based.")
+
+
+def _hac(loss: Loss, given: Mapping[str, Any], correct: bool) -> Middle:
+    if (loss.freq != 1).any():
+        raise ValueError("cov_type='HAC' takes each row as one point in time, so it cannot use freq_weights.")
+    maxlags = whole_number("maxlags", given.get("maxlags", int(4 * (loss.nobs / 100) ** (2 / 9))), 0)
+    longest = len(loss.y) - 1
+    if maxlags > longest:
+        warn(
+            f"maxlags={maxlags} is more than the {longest + 1} rows allow, so {longest} is used. Even that "
+            "makes the errors too small: keep it well below the number of rows."
+        )
+    return Middle("HAC", maxlags=min(maxlags, longest), use_correction=correct)
+
+
 def middle_of(model: "PenalizedModel", cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Middle:
     kind, given = choose("cov_type", cov_type, COV_TYPES), dict(cov_kwds or {})
     for key in given.keys() - set(_COV_KWDS.get(kind, [])):
         raise ValueError(unknown(f"cov_kwds key for cov_type={kind!r}:", key, _COV_KWDS.get(kind, [])))
+    if kind == "sandwich":
+        return _default_middle(model)
     loss = model._sample.raw_loss
     if not loss.has_row_terms and (kind == "HC3" or "scale" in given):
         raise ValueError("A Cox model has no leverages and no dispersion; use cov_type='sandwich' or 'HC1'.")
@@ -118,13 +159,9 @@ def middle_of(model: "PenalizedModel", cov_type: str, cov_kwds: Mapping[str, Any
             )
         return Middle(kind, clusters=cluster_codes(model, given["groups"]), use_correction=correct)
     if kind == "HAC":
-        if (loss.freq != 1).any():
-            raise ValueError(
-                "cov_type='HAC' takes each row as one point in time, so it cannot use freq_weights."
-            )
-        maxlags = given.get("maxlags", int(4 * (loss.nobs / 100) ** (2 / 9)))
-        return Middle(kind, maxlags=whole_number("maxlags", maxlags, 0), use_correction=correct)
+        return _hac(loss, given, correct)
     scale = given.get("scale")
     if scale is not None:
         scale = choose("scale", scale, ("X2", "dev")) if isinstance(scale, str) else number("scale", scale, 0)
-    return Middle(kind, use_correction=correct, scale=scale)
+    by_trial = kind == "nonrobust" and scale is None and model._spread.trials_are_independent
+    return Middle(kind, use_correction=correct, scale=scale, by_trial=by_trial)

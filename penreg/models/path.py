@@ -13,9 +13,10 @@ from penreg._typing import Array
 from penreg.models import notices, options
 from penreg.report import plots
 from penreg.report.estimates import labelled
+from penreg.tuning.choice import Choice
 from penreg.tuning.criteria import CRITERIA, INFORMATION_CRITERIA, Criteria
 from penreg.tuning.estimator import Estimator
-from penreg.tuning.procedure import Choice, Penalized
+from penreg.tuning.procedure import Penalized
 
 
 class Path:
@@ -58,14 +59,14 @@ class Path:
 
     @classmethod
     def _solve(cls, model: Any, estimator: Estimator, lams: Array | None) -> "Path":
-        method = estimator.on(model._sample.problem)
+        method = estimator.on(model._fitted_sample.problem)
         solutions = method.path(method.default_lams() if lams is None else lams)
         found = notices.about_data(model, estimator.method != "cd") + notices.about_path(
             model, solutions, lams is not None
         )
         if not estimator.is_k_step and (failures := int((solutions.violations > method.target).sum())):
             found.append(notices.not_converged(failures, "on the path"))
-        if solutions.stop_reason is None and not method.problem.loss.shifts_with_eta:
+        if solutions.stop_reason is None and method.problem.loss.can_separate:
             found += notices.separation(
                 model, method.diverging(solutions.lams[-1], solutions.coef(-1, method.problem.X.p))
             )
@@ -75,7 +76,7 @@ class Path:
     @cached_property
     def _criteria(self) -> Criteria:
         """Only a loaded path gets here; it is solved again when `at` needs it."""
-        method = self._estimator.on(self.model._sample.problem)
+        method = self._estimator.on(self.model._fitted_sample.problem)
         return Criteria(method, method.path(self.lams))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,12 +111,19 @@ class Path:
         first = np.zeros(len(self.model._schema.names))
         first[self._columns] = self._coefs[0]
         # This puts the criteria on the same footing as the results' aic and bic.
-        constant = -2 * self.model.loglike(first) - sample.loss.misfit(criteria.solutions.values[0])
+        loss = criteria.problem.loss
+        llf = self.model.loglike(first) / (loss.weight_scale if loss.knows_dispersion else 1.0)
+        constant = -2 * llf - loss.misfit(criteria.values[0])
         constant = constant if np.isfinite(constant) else 0.0
+        deviance = criteria.deviance
+        if self.model._fitted_sample is not sample:  # the deviance of counts leaves out that within the cells
+            deviance = (
+                deviance - deviance[0] + sample.loss.deviance(sample.loss.evaluate(sample.X @ first)[0])
+            )
         return {
             "size": np.count_nonzero(self._coefs[:, ~np.isnan(self._sd)], axis=1),
             "edf": criteria.edf,
-            "deviance": criteria.deviance,
+            "deviance": deviance,
             "gcv": criteria["gcv"],
             **{name: criteria[name] + constant for name in INFORMATION_CRITERIA},
             **self._curves,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from penreg._messages import number
+from penreg._messages import number, warn
 from penreg._typing import Array
 from penreg.design.columns import as_numbers
 from penreg.design.new_data import new_rows, row_argument
@@ -35,6 +35,20 @@ def rows_to_predict(
     return X, 0.0 if shift is None else shift, rows
 
 
+def weights_to_predict(model: Any, exog: Any, weights: Any, rows: Rows) -> Any:
+    """The rows' variance weights; None if they were not given and 1 is no plausible stand-in."""
+    if weights is not None:
+        values = as_numbers(row_argument(model._schema, "weights", weights, rows), "weights")
+        rows.require(~(values < 0), values, "weights", "it must be 0 or more")
+        return values
+    if "var_weights" not in model._schema.sources:
+        return 1.0
+    fitted = None if model._observations is None else model._data.arrays["var_weights"]
+    if exog is None:
+        return fitted
+    return 1.0 if fitted is not None and fitted[fitted > 0].min() <= 1 <= fitted.max() else None
+
+
 def linear_predictor(X: Any, params: Array) -> Array:
     """A row is NaN where any of its columns is missing, even a dropped one, as in the fit."""
     with np.errstate(invalid="ignore"):
@@ -44,10 +58,10 @@ def linear_predictor(X: Any, params: Array) -> Array:
 class Prediction:
     """Like the errors in the summary, these take the selection as given."""
 
-    def __init__(self, results: Any, X: Any, shift: Any, labels: pd.Index | None) -> None:
+    def __init__(self, results: Any, X: Any, shift: Any, labels: pd.Index | None, weights: Any) -> None:
         model, covariance = results.model, results._fit.covariance
         active = X[:, covariance.columns]
-        self._model, self._labels = model, labels
+        self._model, self._labels, self._weights = model, labels, weights
         self._eta = linear_predictor(X, results.params) + shift
         variances = covariance.of_rows(active.toarray() if sparse.issparse(active) else active)
         self._error = np.sqrt(np.maximum(variances, 0.0)) + 0.0 * self._eta
@@ -57,14 +71,20 @@ class Prediction:
         self.se_mean = np.abs(model._mean_slope(self._eta)) * self._error
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
-        """For the mean, from the linear predictor's; with `obs`, for a new response of weight 1."""
+        """For the mean, from the linear predictor's; with `obs`, for a new response."""
         error = self._error
         if obs:
             if self._noise is None:
                 raise ValueError(
                     "obs=True needs a linear model; other models give intervals for the mean only."
                 )
-            error = np.sqrt(error**2 + self._noise)
+            if self._weights is None:
+                warn(
+                    "The model has var_weights, but these rows' are not known, so the interval is for a response "
+                    "of weight 1. Pass weights= to get_prediction: values, or a column name."
+                )
+            with np.errstate(divide="ignore"):
+                error = np.sqrt(error**2 + self._noise / (1.0 if self._weights is None else self._weights))
         half = self._distribution.isf(number("alpha", alpha, 0, 1) / 2) * error
         return np.sort(
             np.column_stack([self._model._mean(self._eta - half), self._model._mean(self._eta + half)])

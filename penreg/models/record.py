@@ -1,7 +1,7 @@
 """The numbers of one fit, computed once and never changed."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from penreg._typing import Array
 from penreg.inference.covariance import Covariance, Middle, sandwich, wide_sandwich
 from penreg.models.sample import Sample
 from penreg.penalties import Penalty
-from penreg.tuning.procedure import Choice
+from penreg.tuning.choice import Choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,7 @@ class Record:
     use_t: bool
     notes: list[str]
     extras: dict[str, Any] = field(default_factory=dict)
+    jeffreys: bool = False
 
 
 _METHOD_LABELS = {
@@ -54,38 +55,71 @@ _METHOD_LABELS = {
 }
 
 
-def _covariance(
-    sample: Sample, choice: Choice, coef: Array, middle: Middle, n_params: float
-) -> tuple[Covariance, float]:
-    """In the original columns, with the dispersion."""
-    problem, lams = choice.method.problem, choice.fit.lams
-    active = problem.active(coef)
+class Uncertainty(NamedTuple):
+    covariance: Covariance  # in the original columns
+    label: str
+    dispersion: float
+    edf: float
+    n_params: float
+    exact: Array  # the clusters, or else the model's rows, that have a coefficient to themselves
+
+
+def uncertainty_of(model: Any, choice: Choice, middle: Middle) -> Uncertainty:
+    sample, method = model._fitted_sample if middle.by_trial else model._sample, choice.method
+    problem, lams, coef = sample.problem, choice.fit.lams, choice.coef
+    if method.problem.has_jeffreys and middle.kind != "nonrobust":
+        # A separated outcome leaves next to no residuals, from which a sandwich would infer no noise.
+        middle = replace(middle, at_least_model=True)
+    loss, active = problem.loss.plain, method.problem.active(coef)
+    edf = float(method.edf(choice.fit)[0]) if lams[0] > 0 else float(len(active))
+    n_params = len(active) if method.selects else edf
     X = problem.X.take(active)
     eta = X.times(coef[active])
-    Sigma = choice.method.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
-    back = sample.standardized.to_original
+    Sigma = method.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
+    back, exact = sample.standardized.to_original, np.zeros(0, dtype=int)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         if len(active) > 2 * X.n:
-            root, dispersion = wide_sandwich(X, problem.loss, eta, Sigma, middle, n_params)
-            return Covariance(*back(root, active), is_root=True), dispersion
-        matrix, dispersion = sandwich(
-            X, problem.loss, eta, problem.hessian(eta, active), Sigma, middle, n_params
+            root, dispersion = wide_sandwich(X, loss, eta, Sigma, middle, n_params)
+            covariance = Covariance(*back(root, active), is_root=True)
+        else:
+            hessian = problem.hessian(eta, active) if loss.quadratic else loss.hessian(X, eta, "true")
+            matrix, dispersion, unseen, exact = sandwich(X, loss, eta, hessian, Sigma, middle, n_params)
+            columns, matrix = back(back(matrix, active)[1].T, active)
+            covariance = Covariance(
+                columns, (matrix + matrix.T) / 2, False, back(unseen, active)[1] if len(unseen) else None
+            )
+    # A saturated table of counts still has errors, since their variance is known.
+    has_room = n_params < loss.nobs + (loss.knows_dispersion and loss.events() is None)
+    if len(choice.diverging) or not has_room:
+        covariance, exact = (
+            replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None),
+            exact[:0],
         )
-        columns, matrix = back(back(matrix, active)[1].T, active)
-    return Covariance(columns, (matrix + matrix.T) / 2), dispersion
+    exact = sample.rows[exact] if middle.clusters is None else exact
+    label = _cov_label(middle, dispersion, loss.has_row_terms)
+    if middle.clusters is None and len(exact):
+        label += f"; model-based at leverage 1 ({len(exact)} row{'s' * (len(exact) > 1)})"
+    return Uncertainty(covariance, label, dispersion, edf, n_params, exact)
 
 
-def _cov_label(middle: Middle, dispersion: float) -> str:
+def _cov_label(middle: Middle, dispersion: float, has_dispersion: bool) -> str:
+    label = middle.kind
     if middle.clusters is not None:
-        return f"cluster ({middle.clusters.max() + 1} groups)"
-    if middle.kind == "HAC":
-        return f"HAC ({middle.maxlags} lags)"
-    return middle.kind if middle.scale is None else f"nonrobust, dispersion {dispersion:.3g}"
+        label = f"cluster ({middle.clusters.max() + 1} groups)"
+    elif middle.kind == "HAC":
+        label = f"HAC ({middle.maxlags} lags)"
+    elif middle.scale is not None and has_dispersion:
+        label = f"nonrobust, dispersion {dispersion:.3g}"
+    elif middle.by_trial and middle.kind == "sandwich":
+        label = "sandwich, by trial"
+    return label + ", at least model-based" * middle.at_least_model
 
 
 def _null_deviance(sample: Sample) -> float:
     """Of the intercept alone."""
     problem = sample.problem
+    if problem.has_jeffreys:
+        problem = replace(problem, loss=problem.loss.plain)
     intercept = np.flatnonzero(problem.unit)
     fit = (
         problem.null
@@ -100,21 +134,14 @@ def _read_only(values: Array) -> Array:
     return values
 
 
-def record_of(model: Any, choice: Choice, middle: Middle, is_separated: bool, notes: list[str]) -> Record:
+def record_of(
+    model: Any, choice: Choice, middle: Middle, uncertainty: Uncertainty, notes: list[str]
+) -> Record:
     sample, fit, method, estimator = model._sample, choice.fit, choice.method, choice.estimator
     problem, loss, z, lam = method.problem, sample.loss, sample.standardized, float(fit.lams[0])
-    coef = fit.coef(0, problem.X.p)
     params = np.zeros(problem.X.p)
     columns, values = sample.original(fit)
     params[columns] = values[0] + 0.0
-    size = len(problem.active(coef))
-    edf = float(method.edf(fit)[0]) if lam > 0 else float(size)
-    n_params = size if method.selects else edf
-    covariance, dispersion = _covariance(sample, choice, coef, middle, n_params)
-    if is_separated or n_params >= loss.nobs:
-        covariance = Covariance(
-            covariance.columns, np.full_like(covariance.array, np.nan), covariance.is_root
-        )
     at_means = params[z.unit == 0] @ z.mean[z.unit == 0] * z.unit
     optimality = float(fit.violations[0] / problem.gradient_scale)
     label = f"LQA, {estimator.maxiter} steps" if estimator.is_k_step else _METHOD_LABELS[estimator.method]
@@ -123,27 +150,31 @@ def record_of(model: Any, choice: Choice, middle: Middle, is_separated: bool, no
         params=_read_only(params),
         params_standardized=_read_only(np.where(z.unit != 0, params + at_means, params * z.sd)),
         sd=np.where(z.unit != 0, np.nan, z.sd),
-        covariance=covariance,
+        covariance=uncertainty.covariance,
         cov_type=middle.kind,
-        cov_label=_cov_label(middle, dispersion),
+        cov_label=uncertainty.label,
         penalty=None if is_search else estimator.penalty,
         lam=lam,
         how=choice.how,
         method=estimator.method,
         method_label=label if lam > 0 or is_search else "Newton, no penalty",
-        converged=None if np.isnan(optimality) else optimality <= estimator.tol and not is_separated,
+        converged=None if np.isnan(optimality) else optimality <= estimator.tol and not len(choice.diverging),
         optimality=optimality,
         n_iter=int(fit.steps[0]),
-        edf=edf,
-        n_params=float(n_params),
+        edf=uncertainty.edf,
+        n_params=float(uncertainty.n_params),
         nobs=loss.nobs,
         rows_dropped=model._rows.count - model._rows.used - model._rows.excluded,
-        information_count=loss.information_count(),
+        information_count=problem.loss.information_count(),
         llf=model.loglike(params),
-        deviance=float(loss.deviance(problem.loss.evaluate(problem.X.times(coef))[0])),
+        deviance=float(
+            loss.deviance(sample.problem.loss.plain.evaluate(sample.problem.X.times(choice.coef))[0])
+        ),
         null_deviance=_null_deviance(sample),
-        scale=float(getattr(loss, "scale", dispersion)),
-        use_t=middle.kind == "nonrobust" and loss.quadratic and not hasattr(model, "family"),
+        scale=float(getattr(loss, "scale", uncertainty.dispersion)),
+        use_t=middle.use_t
+        or (middle.kind == "nonrobust" and loss.quadratic and not hasattr(model, "family")),
         notes=notes,
         extras=model._results_class._extras(model, params),
+        jeffreys=problem.has_jeffreys,
     )

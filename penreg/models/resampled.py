@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penreg._messages import number, warn, whole_number
+from penreg._messages import listing, number, warn, whole_number
 from penreg._typing import Array
 from penreg.inference.covariance import Middle
 from penreg.inference.resampling import bootstrap_counts, half_sample_counts, resample
 from penreg.models.options import cluster_codes
 from penreg.models.reporting import Reportable
 from penreg.models.sample import Sample
+from penreg.models.units import holds_whole_strata, matched_sets
 from penreg.penalties.piecewise import follows_its_pieces
 from penreg.report import plots
 from penreg.report.estimates import MOST_ROWS, Estimates, labelled, rows_to_show, tidy, written
@@ -24,12 +25,26 @@ from penreg.tuning.procedure import Penalized, Unpenalized
 
 
 class Bootstrap(Reportable):
-    """`draws` has the coefficients of each sample, and `lams` the lambda that each chose."""
+    """`draws` has the coefficients of each sample, and `lams` the lambda that each chose.
 
-    def __init__(self, results: Any, draws: Array, lams: Array, unit: str, notes: list[str]) -> None:
+    A draw is NaN where its sample cannot estimate the coefficient, as when a level is absent from it.
+    """
+
+    def __init__(
+        self, results: Any, draws: Array, lams: Array, unit: str, notes: list[str], unseen: Array
+    ) -> None:
         self._results, self._draws, self._unit = results, draws, unit
-        self._wrap, self._exponentiates = results.model.data.wrap_output, results._exponentiates
+        self._exponentiates, self._unseen = results._exponentiates, unseen
         self.lams, self.notes = lams, tuple(notes)
+
+    def _wrap(self, values: Array) -> Any:
+        return self._results.model.data.wrap_output(values)
+
+    def _varying_draws(self) -> pd.DataFrame:
+        """Without the coefficients whose noise no resample can show."""
+        draws = self._draws.copy()
+        draws[:, self._unseen] = np.nan
+        return pd.DataFrame(draws)
 
     @property
     def draws(self) -> Any:
@@ -38,21 +53,21 @@ class Bootstrap(Reportable):
     @property
     def params(self) -> Any:
         """The original fit's."""
-        return self._wrap(self._results.params)
+        return self._wrap(np.asarray(self._results.params))
 
     @property
     def bse(self) -> Any:
-        return self._wrap(self._draws.std(axis=0, ddof=min(1, len(self._draws) - 1)))
+        return self._wrap(self._varying_draws().std(ddof=min(1, len(self._draws) - 1)).to_numpy(copy=True))
 
     @property
     def frequency(self) -> Any:
-        """The share of samples in which each coefficient is nonzero."""
-        return self._wrap((self._draws != 0).mean(axis=0))
+        """Of the samples that can estimate each coefficient, the share in which it is nonzero."""
+        return self._wrap(pd.DataFrame(np.abs(np.sign(self._draws))).mean().to_numpy(copy=True))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Percentile intervals."""
         tail = number("alpha", alpha, 0, 1) / 2
-        return self._wrap(np.quantile(self._draws, [tail, 1 - tail], axis=0).T)
+        return self._wrap(self._varying_draws().quantile([tail, 1 - tail]).to_numpy(copy=True).T)
 
     def _estimates(self, alpha: float) -> Estimates:
         results, frequency = self._results, np.asarray(self.frequency)
@@ -147,19 +162,24 @@ class StabilitySelection:
         return plots.frequencies(ax, names, self.frequency.to_numpy(), self.threshold, max_rows)
 
 
-def _whole_procedure(sample: Sample, procedure: Penalized | Unpenalized, counts: Array) -> tuple:
-    part = sample.reweighted(counts)
+def _whole_procedure(
+    sample: Sample, procedure: Penalized | Unpenalized, by_strata: bool, counts: Array
+) -> tuple:
+    part = sample.reweighted(counts, by_strata)
     choice = procedure.run(part)
-    fit, method = choice.fit, choice.method
+    fit = choice.fit
     columns, coefs = part.original(fit)
-    unsettled = fit.violations[0] > method.target and not choice.estimator.is_k_step
-    separated = len(method.diverging(fit.lams[0], fit.coef(0, method.problem.X.p))) > 0
-    return columns, coefs[0], fit.lams[0], unsettled or separated
+    unsettled = fit.violations[0] > choice.method.target and not choice.estimator.is_k_step
+    separated = len(choice.method.diverging(fit.lams[0], choice.coef)) > 0
+    return columns, coefs[0], fit.lams[0], unsettled or separated, part.unidentified()
 
 
-def _first_on_path(sample: Sample, estimator: Estimator, owner: Array, size: int, counts: Array) -> Array:
-    """The terms that have entered the path before more than `size` have."""
+def _first_on_path(
+    sample: Sample, estimator: Estimator, owner: Array, size: int, counts: Array
+) -> tuple[Array, Array]:
+    """The terms that have entered the path before more than `size` have, and the constant columns."""
     part = sample.reweighted(counts)
+    constant = np.flatnonzero(part.standardized.sd == 0)
     method = estimator.on(part.problem)
     entered = np.zeros(0, dtype=int)
     for solutions in method.parts(method.default_lams()):
@@ -167,26 +187,43 @@ def _first_on_path(sample: Sample, estimator: Estimator, owner: Array, size: int
         for coef in solutions.coefs:
             more = np.union1d(entered, sources[(coef != 0) & (sources >= 0)])
             if len(more) > size:
-                return entered
+                return entered, constant
             entered = more
-    return entered
+    return entered, constant
+
+
+def _units(model: Any, middle: Middle, groups: Any) -> tuple[Array | None, str]:
+    """The cluster of each row that is fitted, if more than single rows are drawn, and what is drawn."""
+    sample, fitted = model._sample, model._fitted_sample
+    clusters = middle.clusters if groups is None else cluster_codes(model, groups)
+    if clusters is not None:
+        return clusters[np.searchsorted(sample.rows, fitted.rows)], "clusters"
+    if (sets := matched_sets(sample.raw_loss)) is not None:
+        return sets, "strata"
+    return None, "rows" if fitted is sample else "trials"
 
 
 def _draw_all(
-    results: Any, middle: Middle, draw: Any, statistic: Any, reps: Any, seed: Any, n_jobs: Any, groups: Any
-) -> tuple[list[Any], str, list[str]]:
-    clusters = middle.clusters if groups is None else cluster_codes(results.model, groups)
+    sample: Sample, middle: Middle, clusters: Array | None, draw: Any, statistic: Any, reps: Any, seed: Any,
+    n_jobs: Any,
+) -> tuple[list[Any], list[str]]:  # fmt: skip
     reps, seed = whole_number("reps", reps, 2), whole_number("seed", seed, 0)
     notes = []
     if middle.kind == "HAC" and clusters is None:
         notes.append("Drawing single rows ignores serial correlation; pass groups= with blocks of time.")
-    counts = partial(draw, results.model._sample.raw_loss.freq, clusters)
+    counts = partial(draw, sample.raw_loss.freq, clusters)
     outcomes, failures = resample(counts, statistic, reps, seed, n_jobs, "samples")
     if failures:
         notes.append(
             f"{len(failures)} of the {reps} samples could not be fitted and are left out: {failures[0]}"
         )
-    return outcomes, "rows" if clusters is None else "clusters", notes
+    return outcomes, notes
+
+
+def _counted(names: list[Hashable], counts: Array) -> str:
+    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    rest = f", and {len(order) - 8} more" * (len(order) > 8)
+    return ", ".join(f"{names[j]!r} in {counts[j]}" for j in order[:8]) + rest
 
 
 def bootstrap(
@@ -198,20 +235,33 @@ def bootstrap(
     n_jobs: int | None,
     groups: Any,
 ) -> Bootstrap:
-    statistic = partial(_whole_procedure, replace(results.model._sample), procedure)
-    outcomes, unit, notes = _draw_all(
-        results, middle, bootstrap_counts, statistic, reps, seed, n_jobs, groups
+    model = results.model
+    sample, names, (clusters, unit) = model._fitted_sample, model._schema.names, _units(model, middle, groups)
+    statistic = partial(
+        _whole_procedure, replace(sample), procedure, holds_whole_strata(sample.raw_loss, clusters)
     )
-    draws = np.zeros((len(outcomes), len(results.params)))
-    for draw, (columns, coefs, _, _) in zip(draws, outcomes):
+    outcomes, notes = _draw_all(sample, middle, clusters, bootstrap_counts, statistic, reps, seed, n_jobs)
+    draws, never_identified = np.zeros((len(outcomes), len(names))), sample.unidentified()
+    for draw, (columns, coefs, _, _, unidentified) in zip(draws, outcomes):
         draw[columns] = coefs
+        draw[np.setdiff1d(unidentified, never_identified)] = np.nan
     if unsettled := sum(outcome[3] for outcome in outcomes):
         notes.append(
             f"{unsettled} of the samples were separated or did not converge; their large values are kept."
         )
+    if np.isnan(draws).any():
+        notes.append(
+            "Some samples cannot estimate a coefficient, as when a level is absent, and are left out for it: "
+            f"{_counted(names, np.isnan(draws).sum(axis=0))}."
+        )
+    if len(unseen := sample.resting_on_one_unit(clusters)):
+        notes.append(
+            f"No error or interval exists for {listing(names[j] for j in unseen)}: they depend on an effect that "
+            "belongs to a single row or cluster, which is the same in every sample that holds it."
+        )
     for note in notes:
         warn(note)
-    return Bootstrap(results, draws, np.array([outcome[2] for outcome in outcomes]), unit, notes)
+    return Bootstrap(results, draws, np.array([outcome[2] for outcome in outcomes]), unit, notes, unseen)
 
 
 def stability_selection(
@@ -219,7 +269,7 @@ def stability_selection(
     size: int | None, seed: int, n_jobs: int | None, groups: Any,
 ) -> StabilitySelection:  # fmt: skip
     model = results.model
-    sample, names = model._sample, model._schema.names
+    sample, names = model._fitted_sample, model._schema.names
     estimator = (
         replace(procedure.estimator, penalty=results.penalty) if isinstance(procedure, Penalized) else None
     )
@@ -248,7 +298,15 @@ def stability_selection(
             estimator, method="cd", maxiter=None
         )  # half the rows may not give an unpenalized start
     statistic = partial(_first_on_path, replace(sample), estimator, owner, size)
-    outcomes, _, notes = _draw_all(results, middle, half_sample_counts, statistic, reps, seed, n_jobs, groups)
+    clusters = _units(model, middle, groups)[0]
+    drawn, notes = _draw_all(sample, middle, clusters, half_sample_counts, statistic, reps, seed, n_jobs)
+    outcomes, constant = zip(*drawn)
+    absences = np.bincount(np.concatenate(constant), minlength=len(names)) * (sample.standardized.sd > 0)
+    if absences.any():
+        notes.append(
+            "Some columns are constant in a half sample, as when a level is absent, and cannot be selected "
+            f"there: {_counted(names, absences)}."
+        )
     for note in notes:
         warn(note)
     frequency = pd.Series(

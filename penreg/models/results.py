@@ -16,12 +16,13 @@ from penreg.models import neighbours, notices
 from penreg.models.debiased import Debiased, debias
 from penreg.models.hypotheses import Hypotheses
 from penreg.models.path import Path
-from penreg.models.prediction import Prediction, linear_predictor, rows_to_predict
-from penreg.models.record import Record, record_of
+from penreg.models.prediction import Prediction, linear_predictor, rows_to_predict, weights_to_predict
+from penreg.models.record import Record, record_of, uncertainty_of
 from penreg.models.reporting import Reportable
 from penreg.models.resampled import Bootstrap, StabilitySelection, bootstrap, stability_selection
 from penreg.report.estimates import Estimates, tidy
-from penreg.tuning.procedure import Choice, Penalized, Unpenalized
+from penreg.tuning.choice import Choice
+from penreg.tuning.procedure import Penalized, Unpenalized
 
 _CAVEAT = "Standard errors take the selection as given; debiased() allows for it."
 _FROM_RECORD = (
@@ -90,11 +91,26 @@ class PenalizedResults(Reportable, Hypotheses):
         return values if rows.labels is None else pd.Series(values, index=rows.labels)
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, offset: Any = None, exposure: Any = None
-    ) -> Prediction:
-        """Predictions with `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`."""
+        self, exog: Any = None, transform: bool = True, offset: Any = None, exposure: Any = None,
+        weights: Any = None,
+    ) -> Prediction:  # fmt: skip
+        """Predictions with their standard errors and intervals.
+
+        Parameters
+        ----------
+        exog, transform, offset, exposure
+            As in `predict`.
+        weights : number, array_like or column name, optional
+            The `var_weights` of the rows, for a linear model's interval for a new response. The fitted rows
+            have their own by default, and other rows have 1.
+
+        Returns
+        -------
+        Prediction
+            With `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`.
+        """
         X, shift, rows = rows_to_predict(self.model, exog, transform, offset, exposure)
-        return Prediction(self, X, shift, rows.labels)
+        return Prediction(self, X, shift, rows.labels, weights_to_predict(self.model, exog, weights, rows))
 
     @property
     def fittedvalues(self) -> Array:
@@ -129,13 +145,16 @@ class PenalizedResults(Reportable, Hypotheses):
         procedure, middle = self._needs_data()
         refit = Unpenalized("refit", "", procedure)
         return results_of(
-            self.model, refit, refit.fit_columns(self.model._sample, self._fit.covariance.columns), middle
+            self.model,
+            refit,
+            refit.fit_columns(self.model._fitted_sample, self._fit.covariance.columns),
+            middle,
         )
 
     def debiased(self, terms: Any = None) -> Debiased:
         """Estimates, intervals and p-values that allow for the selection, for `terms` or for every
         coefficient."""
-        return debias(self, self._needs_data()[1], terms)
+        return debias(self, *self._needs_data(), terms)
 
     def bootstrap(
         self, reps: int = 500, seed: int = 0, n_jobs: int | None = None, groups: Any = None
@@ -195,6 +214,7 @@ class PenalizedResults(Reportable, Hypotheses):
             *self._fit_facts(),
             ("Covariance", fit.cov_label),
             *tuning,
+            *[("Finite estimate", "Jeffreys' term (Firth)")] * fit.jeffreys,
             ("Method", fit.method_label),
             ("Selected", f"{selected} (edf {fit.edf:.2f})"),
             ("Converged", converged),
@@ -305,18 +325,14 @@ def results_of(
     middle: Middle,
     asked_for_lqa: bool = False,
 ) -> PenalizedResultsWrapper:
-    method, fit = choice.method, choice.fit
-    diverging = method.diverging(fit.lams[0], fit.coef(0, method.problem.X.p))
-    if choice.criteria is not None and not len(diverging):
-        # If the chosen columns separate the outcome, only a local minimum holds their coefficients back.
-        beyond = choice.criteria.solutions.diverging
-        if np.isin(beyond, method.problem.active(fit.coef(0, method.problem.X.p))).all():
-            diverging = beyond
     user_grid = isinstance(procedure, Penalized) and procedure.lams is not None
-    found = notices.about_data(model, True) + notices.about_fit(
-        model, choice, diverging, user_grid, asked_for_lqa
-    )
-    record = record_of(model, choice, middle, len(diverging) > 0, [notice.text for notice in found])
+    uncertainty = uncertainty_of(model, choice, middle)
+    found = [
+        *notices.about_data(model, True),
+        *notices.about_fit(model, choice, user_grid, asked_for_lqa),
+        *notices.about_errors(model, choice, middle, uncertainty),
+    ]
+    record = record_of(model, choice, middle, uncertainty, [notice.text for notice in found])
     path = None if choice.criteria is None else Path._of(model, choice.estimator, choice.criteria, choice)
     notices.announce(found)
     return PenalizedResultsWrapper(model._results_class(model, record, procedure, middle, path))

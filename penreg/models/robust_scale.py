@@ -120,7 +120,7 @@ def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> t
     typical = weighted_quantile(deviations, loss.weights, 0.5)
     least = 0.0 if scale else 1e-10 * typical if typical else np.inf
     if problem.n_predictors <= loss.nobs / 2 and not problem.can_interpolate:
-        guess, s = _huber_fit(problem, np.setdiff1d(problem.usable, list(problem.aliased)), y, scale, least)
+        guess, s = _huber_fit(problem, problem.independent, y, scale, least)
     else:
         guess, s = _sparse_fit(problem, y, scale, least)
     notes = []

@@ -10,7 +10,12 @@ import numpy as np
 from penreg._typing import Array
 from penreg.design.roles import Roles
 from penreg.design.standardize import Standardized, standardize
+from penreg.inference import estimable
+from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
+from penreg.losses.binomial import BinomialLoss
+from penreg.losses.cox import CoxLoss
+from penreg.solvers import linalg
 from penreg.solvers.blocks import Blocks
 from penreg.solvers.matrix import Matrix
 from penreg.solvers.problem import Problem
@@ -32,6 +37,7 @@ class Sample:
     calibration: Calibration | None = None
     recalibrates: bool = True  # False keeps the loss as it is, so that folds can be compared
     notes: list[str] = field(default_factory=list)
+    jeffreys: bool = False
 
     @cached_property
     def standardized(self) -> Standardized:
@@ -48,16 +54,28 @@ class Sample:
             loss.initial_eta() if loss.y.min() < loss.y.max() or loss.offset is not None else float(loss.y[0])
         )
 
+    @property
+    def matrix(self) -> Matrix:
+        z = self.standardized
+        return Matrix(z.values) if z.pending_centre is None else Matrix(z.values, z.pending_centre, z.gain)
+
+    @cached_property
+    def uninformative(self) -> Array:
+        """Which of the solvers' columns vary, but not in any way that the loss can see."""
+        return estimable.is_uninformative(self.matrix, self.raw_loss)
+
     @cached_property
     def problem(self) -> Problem:
-        z = self.standardized
-        X = Matrix(z.values) if z.is_explicit else Matrix(z.values, z.centre, z.gain)
+        z, blocks = self.standardized, Blocks(self.standardized.starts)
         loss = self.raw_loss.shifted(self.shift) if self.shift else self.raw_loss
+        if (edges := loss.edges()) is not None:
+            loss = WalledLoss(loss, *edges)
         unit = (z.unit[z.source] != 0).astype(float)
-        problem = Problem(X, loss, Blocks(z.starts), z.factors, z.held, unit)
+        held = z.held | (blocks.sums((~self.uninformative).astype(int)) == 0)
+        problem = Problem(self.matrix, loss, blocks, z.factors, held, unit)
         if self.calibration is not None:
             problem, self.notes = self.calibration(problem, self.recalibrates)
-        return problem
+        return problem.with_jeffreys() if self.jeffreys else problem
 
     @cached_property
     def loss(self) -> Loss:
@@ -71,14 +89,56 @@ class Sample:
         loss = self.loss.take(rows)
         return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], recalibrates=False)
 
-    def reweighted(self, counts: Array) -> "Sample":
-        """A new data set in which each row appears `counts` times."""
-        rows = np.flatnonzero(counts)
-        loss = self.raw_loss.take(rows, counts[rows])
+    def reweighted(self, counts: Array, by_strata: bool = False) -> "Sample":
+        """A new data set in which each row appears `counts` times.
+
+        Where whole strata were drawn, two copies of one must not share their risk sets.
+        """
+        if by_strata and isinstance(self.raw_loss, CoxLoss):
+            rows, loss = self.raw_loss.with_strata_repeated((counts / self.raw_loss.freq).round().astype(int))
+        else:
+            rows = np.flatnonzero(counts)
+            loss = self.raw_loss.take(rows, counts[rows])
         events = loss.events()
         if events is not None and (not events.any() or (events.all() and loss.has_row_terms)):
             raise ValueError("the sample holds only one kind of outcome.")
         return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows])
+
+    def by_trial(self) -> "Sample":
+        """Grouped binomial counts in long form, with the same standardized columns."""
+        assert isinstance(self.raw_loss, BinomialLoss)
+        cells, loss = self.raw_loss.by_trial()
+        long, z = replace(self, X=self.X[cells], raw_loss=loss, rows=self.rows[cells]), self.standardized
+        long.standardized = replace(z, values=long.X if z.values is self.X else z.values[cells])
+        return long
+
+    def unidentified(self) -> Array:
+        """The original columns whose coefficients these rows do not determine, whatever the penalty."""
+        sample = self.ungrouped()
+        z, problem = sample.standardized, sample.problem
+        lost = problem.held.copy()
+        lost[[*z.copies, *z.copies.values()]] = True
+        lost |= (z.unit != 0) & (np.count_nonzero(z.unit) == 1 and z.mean[z.sd == 0].nonzero()[0].size > 1)
+        if problem.is_checked_for_rank and problem.aliased:
+            null = estimable.null_space(problem.loss.plain.identifying_gram(problem.X, problem.usable))
+            columns, contrasts = z.to_original(np.eye(len(problem.usable)), problem.usable)
+            lost[columns] |= ~estimable.is_identified(null, contrasts)
+        return np.flatnonzero(lost)
+
+    def resting_on_one_unit(self, clusters: Array | None) -> Array:
+        """The original columns whose ordinary estimates carry the unseen noise of a single row or cluster."""
+        sample = self.ungrouped()
+        problem = sample.problem
+        if not problem.is_checked_for_rank:
+            return np.zeros(0, dtype=int)
+        X = problem.X.take(problem.independent)
+        gram = problem.loss.plain.identifying_gram(X)
+        inverse, back = linalg.inverse(gram), sample.standardized.to_original
+        unseen = estimable.exact_fits(X, problem.loss, gram, clusters).unseen_root(gram, inverse)
+        columns, contrasts = back(np.eye(X.p), problem.independent)
+        return columns[
+            estimable.is_unseen(np.vecdot(contrasts, inverse @ contrasts, axis=0), unseen @ contrasts)
+        ]
 
     def ungrouped(self) -> "Sample":
         """The same data with every column standardized by itself."""

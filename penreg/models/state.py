@@ -25,6 +25,7 @@ from penreg.models.record import Record
 from penreg.models.robust import PenalizedRLM
 from penreg.tuning.cross_validation import Folds, Holdout
 from penreg.tuning.estimator import Estimator
+from penreg.tuning.fallback import Fallback
 from penreg.tuning.procedure import Penalized, Prior, Unpenalized
 
 FORMAT = 2
@@ -39,10 +40,11 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "group": (Group, "name columns margins"),
     "rows": (Rows, "count index kept excluded"),
     "observations": (Observations, "X y arrays"),
-    "covariance": (Covariance, "columns array is_root"),
-    "middle": (Middle, "kind clusters maxlags use_correction scale"),
+    "covariance": (Covariance, "columns array is_root unseen"),
+    "middle": (Middle, "kind clusters maxlags use_correction scale by_trial at_least_model use_t note"),
     "estimator": (Estimator, "penalty method maxiter tol on_likelihood_scale"),
-    "penalized": (Penalized, "estimator rule lams"),
+    "penalized": (Penalized, "estimator rule lams fallback"),
+    "fallback": (Fallback, "folds remedies_separation"),
     "unpenalized": (Unpenalized, "search criterion selector"),
     "folds": (Folds, "folds rule seed"),
     "prior": (Prior, "rules folds"),
@@ -51,8 +53,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Record,
         "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
-        "null_deviance scale use_t "
-        "notes extras",
+        "null_deviance scale use_t notes extras jeffreys",
     ),
 }
 _TAG = "penreg record"

@@ -55,6 +55,17 @@ class Matrix:
             return Matrix(self.values[:, columns], self.centre[columns], self.gain[columns])
         return Matrix(self.dense(columns))
 
+    def rows(self, rows: Array) -> "Matrix":
+        return Matrix(self.values[rows], self.centre, self.gain)
+
+    def squared_row_norms(self, transform: Array) -> Array:
+        """Of Z @ transform, which is made a few columns at a time."""
+        step, squares = max(1, 8 * _CHUNK_CELLS // self.n), np.zeros(self.n)
+        for first in range(0, transform.shape[1], step):
+            block = self.times(transform.T[first : first + step])
+            squares += np.einsum("ji,ji->i", block, block)
+        return squares
+
     def gram(self, weights: Array, columns: Array | None = None) -> Array:
         """Z' diag(weights) Z over the given columns."""
         if columns is not None and (self.is_sparse or len(columns) == self.p):

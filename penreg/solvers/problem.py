@@ -1,18 +1,21 @@
 """A standardized data set, and the fits on it that do not depend on lambda."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from penreg._typing import Array
+from penreg.losses.augmented import JeffreysLoss
 from penreg.losses.base import Loss
 from penreg.solvers import linalg
 from penreg.solvers.blocks import Blocks
 from penreg.solvers.matrix import Matrix
 from penreg.solvers.newton import Point, evaluate, newton
 from penreg.solvers.separation import diverging_columns
+
+LARGEST_RANK_CHECK = 1000
 
 
 @dataclass(eq=False)
@@ -54,6 +57,11 @@ class Problem:
     @property
     def can_interpolate(self) -> bool:
         return len(self.usable) >= self.X.n
+
+    @property
+    def is_checked_for_rank(self) -> bool:
+        """Whether looking for `aliased` columns means something, and is cheap enough to do unasked."""
+        return not self.can_interpolate and len(self.usable) <= LARGEST_RANK_CHECK
 
     @cached_property
     def gram(self) -> Array:
@@ -119,15 +127,34 @@ class Problem:
         """Columns that are combinations of others; unpenalized columns count as the earlier ones."""
         order = np.concatenate([self.free, self.blocks.columns((self.factors > 0) & ~self.held)])
         whole = 2 * len(order) > self.X.p  # else the Gram matrix of all the columns could be huge
-        gram = self.gram.take(order, 0).take(order, 1) if whole else self.X.gram(self.loss.weights, order)
+        if whole and self.loss.has_row_terms:
+            gram = self.gram.take(order, 0).take(order, 1)
+        else:
+            gram = self.loss.plain.identifying_gram(self.X, order)
         found = linalg.combinations(gram)
         return {int(order[j]): order[others] for j, others in found.items()}
+
+    @property
+    def independent(self) -> Array:
+        """The usable columns, less those that are combinations of others."""
+        return np.setdiff1d(self.usable, list(self.aliased)) if self.aliased else self.usable
+
+    def restricted_to(self, blocks: Array) -> "Problem":
+        """With only the marked blocks and the unpenalized ones."""
+        return replace(self, held=self.held | ~(blocks | (self.factors == 0)))
+
+    def with_jeffreys(self) -> "Problem":
+        """With Jeffreys' term, for all the usable columns, in the loss."""
+        return replace(self, loss=JeffreysLoss(self.loss.plain, self.X.dense(self.independent)))
+
+    @property
+    def has_jeffreys(self) -> bool:
+        return isinstance(self.loss, JeffreysLoss)
 
     @cached_property
     def unpenalized(self) -> Point:
         """The ordinary fit, with aliased columns at zero."""
-        columns = np.setdiff1d(self.usable, list(self.aliased)) if self.aliased else self.usable
-        return self.fit_columns(columns, self.null.coef if self.guess is None else self.guess)
+        return self.fit_columns(self.independent, self.null.coef if self.guess is None else self.guess)
 
     @cached_property
     def has_ordinary_fit(self) -> bool:
@@ -177,6 +204,6 @@ class Problem:
 
     def diverging(self, coef: Array, unshrunk: Array) -> Array:
         """Those of the `unshrunk` columns along which the loss keeps falling forever."""
-        if self.loss.shifts_with_eta:
+        if not self.loss.can_separate:
             return np.zeros(0, dtype=int)
         return diverging_columns(self.X, self.loss, coef, unshrunk[coef[unshrunk] != 0], self.null_curvature)

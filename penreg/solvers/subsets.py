@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import orth
 
 from penreg._progress import Progress
 from penreg._typing import Array
@@ -23,7 +24,7 @@ class _Subset:
 
     def __init__(self, problem: Problem, chosen: Array, start: Array) -> None:
         self.problem, self.chosen = problem, chosen
-        columns = problem.blocks.columns(chosen)
+        self._columns = columns = problem.blocks.columns(chosen)
         X = problem.X.take(columns)
         fit = newton(X, problem.loss, start[columns], precision=1e-12)
         if not fit.value <= problem.null.value:  # dropping a column can make the rest a wild start
@@ -35,14 +36,8 @@ class _Subset:
 
     @cached_property
     def inverse(self) -> Array:
-        columns = self.problem.blocks.columns(self.chosen)
-        inverse = np.zeros((self.problem.X.p,) * 2)
-        hessian = self.problem.loss.hessian(self.problem.X, self._eta, columns=columns)
-        inverse[np.ix_(columns, columns)] = linalg.inverse(hessian)
-        return inverse
-
-    def _span(self, block: int) -> slice:
-        return slice(*self.problem.blocks.starts[block : block + 2])
+        """Of the Hessian in the chosen columns."""
+        return linalg.inverse(self.problem.loss.hessian(self.problem.X, self._eta, columns=self._columns))
 
     def _toggled(self, block: int) -> Array:
         chosen = self.chosen.copy()
@@ -51,19 +46,38 @@ class _Subset:
 
     def neighbour(self, block: int) -> "_Subset":
         """The fit with this block dropped if it is in, and added if it is out."""
+        if not self.chosen[block]:  # not kept: there may be many thousands
+            return _Subset(self.problem, self._toggled(block), self.coef)
         if block not in self._neighbours:
-            start, span = self.coef, self._span(block)
-            if self.chosen[block]:
-                start = start - self.inverse[:, span] @ linalg.solve(self.inverse[span, span], start[span])
+            span = slice(*np.searchsorted(self._columns, self.problem.blocks.starts[block : block + 2]))
+            start, kept = self.coef.copy(), self.coef[self._columns]
+            start[self._columns] -= self.inverse[:, span] @ linalg.solve(self.inverse[span, span], kept[span])
             self._neighbours[block] = _Subset(self.problem, self._toggled(block), start)
         return self._neighbours[block]
+
+    def values_with(self, blocks: Array) -> Array:
+        problem = self.problem
+        if not problem.loss.quadratic or problem.blocks.grouped or len(blocks) == 0:
+            return np.array([self.neighbour(block).value for block in blocks])
+        # A column lowers a sum of squares by its gradient squared over its length outside the model.
+        X, weights = problem.X, problem.loss.weights
+        root = np.sqrt(weights)
+        basis = orth(X.dense(problem.blocks.columns(self.chosen)) * root[:, None], 1e-7)
+        squares = X.squared_norms(weights)[blocks]
+        rest = squares - (X.transposed_times(basis.T * root)[:, blocks] ** 2).sum(axis=0)
+        gradient = X.transposed_times(problem.loss.evaluate(X.times(self.coef))[1])[blocks]
+        values = self.value - 0.5 * gradient**2 / np.maximum(rest, 1e-300)
+        # Where these differences have few digits left, the fit itself decides.
+        for j in np.flatnonzero((rest < 1e-6 * squares) | (values < 1e-6 * self.value)):
+            values[j] = self.neighbour(blocks[j]).value
+        return values
 
     def values_without(self, blocks: Array) -> Array:
         return np.array([self.neighbour(block).value for block in blocks])
 
 
 class _LinearSubset(_Subset):
-    """Least squares of full rank, where dropping a block is one update of the inverse Gram matrix."""
+    """Least squares of full rank, where dropping a block is one update of `inverse`, here (p, p)."""
 
     def __init__(self, problem: Problem, chosen: Array, coef: Array, value: float, inverse: Array) -> None:
         self.problem, self.chosen, self.coef, self.value = problem, chosen, coef, value
@@ -93,7 +107,9 @@ def _full(problem: Problem) -> _Subset:
     fit = problem.unpenalized
     full = _Subset(problem, ~problem.held, fit.coef)
     if has_linear_updates(problem):
-        return _LinearSubset(problem, full.chosen, fit.coef, fit.value, full.inverse)
+        inverse = np.zeros((problem.X.p,) * 2)
+        inverse[np.ix_(problem.usable, problem.usable)] = full.inverse
+        return _LinearSubset(problem, full.chosen, fit.coef, fit.value, inverse)
     return full
 
 
@@ -207,7 +223,7 @@ def _stepwise(node: _Subset, criterion: Criterion, direction: str, largest: floa
             adds = blocks[
                 ~node.chosen[blocks] & (direction != "backward") & (size + widths[blocks] <= largest)
             ]
-            values = [node.value, *node.values_without(drops), *(node.neighbour(add).value for add in adds)]
+            values = [node.value, *node.values_without(drops), *node.values_with(adds)]
             scores = criterion(np.array(values), size + np.concatenate([[0], -widths[drops], widths[adds]]))
             move = int(scores.argmin())
             if not scores[move] < scores[0] - 1e-9:

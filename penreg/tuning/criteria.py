@@ -49,13 +49,21 @@ class Criteria:
     def parameters(self) -> Array:
         return self.solutions.sizes(self.problem) if self.method.selects else self.edf
 
+    @cached_property
+    def values(self) -> Array:
+        """The mean loss of each fit, without Jeffreys' term."""
+        problem = self.problem
+        if not problem.has_jeffreys:
+            return self.solutions.values
+        return problem.loss.plain.evaluate(problem.X.times(self.solutions.coef(slice(None), problem.X.p)))[0]
+
     @property
     def deviance(self) -> Array:
-        return self.problem.loss.deviance(self.solutions.values)
+        return self.problem.loss.deviance(self.values)
 
     def __getitem__(self, name: str) -> Array:
         if name != "gcv":
-            return information_criterion(self.problem, name, self.solutions.values, self.parameters)
+            return information_criterion(self.problem, name, self.values, self.parameters)
         n = self.problem.loss.nobs
         room = np.maximum(1 - self.edf / n, 0.0)
         return np.divide(self.deviance, n * room**2, out=np.full(len(room), np.inf), where=room > 0)

@@ -47,25 +47,26 @@ class Folds:
         if isinstance(self.folds, list):
             masks = [(np.isin(sample.rows, train), np.isin(sample.rows, test)) for train, test in self.folds]
         else:
-            labels = (
-                self._random_labels(sample.loss) if isinstance(self.folds, int) else self.folds[sample.rows]
-            )
+            labels = self._random_labels(sample) if isinstance(self.folds, int) else self.folds[sample.rows]
             masks = [(labels != label, labels == label) for label in np.unique(labels)]
         splits = [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in masks if test.any()]
         if not splits or min(len(train) for train, _ in splits) < 2:
             raise ValueError("Cross-validation needs at least two folds, and two training rows in each.")
         return splits
 
-    def _random_labels(self, loss: Loss) -> Array:
-        n, events = len(loss.y), loss.events()
+    def _random_labels(self, sample: Sample) -> Array:
+        """Rows that stand for one row of the data, as a cell's successes and failures do, stay together."""
+        owner = np.unique(sample.rows, return_inverse=True)[1]
+        n, events = owner.max() + 1, sample.loss.events()
         if self.folds > n:  # type: ignore[operator]
             raise ValueError(f"folds={self.folds} is more than the {n} rows; use at most {n}.")
         order = np.random.default_rng(self.seed).permutation(n)
         if events is not None:
-            order = order[np.argsort(events[order], kind="stable")]
+            only_events = np.bincount(owner, ~events) == 0
+            order = order[np.argsort(only_events[order], kind="stable")]
         labels = np.empty(n, dtype=int)
         labels[order] = np.arange(n) % self.folds
-        return labels
+        return labels[owner]
 
 
 @dataclass(frozen=True, eq=False)

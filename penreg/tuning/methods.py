@@ -130,7 +130,7 @@ class Method(ABC):
 
     def diverging(self, lam: float, coef: Array) -> Array:
         """The columns that have no finite estimate; only those that the penalty lets go can."""
-        if self.problem.loss.shifts_with_eta:
+        if not self.problem.loss.can_separate:
             return np.zeros(0, dtype=int)
         unshrunk = (self.sigma(np.array([lam]), coef[None])[0] == 0) & (coef != 0)
         return self.problem.diverging(coef, np.flatnonzero(unshrunk))
@@ -162,7 +162,12 @@ def _edf(problem: Problem, coef: Array, sigma: Array, active: Array) -> float:
         return len(active)
     eta = problem.null.eta if problem.loss.quadratic else problem.X.times(coef)
     if len(active) <= 2 * problem.X.n:
-        system = problem.hessian(eta, active)
+        plain = problem.loss.plain
+        system = (
+            problem.hessian(eta, active)
+            if plain is problem.loss
+            else plain.hessian(problem.X, eta, "true", active)
+        )
         system.flat[:: len(active) + 1] += sigma
         return len(active) - float(linalg.inverse_diagonal(system) @ sigma)
     root = problem.loss.hessian_root(problem.X.dense(active), eta)

@@ -1,6 +1,6 @@
 """The whole way from data to one fit, as an object that a bootstrap can run again."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ from penreg._typing import Array
 from penreg.penalties import Lasso
 from penreg.solvers import subsets
 from penreg.solvers.problem import Problem
-from penreg.solvers.solutions import Solutions
+from penreg.tuning.choice import Choice
 from penreg.tuning.criteria import Criteria, information_criterion, largest_size
 from penreg.tuning.cross_validation import Folds, Holdout, Sample, cross_validate, validate
 from penreg.tuning.estimator import Estimator
-from penreg.tuning.methods import Method, ordinary_fit
+from penreg.tuning.fallback import Fallback, with_finite_estimate
+from penreg.tuning.methods import ordinary_fit
 from penreg.tuning.rules import prior_lam
 
 
@@ -23,28 +24,26 @@ class Prior:
     folds: Folds
 
 
-@dataclass(eq=False)
-class Choice:
-    """A chosen fit and how it came about."""
-
-    estimator: Estimator
-    method: Method
-    fit: Solutions
-    how: str
-    criteria: Criteria | None = None
-    curves: dict[str, Array] = field(default_factory=dict)  # held-out deviance along the path
-    at_edge: bool = False
-    failures: int = 0  # other fits, on the path or in folds, that did not converge
-    reached_end: bool = True  # whether the last lambda of the path could be scored
-
-
 @dataclass(frozen=True, eq=False)
 class Penalized:
     estimator: Estimator  # its penalty may hold several values of a parameter
     rule: float | str | Folds | Holdout | Prior
     lams: Array | None = None
+    fallback: Fallback | None = None  # only the default fit has one
+
+    @property
+    def remedies_separation(self) -> bool:
+        return self.fallback is not None and self.fallback.remedies_separation
 
     def run(self, sample: Sample, n_jobs: int | None = None) -> Choice:
+        choice = self._search(sample, n_jobs)
+        if self.fallback is None:
+            return choice
+        return self.fallback.checked(
+            choice, lambda **changes: replace(self, **changes)._search(sample, n_jobs), self.estimator
+        )
+
+    def _search(self, sample: Sample, n_jobs: int | None) -> Choice:
         estimators = [replace(self.estimator, penalty=each) for each in self.estimator.penalty._candidates()]
         if isinstance(self.rule, Prior):
             return _by_prior_rule(sample, estimators, self.rule, n_jobs)
@@ -133,6 +132,10 @@ class Unpenalized:
     criterion: str
     selector: "Penalized | Unpenalized | None" = None  # for "refit": what selected the columns
 
+    @property
+    def remedies_separation(self) -> bool:
+        return self.selector is not None and self.selector.remedies_separation
+
     def run(self, sample: Sample, n_jobs: int | None = None) -> Choice:
         if self.selector is None:
             return self._fit_blocks(sample.problem, self._search(sample.problem))
@@ -140,10 +143,11 @@ class Unpenalized:
         return self.fit_columns(sample, columns[coefs[0] != 0])
 
     def fit_columns(self, sample: Sample, columns: Array) -> Choice:
-        return self._fit_blocks(sample.problem, sample.blocks_holding(columns))
+        choice = self._fit_blocks(sample.problem, sample.blocks_holding(columns))
+        return with_finite_estimate(choice) if self.remedies_separation else choice
 
     def _fit_blocks(self, problem: Problem, chosen: Array) -> Choice:
-        kept = replace(problem, held=problem.held | ~(chosen | (problem.factors == 0)))
+        kept = problem.restricted_to(chosen)
         name = self.search if self.search in ("best_subset", "refit") else "stepwise"
         estimator = Estimator(Lasso(), name, None, 1e-6)
         how = self.criterion.upper() + (f", {self.search}" if name == "stepwise" else "")

@@ -27,14 +27,11 @@ class TCSLikelihood(Method):
         if not problem.has_ordinary_fit:
             raise ValueError(
                 "The TCS likelihood needs the standard errors of the ordinary fit, which does not exist "
-                "here (too few rows, or separation). For a linear model use method='cd'; else another "
-                "penalty."
+                "here (too few rows, or separation). For a linear model use method='cd'; under separation, "
+                "firth=True; else another penalty."
             )
-        fit, loss = problem.unpenalized, problem.loss
-        kept = np.setdiff1d(problem.usable, list(problem.aliased))
-        dispersion = (
-            loss.pearson(fit.eta, len(kept)) if loss.estimates_dispersion or loss.shifts_with_eta else 1
-        )
+        fit, loss, kept = problem.unpenalized, problem.loss.plain, problem.independent
+        dispersion = loss.weight_scale if loss.knows_dispersion else loss.pearson(fit.eta, len(kept))
         information = problem.X.gram(loss.information(fit.eta), kept) if loss.has_row_terms else None
         variances = linalg.inverse_diagonal(
             problem.hessian(fit.eta, kept) if information is None else information

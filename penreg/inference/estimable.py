@@ -1,0 +1,105 @@
+"""What the data cannot estimate: coefficients that no fit can tell apart, and noise that no residual shows.
+
+Every fit, test and resample asks here, so that all of them leave out the same things.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.base import Loss
+from penreg.solvers import linalg
+from penreg.solvers.matrix import Matrix
+
+_EXACT = 1e-8  # a leverage this close to 1 is 1
+_INVOLVED = 1e-6  # the cosine above which a contrast counts as reaching into the null space
+# An error is withheld once this share of its variance cannot be seen; below that it is at most 0.5% short.
+MOST_UNSEEN = 0.01
+
+
+def is_uninformative(X: Matrix, loss: Loss) -> Array:
+    """The columns that vary, but only between a Cox model's risk sets and never within one.
+
+    The gradient along such a column is 0 wherever it is taken, so two random places will do.
+    """
+    if loss.has_row_terms:
+        return np.zeros(X.p, dtype=bool)
+    places = np.random.default_rng(0).standard_normal((2, X.n)) - loss.with_offset(np.zeros(X.n))
+    slopes, sd = loss.evaluate(places)[1], np.sqrt(X.squared_norms(loss.weights))
+    return (np.abs(X.transposed_times(slopes)).max(axis=0) <= 1e-12 * sd) & (sd > 0)
+
+
+def null_space(gram: Array) -> Array:
+    """An orthonormal basis (k, m) of the changes in the coefficients that change no fitted value."""
+    count = len(linalg.combinations(gram))
+    if count == 0:
+        return np.zeros((len(gram), 0))
+    scaled, gain = linalg.unit_diagonal(gram)
+    return np.linalg.qr(gain[:, None] * np.linalg.eigh(scaled)[1][:, :count])[0]
+
+
+def _reach(null: Array, contrasts: Array) -> Array:
+    return null.T @ contrasts / np.maximum(np.linalg.norm(contrasts, axis=0), 1e-300)
+
+
+def is_identified(null: Array, contrasts: Array) -> Array:
+    """For each column of `contrasts` (k, m), whether all the best fits agree on it."""
+    return np.linalg.norm(_reach(null, contrasts), axis=0) < _INVOLVED
+
+
+def identified_mixtures(null: Array, contrasts: Array) -> Array:
+    """Weights (m, r) that span the identified combinations of the contrasts: what a term's test can test."""
+    if is_identified(null, contrasts).all():
+        return np.eye(contrasts.shape[1])
+    _, lengths, turn = np.linalg.svd(_reach(null, contrasts))
+    mixtures = turn[np.count_nonzero(lengths > _INVOLVED) :].T
+    return mixtures / np.maximum(np.linalg.norm(contrasts, axis=0), 1e-300)[:, None]
+
+
+class ExactFits(NamedTuple):
+    """The rows (or clusters) that have a coefficient to themselves, and so leave no residual along it."""
+
+    units: Array
+    directions: Array  # (k, m): X @ direction is zero outside one of the units
+
+    def unseen_root(self, information: Array, bread: Array) -> Array:
+        """R such that R'R, times the dispersion over n, is the model's variance of that unseen noise."""
+        pushed = information @ self.directions
+        spread, axes = np.linalg.eigh(self.directions.T @ pushed)
+        kept = spread > 1e-12 * spread.max(initial=0.0)
+        return (bread @ pushed @ (axes[:, kept] / np.sqrt(spread[kept]))).T
+
+
+def exact_fits(X: Matrix, loss: Loss, gram: Array, clusters: Array | None) -> ExactFits:
+    """Rows of leverage 1 or, given clusters, the effects nested in them. `gram` is the identifying one."""
+    scaled, gain = linalg.unit_diagonal(gram if loss.has_row_terms else X.gram(loss.weights))
+    spread, axes = np.linalg.eigh(scaled)
+    kept = spread > linalg.ALIAS_TOLERANCE * 100
+    whiten = gain[:, None] * axes[:, kept] / np.sqrt(spread[kept])
+    hidden_intercept = float(not loss.has_row_terms)  # the baseline hazard; the columns are centred
+    leverage = loss.weights * (X.squared_row_norms(whiten) + hidden_intercept)
+    if clusters is None:
+        rows = np.flatnonzero(leverage / loss.freq > 1 - _EXACT)
+        return ExactFits(rows, whiten @ (X.rows(rows).dense() @ whiten * np.sqrt(loss.weights[rows, None])).T)
+    units, directions = [], [np.zeros((X.p, 0))]
+    for cluster in np.flatnonzero(np.bincount(clusters, leverage) > 1 - _EXACT):
+        rows = np.flatnonzero(clusters == cluster)
+        whitened = np.column_stack([X.rows(rows).dense() @ whiten, np.full(len(rows), hidden_intercept)])
+        _, lengths, turn = np.linalg.svd(whitened * np.sqrt(loss.weights[rows, None]), full_matrices=False)
+        if lengths[0] ** 2 > 1 - _EXACT:
+            units.append(cluster)
+            directions.append(whiten @ turn[lengths**2 > 1 - _EXACT, :-1].T)
+    return ExactFits(np.array(units, dtype=int), np.hstack(directions))
+
+
+def pooled_dispersion(loss: Loss, eta: Array, n_params: float) -> float:
+    """What the other rows say of a row's noise; NaN if there is nothing to go by."""
+    pearson = loss.pearson(eta, n_params)
+    return float(np.fmax(pearson, loss.weight_scale)) if loss.knows_dispersion else pearson
+
+
+def is_unseen(variances: Array, unseen_root: Array) -> Array:
+    """Which of some estimates, with these variances, lack too much of their noise for an error."""
+    unseen = np.einsum("ij,ij->j", unseen_root, unseen_root)
+    return ~(unseen <= MOST_UNSEEN * np.maximum(variances, 0.0))

@@ -1,0 +1,127 @@
+"""A loss with a term added for the solvers: Jeffreys' term, or a wall at the edge of a link's range."""
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.base import Columns, Curvature, Loss
+
+# The wall stands this share of a typical eta inside the edge, and is stiff enough that no fit passes the
+# edge: the loss pushes with a slope of about 1 at the most.
+_WALL_MARGIN, _WALL_STIFFNESS = 2e-7, 1e7
+
+
+class AugmentedLoss(Loss):
+    """It serves one set of rows. Deviances, errors and parts of the rows come from `plain`."""
+
+    def __init__(self, plain: Loss) -> None:
+        self._plain = plain
+        self.has_row_terms, self.estimates_dispersion = plain.has_row_terms, plain.estimates_dispersion
+        super().__init__(plain.y, plain.freq, plain.prior, plain.offset, plain.trials)
+
+    @property
+    def plain(self) -> Loss:
+        return self._plain
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        return self.plain.unit(eta)
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        return self.plain.unit_curvature(eta)
+
+    def initial_eta(self) -> float:
+        return self.plain.initial_eta()
+
+    def information_count(self) -> float:
+        return self.plain.information_count()
+
+    def events(self) -> Array | None:
+        return self.plain.events()
+
+
+class WalledLoss(AugmentedLoss):
+    """For a link whose range has an edge at which some rows' loss stays finite, as with risk ratios.
+
+    The optimum can lie on that edge, where Newton's steps would jam. Past `low` and `high` a row's loss
+    goes on as a steep parabola, which the solvers can press against.
+    """
+
+    def __init__(self, plain: Loss, low: Array, high: Array, typical: float) -> None:
+        super().__init__(plain)
+        self._low, self._high = low + _WALL_MARGIN * typical, high - _WALL_MARGIN * typical
+        self._far_low, self._far_high = low + 0.1 * typical, high - 0.1 * typical
+        self._stiffness = _WALL_STIFFNESS * max(float(self.weights @ self.y), 1.0) / typical**2 / self.weights
+
+    def unit(self, eta: Array) -> tuple[Array, Array]:
+        inside = np.clip(eta, self._low, self._high)
+        value, slope = self.plain.unit(inside)
+        past = eta - inside
+        return value + past * (slope + 0.5 * self._stiffness * past), slope + self._stiffness * past
+
+    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+        inside = np.clip(eta, self._low, self._high)
+        wall = self._stiffness * (eta != inside)
+        # Near the edge the expected curvature is unbounded, and the true one all rounding.
+        true, expected = self.plain.unit_curvature(np.clip(eta, self._far_low, self._far_high))
+        return true + wall, expected
+
+    def rows_at_edge(self, eta: Array) -> Array:
+        eta = self.with_offset(eta)
+        return np.flatnonzero((eta <= self._low) | (eta >= self._high))
+
+
+class JeffreysLoss(AugmentedLoss):
+    """The loss less log det(information) / (2 n), Firth's (1993) penalty, for the dense columns `Z`.
+
+    The information vanishes far out in every direction, so the minimum is always finite.
+    """
+
+    can_separate = False
+
+    def __init__(self, plain: Loss, Z: Array) -> None:
+        super().__init__(plain)
+        self._Z, self._share = Z, 0.5 * plain.weight_scale / plain.total
+        level = np.full(len(Z), plain.initial_eta())
+        # The solvers measure their tolerances against the value, so a constant keeps it well above 0.
+        self._constant = 1.0 + self._share * np.linalg.slogdet(plain.fisher(Z, level))[1]
+
+    def _whitened(self, eta: Array) -> tuple[Array, float]:
+        """Z in the coordinates in which the information is the identity, and its log-determinant."""
+        try:
+            lower = np.linalg.cholesky(self.plain.fisher(self._Z, eta))
+        except np.linalg.LinAlgError:
+            return 0 * self._Z, -np.inf
+        return self._Z @ np.linalg.inv(lower).T, 2 * float(np.log(lower.diagonal()).sum())
+
+    def evaluate(self, eta: Array) -> tuple[Array, Array]:
+        if eta.ndim > 1:
+            values, gradients = zip(*map(self.evaluate, eta))
+            return np.array(values), np.array(gradients)
+        value, gradient = self.plain.evaluate(eta)
+        with np.errstate(all="ignore"):
+            U, log_determinant = self._whitened(eta)
+            if not np.isfinite(value + log_determinant):
+                return np.asarray(np.inf), gradient
+            value = value + self._constant - self._share * log_determinant
+            return np.asarray(value), gradient - self._share * self.plain.fisher_gradient(U, eta)
+
+    def _own_curvature(self, eta: Array) -> Array:
+        """Exact in a saturated model, and close enough elsewhere for Newton's steps to converge."""
+        if eta.ndim > 1:
+            return np.array([self._own_curvature(each) for each in eta])
+        if not self.has_row_terms:
+            return np.zeros_like(eta)
+        with np.errstate(all="ignore"):
+            U = self._whitened(eta)[0]
+            leverage = self.plain.information(eta) * np.vecdot(U, U)
+            return self._share * leverage * np.maximum(-self.plain.log_information_derivatives(eta)[1], 0.0)
+
+    def curvature(self, eta: Array, kind: Curvature = "working") -> Array:
+        return self.plain.curvature(eta, kind) + self._own_curvature(eta)
+
+    def hessian(
+        self, X: Columns, eta: Array, kind: Curvature = "working", columns: Array | None = None
+    ) -> Array:
+        return (super() if self.has_row_terms else self.plain).hessian(X, eta, kind, columns)
+
+    def hessian_root(self, Z: Array, eta: Array) -> Array:
+        return self.plain.hessian_root(Z, eta)
