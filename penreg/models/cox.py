@@ -67,6 +67,13 @@ class PenalizedCoxResults(PenalizedResults):
             table.insert(0, "stratum", [self.model.strata_levels[code] for code in extras["strata"]])
         return table
 
+    def get_margeff(self, *args: Any, **kwargs: Any) -> Any:
+        """Not for a Cox model, which has no mean."""
+        raise NotImplementedError(
+            "A Cox model has no mean to take marginal effects on. Report hazard ratios, or compare "
+            "predict_survival() between rows."
+        )
+
     def _log_hazard_at(self, stratum: int, times: Array) -> Array:
         extras = self._fit.extras
         inside = extras["strata"] == stratum

@@ -17,6 +17,7 @@ from penreg.inference import estimable
 from penreg.inference.covariance import Middle
 from penreg.inference.debias import ControlFinder, Jeffreys, OrdinaryFit, can_keep_all_columns
 from penreg.models import notices
+from penreg.models.neighbours import KnownToStargazer, Names
 from penreg.models.reporting import Reportable, term_tests, wald_statistic
 from penreg.models.sample import Sample
 from penreg.penalties import SCAD
@@ -26,7 +27,7 @@ from penreg.tuning.estimator import Estimator
 from penreg.tuning.procedure import Penalized, Unpenalized
 
 
-class Debiased(Reportable):
+class Debiased(KnownToStargazer, Reportable):
     """`params`, `bse`, `tvalues`, `pvalues` and `df` for the coefficients in `names`, dropped ones too."""
 
     def __init__(
@@ -43,6 +44,7 @@ class Debiased(Reportable):
         self._how, self._exponentiates = how, results._exponentiates
         self._is_slope = schema.unit[columns] == 0
         self.names, self.notes = [schema.names[j] for j in columns], tuple(notes)
+        self.model, self.nobs = Names(schema.response, self.names), results.nobs
 
     def _labelled(self, values: Array) -> Any:
         if not self._results.model._schema.labelled:

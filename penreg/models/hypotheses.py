@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
-from penreg._messages import listing, number, warn
+from penreg._messages import listing, number, unknown, warn
 from penreg._typing import Array
 from penreg.models.record import Record
 from penreg.models.reporting import term_tests, wald_statistic
@@ -119,13 +119,42 @@ class Hypotheses(LikelihoodModelResults):
             "Write the contrasts for t_test, as in t_test('C(g)[T.b] - C(g)[T.c] = 0')."
         )
 
-    def wald_test_terms(self, skip_single: bool = False) -> Any:
-        """One test for each term (or group) that its selected coefficients are all 0; NaN for a dropped
-        term."""
+    def wald_test_terms(
+        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:  # fmt: skip
+        """One test for each term (or group) that its selected coefficients are all 0.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (name, hypothesis), optional
+            Further tests; a hypothesis is anything that `wald_test` takes.
+        combine_terms : list of str, optional
+            For each text, one more test of all the terms whose names contain it.
+        scalar : bool
+            Taken for statsmodels' sake; the statistics are always plain numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has a row for each test, with NaN for a dropped term.
+        """
+        terms = self.model._tested_terms()
+        tested = {name: columns for name, columns in terms.items() if len(columns) > 1 or not skip_single}
+        for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            matching = [columns for name, columns in terms.items() if text in str(name)]
+            if not matching:
+                raise ValueError(unknown("term in combine_terms:", text, terms))
+            tested[text if text not in tested else f"{text} (combined)"] = np.concatenate(matching)
         tests, dropped = {}, self._dropped
-        for name, columns in self.model._tested_terms().items():
-            if len(columns) > 1 or not skip_single:
-                kept = columns[~dropped[columns]]
-                statistic, df = wald_statistic(self.params[kept], self.cov_params(column=kept))
-                tests[name] = statistic, df or len(columns)
+        for name, columns in tested.items():
+            kept = columns[~dropped[columns]]
+            statistic, df = wald_statistic(self.params[kept], self.cov_params(column=kept))
+            tests[name] = statistic, df or len(columns)
+        for name, hypothesis in extra_constraints or ():
+            (R, q), untestable = self._constraints(hypothesis)
+            statistic, df = wald_statistic(R @ self.params - q, self.cov_params(R))
+            tests[name] = np.nan if untestable.any() else statistic, df
         return term_tests(tests, self.df_resid if self.use_t else None)

@@ -1,7 +1,53 @@
 """What other packages need in order to read a result."""
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
+from statsmodels.iolib import summary2
+
+from penreg.report.estimates import Estimates
+from penreg.report.table import Table
+
+
+class Names(NamedTuple):
+    """What table makers ask a model for."""
+
+    endog_names: str
+    exog_names: list[Any]
+
+
+class Summary2(summary2.Summary):
+    """statsmodels' summary of data frames. HTML and LaTeX come from `table`, which escapes the user's names."""
+
+    def __init__(self, estimates: Estimates, table: Table, alpha: float, float_format: str) -> None:
+        super().__init__()
+        self._table, letter = table, estimates.statistic
+        frame = estimates.frame.set_index("term").rename_axis(None).iloc[:, :6]
+        headers = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        self.add_title(table.title)
+        self.add_df(
+            pd.DataFrame([(f"{name}:", fact) for name, fact in estimates.facts]), False, False, align="l"
+        )
+        self.add_df(frame.set_axis(headers, axis=1), float_format=float_format)
+        for note in (*estimates.notes, estimates.caveat):
+            self.add_text(note)
+
+    def as_html(self) -> str:
+        return self._table.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self._table.as_latex(label or None)
+
+
+class KnownToStargazer:
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """stargazer asks for the class just before it looks up its extractor, so that is when to give one."""
+        register_class = getattr(sys.modules.get("stargazer.translators"), "register_class", None)
+        if register_class is not None:
+            register_class(type(self), _for_stargazer)
+        return type(self)
 
 
 def _for_stargazer(results: Any) -> dict[str, Any]:
@@ -18,14 +64,7 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
         "conf_int_high_values": frame["conf_high"],
         "nobs": int(results.nobs),
         "r2": getattr(results, "rsquared", None),
-        "degree_freedom": results.df_model,
-        "degree_freedom_resid": results.df_resid,
+        "degree_freedom": getattr(results, "df_model", None),
+        "degree_freedom_resid": getattr(results, "df_resid", None),
         **dict.fromkeys(("r2_adj", "pseudo_r2", "f_p_value", "f_statistic", "resid_std_err")),
     }
-
-
-def register(results_class: type) -> None:
-    """Tell stargazer how to read the class, if the user has imported it."""
-    register_class = getattr(sys.modules.get("stargazer.translators"), "register_class", None)
-    if register_class is not None:
-        register_class(results_class, _for_stargazer)

@@ -3,24 +3,28 @@
 import copy
 import os
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 
-from penreg._messages import choose
+from penreg._messages import choose, flag, number
 from penreg._typing import Array
 from penreg.inference.covariance import Middle
 from penreg.models import neighbours, notices
 from penreg.models.debiased import Debiased, debias
 from penreg.models.hypotheses import Hypotheses
+from penreg.models.influence import Influence
+from penreg.models.margins import Margins, margins
 from penreg.models.path import Path
 from penreg.models.prediction import Prediction, linear_predictor, rows_to_predict, weights_to_predict
 from penreg.models.record import Record, record_of, uncertainty_of
 from penreg.models.reporting import Reportable
 from penreg.models.resampled import Bootstrap, StabilitySelection, bootstrap, stability_selection
 from penreg.report.estimates import Estimates, tidy
+from penreg.report.summary import summary_table
 from penreg.tuning.choice import Choice
 from penreg.tuning.procedure import Penalized, Unpenalized
 
@@ -175,7 +179,82 @@ class PenalizedResults(Reportable, Hypotheses):
         """
         return stability_selection(self, *self._needs_data(), reps, threshold, size, seed, n_jobs, groups)
 
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", atexog: Any = None, dummy: bool = False,
+        count: bool = False,
+    ) -> Margins:  # fmt: skip
+        """The marginal effect of each column on the mean, as in statsmodels.
+
+        Each column is moved alone, so a variable that enters through several columns (a square, a spline, an
+        interaction) needs the marginaleffects package. Averages use the model's weights and offsets.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            The average effect over the rows; the effect at the columns' means, medians or 0; or every row's.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or a semi-elasticity.
+        atexog : dict, optional
+            Values at which to hold some columns, by name or by position.
+        dummy : bool
+            For a 0/1 column, use the change from 0 to 1.
+        count : bool
+            For a column of counts, use half the change from one less to one more.
+
+        Returns
+        -------
+        Margins
+            With `margeff`, `margeff_se`, `conf_int()`, `summary()` and `summary_frame()`.
+        """
+        return margins(self, at, method, atexog, dummy, count)
+
+    def get_influence(self, observed: bool = True) -> Influence:
+        """How much each row moves the fit, with the selection and lambda held fixed.
+
+        Parameters
+        ----------
+        observed : bool
+            Use the observed information, and not the expected. They differ only under a link such as the probit.
+
+        Returns
+        -------
+        Influence
+            With `hat_matrix_diag`, `cooks_distance`, `dfbetas`, `summary_frame()` and `plot_influence()`.
+        """
+        return Influence(self, flag("observed", observed))
+
     # Reporting.
+
+    def summary2(
+        self, yname: str | None = None, xname: Any = None, title: str | None = None, alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> neighbours.Summary2:  # fmt: skip
+        """The summary in statsmodels' second form, whose `tables` are data frames.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            A name for the response, one for each coefficient, and a title.
+        alpha : float
+            1 less the level of the intervals.
+        float_format : str
+            How the text shows a number.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            `tables[0]` describes the fit, and `tables[1]` holds the estimates.
+        """
+        estimates = self._estimates(number("alpha", alpha, 0, 1))
+        if xname is not None and len(xname) != len(self.params):
+            raise ValueError(f"xname must hold {len(self.params)} names, one for each coefficient.")
+        estimates = replace(
+            estimates,
+            frame=estimates.frame if xname is None else estimates.frame.assign(term=list(xname)),
+            facts=[("Response", yname or self.model._schema.response), *estimates.facts[1:]],
+        )
+        table = summary_table(estimates, alpha, False, False, None, 4, None, title)
+        return neighbours.Summary2(estimates, table, alpha, float_format)
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         return [("Deviance", f"{self.deviance:.6g}"), ("AIC, BIC", f"{self.aic:.6g}, {self.bic:.6g}")]
@@ -273,7 +352,7 @@ class PenalizedResults(Reportable, Hypotheses):
         return reduce(self)
 
 
-class PenalizedResultsWrapper(wrapper.ResultsWrapper):
+class PenalizedResultsWrapper(neighbours.KnownToStargazer, wrapper.ResultsWrapper):
     """Gives pandas objects where the data had labels."""
 
     _wrap_attrs = {  # noqa: RUF012
@@ -293,11 +372,6 @@ class PenalizedResultsWrapper(wrapper.ResultsWrapper):
         self._results.save(fname, remove_data)
 
     load = PenalizedResults.load
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        neighbours.register(type(self))  # stargazer asks for the class just before it looks up its extractor
-        return type(self)
 
     def __copy__(self) -> "PenalizedResultsWrapper":
         return type(self)(copy.copy(self._results))

@@ -149,6 +149,17 @@ def frequencies(ax: Any, names: Sequence[str], shares: Array, threshold: float |
     return ax
 
 
+def influence(ax: Any, across: Any, residuals: Any, cooks: Any, label: str) -> Any:
+    """The three are Series by row; the five rows with the largest Cook's distances are named."""
+    ax = axes(ax)
+    ax.scatter(across, residuals, s=10 + 300 * cooks.fillna(0) / (cooks.max() or 1.0), alpha=0.6)
+    ax.axhline(0, **_GUIDE)
+    for j in np.argsort(-cooks.fillna(0).to_numpy())[:5]:
+        ax.annotate(_literal(cooks.index[j]), (across.iloc[j], residuals.iloc[j]), fontsize="small")
+    ax.set(xlabel=label, ylabel="studentized residual")
+    return ax
+
+
 def curves(
     ax: Any, x: Array, named: dict[str, Array], xlabel: str, ylabel: str, diagonal: bool = False
 ) -> Any:
