@@ -274,7 +274,7 @@ class Run:
         ):
             return gaps.missing_in(result, count)
         if inspect.isfunction(function) and not function.__module__.startswith(("numpy", "pandas", "scipy")):
-            return gaps.of_function(call, parts, result, count)
+            return gaps.of_function(call, function, parts, result, count)
         return gaps.union(parts)
 
     def _select(self, node: ast.Call) -> Value:
@@ -312,7 +312,7 @@ class Run:
             rows = ~missing if self._learn_from is None else self._learn_from & ~missing
             if not rows.any():
                 return Value(np.full(count, np.nan), missing)
-            if any(getattr(x, "dtype", None) == float and np.isinf(x).any() for x in on(rows)[0]):
+            if any(getattr(x, "dtype", None) == np.dtype(float) and np.isinf(x).any() for x in on(rows)[0]):
                 raise ValueError(f"{source} is given an infinite value; fix or remove such rows")
             learned = transforms.learn(function, *on(rows))
             self.forgot |= self._learn_from is None

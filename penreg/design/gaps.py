@@ -21,7 +21,7 @@ _HANDLERS = TESTS | {
     "nansum", "nanmean", "nanmedian", "nanmax", "nanmin",
 }  # fmt: skip
 LAGS = frozenset({"shift", "diff", "pct_change"})
-_MOST_FILLS = 20
+_FILLS = (-1e12, -1, 0, 0.5, 1, 2, 3, 5, 10, 30, 100, 1000, 1e12)
 
 
 class Value(NamedTuple):
@@ -79,23 +79,26 @@ def deals_with_gaps(name: str, source: str, inputs: list[Any], keywords: Iterabl
 
 
 def of_function(
-    call: Callable[[list[Any]], Any], parts: list[Value], result: Any, count: int
+    call: Callable[[list[Any]], Any], function: Any, parts: list[Value], result: Any, count: int
 ) -> Array | None:
-    """For the user's own function: try other values in the gaps, and see in which rows they matter."""
+    """For the user's own function: try other values in the gaps, and see in which rows they matter.
+
+    The values do not come from the rows, so that a row's fate is the same in any company.
+    """
     gaps = union(parts)
     if gaps is None or not gaps.any() or np.shape(result) != (count,):
         return gaps
     gapped = [j for j, part in enumerate(parts) if part.gaps is not None and part.gaps.any()]
-    if not all(isinstance(parts[j].value, pd.Series) and len(parts[j].value) == count for j in gapped):
+    if not all(getattr(parts[j].value, "dtype", None) == np.dtype(float) for j in gapped):
         return gaps
+    constants = [each for each in function.__code__.co_consts if type(each) in (int, float)]
     matters = missing_in(result, count)
-    for share in np.linspace(0, 1, _MOST_FILLS):
-        inputs = [part.value for part in parts]
+    for fill in {*_FILLS, *constants}:
+        inputs = [part.value.copy() if j in gapped else part.value for j, part in enumerate(parts)]
         try:
             for j in gapped:
-                seen = inputs[j].dropna().drop_duplicates().sort_values()
-                inputs[j] = inputs[j].mask(parts[j].gaps, seen.iloc[round(share * (len(seen) - 1))])
+                inputs[j][parts[j].gaps] = fill
             matters = matters | (np.asarray(call(inputs)) != np.asarray(result))
-        except Exception:
+        except Exception:  # the function takes no such value, so nothing is known
             return gaps
     return gaps & matters

@@ -34,7 +34,7 @@ def _split(text: str, separators: str) -> list[tuple[str, str]]:
         depth += (token in "([{") - (token in ")]}")
         if depth == 0 and token in separators:
             piece = text[start : match.start()].strip()
-            is_unary = token != "~" and not piece.lstrip("+- ")
+            is_unary = token != "~" and piece.rstrip("+- ")[-1:] in ("", "*", "/", ":")
             if not is_unary:
                 pieces.append((sign, piece))
                 sign, start = token, match.end()

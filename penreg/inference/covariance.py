@@ -176,11 +176,9 @@ def sandwich(
     if X.p <= X.n / 2 or n_params == X.p:
         fits = estimable.exact_fits(X, loss, gram, middle.clusters)
         if len(exact := fits.units):
-            # What rests on a cluster's own effect is a matter of the columns, not of how far they are shrunk.
-            unshrunk = (
-                bread if middle.clusters is None else linalg.inverse(information + stiffness - np.diag(Sigma))
-            )
-            root = fits.unseen_root(information, unshrunk)
+            # What rests on a cluster's own effect depends on the columns, not on how far they are shrunk.
+            shrinking = stiffness if middle.clusters is None else stiffness - np.diag(Sigma)
+            root = fits.unseen_root(information, linalg.inverse(information + shrinking))
             root *= np.sqrt(estimable.pooled_dispersion(loss, eta, n_params) / loss.total)
             if middle.clusters is not None:
                 unseen = np.vstack([unseen, root])

@@ -202,7 +202,9 @@ class OrdinaryFit:
     @cached_property
     def _unseen_root(self) -> Array:
         dispersion = estimable.pooled_dispersion(self.loss, self.eta, len(self.columns))
-        return self.exact.unseen_root(self.information, self.bread) * np.sqrt(dispersion / self.loss.total)
+        return self.exact.unseen_root(self.information, self.model_bread) * np.sqrt(
+            dispersion / self.loss.total
+        )
 
     @cached_property
     def _scores(self) -> Array:

@@ -212,7 +212,13 @@ def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) 
     fit, method, estimator, diverging = choice.fit, choice.method, choice.estimator, choice.diverging
     problem, optimality = method.problem, fit.violations[0] / method.problem.gradient_scale
     notices = separation(model, diverging)
-    if not notices and problem.can_interpolate and (found := saturation(problem, fit, method.selects)):
+    # A table of counts may well be fitted exactly, and still has errors.
+    is_a_table = fit.lams[0] == 0 and problem.loss.knows_dispersion and problem.loss.events() is None
+    if (
+        not (notices or is_a_table)
+        and problem.can_interpolate
+        and (found := saturation(problem, fit, method.selects))
+    ):
         notices.append(Notice(f"The fit is saturated ({found[1]}); use a larger lambda."))
     if estimator.is_k_step and fit.lams[0] > 0:
         text = f"This is the {estimator.maxiter}-step estimator"

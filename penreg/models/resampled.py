@@ -15,6 +15,7 @@ from penreg.inference.resampling import bootstrap_counts, half_sample_counts, re
 from penreg.models.options import cluster_codes
 from penreg.models.reporting import Reportable
 from penreg.models.sample import Sample
+from penreg.models.unidentified import resting_on_one_unit, unidentified
 from penreg.models.units import holds_whole_strata, matched_sets
 from penreg.penalties.piecewise import follows_its_pieces
 from penreg.report import plots
@@ -171,7 +172,7 @@ def _whole_procedure(
     columns, coefs = part.original(fit)
     unsettled = fit.violations[0] > choice.method.target and not choice.estimator.is_k_step
     separated = len(choice.method.diverging(fit.lams[0], choice.coef)) > 0
-    return columns, coefs[0], fit.lams[0], unsettled or separated, part.unidentified()
+    return columns, coefs[0], fit.lams[0], unsettled or separated, unidentified(part)
 
 
 def _first_on_path(
@@ -241,10 +242,10 @@ def bootstrap(
         _whole_procedure, replace(sample), procedure, holds_whole_strata(sample.raw_loss, clusters)
     )
     outcomes, notes = _draw_all(sample, middle, clusters, bootstrap_counts, statistic, reps, seed, n_jobs)
-    draws, never_identified = np.zeros((len(outcomes), len(names))), sample.unidentified()
-    for draw, (columns, coefs, _, _, unidentified) in zip(draws, outcomes):
+    draws, never_identified = np.zeros((len(outcomes), len(names))), unidentified(sample)
+    for draw, (columns, coefs, _, _, lost) in zip(draws, outcomes):
         draw[columns] = coefs
-        draw[np.setdiff1d(unidentified, never_identified)] = np.nan
+        draw[np.setdiff1d(lost, never_identified)] = np.nan
     if unsettled := sum(outcome[3] for outcome in outcomes):
         notes.append(
             f"{unsettled} of the samples were separated or did not converge; their large values are kept."
@@ -254,7 +255,7 @@ def bootstrap(
             "Some samples cannot estimate a coefficient, as when a level is absent, and are left out for it: "
             f"{_counted(names, np.isnan(draws).sum(axis=0))}."
         )
-    if len(unseen := sample.resting_on_one_unit(clusters)):
+    if len(unseen := resting_on_one_unit(sample, clusters)):
         notes.append(
             f"No error or interval exists for {listing(names[j] for j in unseen)}: they depend on an effect that "
             "belongs to a single row or cluster, which is the same in every sample that holds it."

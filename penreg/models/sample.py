@@ -15,7 +15,6 @@ from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
-from penreg.solvers import linalg
 from penreg.solvers.blocks import Blocks
 from penreg.solvers.matrix import Matrix
 from penreg.solvers.problem import Problem
@@ -94,6 +93,7 @@ class Sample:
 
         Where whole strata were drawn, two copies of one must not share their risk sets.
         """
+        loss: Loss
         if by_strata and isinstance(self.raw_loss, CoxLoss):
             rows, loss = self.raw_loss.with_strata_repeated((counts / self.raw_loss.freq).round().astype(int))
         else:
@@ -111,34 +111,6 @@ class Sample:
         long, z = replace(self, X=self.X[cells], raw_loss=loss, rows=self.rows[cells]), self.standardized
         long.standardized = replace(z, values=long.X if z.values is self.X else z.values[cells])
         return long
-
-    def unidentified(self) -> Array:
-        """The original columns whose coefficients these rows do not determine, whatever the penalty."""
-        sample = self.ungrouped()
-        z, problem = sample.standardized, sample.problem
-        lost = problem.held.copy()
-        lost[[*z.copies, *z.copies.values()]] = True
-        lost |= (z.unit != 0) & (np.count_nonzero(z.unit) == 1 and z.mean[z.sd == 0].nonzero()[0].size > 1)
-        if problem.is_checked_for_rank and problem.aliased:
-            null = estimable.null_space(problem.loss.plain.identifying_gram(problem.X, problem.usable))
-            columns, contrasts = z.to_original(np.eye(len(problem.usable)), problem.usable)
-            lost[columns] |= ~estimable.is_identified(null, contrasts)
-        return np.flatnonzero(lost)
-
-    def resting_on_one_unit(self, clusters: Array | None) -> Array:
-        """The original columns whose ordinary estimates carry the unseen noise of a single row or cluster."""
-        sample = self.ungrouped()
-        problem = sample.problem
-        if not problem.is_checked_for_rank:
-            return np.zeros(0, dtype=int)
-        X = problem.X.take(problem.independent)
-        gram = problem.loss.plain.identifying_gram(X)
-        inverse, back = linalg.inverse(gram), sample.standardized.to_original
-        unseen = estimable.exact_fits(X, problem.loss, gram, clusters).unseen_root(gram, inverse)
-        columns, contrasts = back(np.eye(X.p), problem.independent)
-        return columns[
-            estimable.is_unseen(np.vecdot(contrasts, inverse @ contrasts, axis=0), unseen @ contrasts)
-        ]
 
     def ungrouped(self) -> "Sample":
         """The same data with every column standardized by itself."""
