@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
@@ -63,3 +64,24 @@ def test_in_a_pipeline_and_a_search():
     )
     search = GridSearchCV(PenalizedRegressor(), {"lam": [5.0, 0.3]}).fit(frame()[COLUMNS], frame()["y"])
     assert search.best_estimator_.results_.selected == ["a", "b"]
+
+
+@pytest.mark.parametrize("terms", [None, ["b", "e"]])
+def test_table_makers_take_debiased_estimates(terms):
+    from stargazer.stargazer import Stargazer
+
+    fit = model("logit").fit("bic")
+    debiased = fit.debiased(terms)
+    assert summary_col([fit, debiased]).tables[0].loc["e"].iloc[1] == f"{debiased.params['e']:.4f}"
+    assert f"({debiased.bse['e']:.3f})" in Stargazer([fit, debiased]).render_latex()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_marginaleffects_with_a_level_that_no_row_has():
+    from marginaleffects import avg_slopes
+    from marginaleffects.statsmodels import ModelStatsmodels
+
+    fit = model("ols", frame().assign(g=pd.Categorical(list("uv") * 50, list("uvw")))).fit(0)
+    assert avg_slopes(ModelStatsmodels(fit), variables="g")["estimate"][0] == pytest.approx(
+        fit.params["g[T.v]"]
+    )

@@ -20,10 +20,10 @@ _CAN_OVERFLOW = (ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.MatMult)
 _LARGEST_EXACT = 2.0**62
 
 
-def _kind(value: Any) -> str:
+def kind_of(value: Any) -> str:
     """NumPy's letter for the dtype of an array, Series, frame or number; "O" for anything else."""
     if isinstance(value, pd.DataFrame):
-        kinds = {_kind(value.iloc[:, j]) for j in range(value.shape[1])}
+        kinds = {kind_of(value.iloc[:, j]) for j in range(value.shape[1])}
         return "i" if kinds & set("iu") and kinds <= set("iuf") else "f" if kinds == {"f"} else "O"
     if isinstance(value, bool | int | float):
         return {bool: "b", int: "i"}.get(type(value), "f")
@@ -38,17 +38,17 @@ def _cast(value: Any, kind: type) -> Any:
 def widened(value: Any) -> Any:
     """Small and unsigned integers as int64, and half floats as float64."""
     if isinstance(value, pd.DataFrame):
-        return value.apply(widened) if _kind(value) == "i" and len(value) else value
+        return value.apply(widened) if kind_of(value) == "i" and len(value) else value
     if not isinstance(value, np.ndarray | pd.Series | np.generic):
         return value
-    if _kind(value) in "iu" and value.dtype != np.int64:
+    if kind_of(value) in "iu" and value.dtype != np.int64:
         return value.astype(float if np.any(value >= _LARGEST_EXACT) else np.int64)
     return value.astype(float) if value.dtype == np.float16 else value
 
 
 def binary(kind: type, left: Any, right: Any) -> Any:
     """Integers stay integers, so that they still name levels, unless the result would not fit."""
-    apply, kinds = _OPERATORS[kind], {_kind(left), _kind(right)}
+    apply, kinds = _OPERATORS[kind], {kind_of(left), kind_of(right)}
     if kind is ast.BitXor and not all(
         pd.Series(np.ravel(x)).dropna().isin([0, 1]).all() for x in (left, right)
     ):
@@ -73,7 +73,7 @@ def without_overflow(call: Callable[[list[Any]], Any], inputs: list[Any]) -> Any
     A function that reads digits also answers differently for floats, so where the two differ, Python's
     unbounded integers say which is right.
     """
-    is_whole = [_kind(each) == "i" and np.ndim(each) > 0 for each in inputs]
+    is_whole = [kind_of(each) == "i" and np.ndim(each) > 0 for each in inputs]
     if not any(is_whole):
         return call(inputs)
 
@@ -90,10 +90,10 @@ def without_overflow(call: Callable[[list[Any]], Any], inputs: list[Any]) -> Any
         given = call(inputs)
     except (ValueError, OverflowError):  # NumPy refuses a negative power of integers
         return call_with(float)
-    if _kind(given) not in "biuf":
+    if kind_of(given) not in "biuf":
         return given
     rounded = attempt(float)
-    if _kind(rounded) not in "biuf" or _agree(given, rounded):
+    if kind_of(rounded) not in "biuf" or _agree(given, rounded):
         return given
     exact = attempt(object)
     return given if exact is not None and _agree(given, exact) else rounded

@@ -312,7 +312,7 @@ class Run:
             rows = ~missing if self._learn_from is None else self._learn_from & ~missing
             if not rows.any():
                 return Value(np.full(count, np.nan), missing)
-            if any(getattr(x, "dtype", None) == np.dtype(float) and np.isinf(x).any() for x in on(rows)[0]):
+            if any(arithmetic.kind_of(x) == "f" and np.isinf(np.asarray(x)).any() for x in on(rows)[0]):
                 raise ValueError(f"{source} is given an infinite value; fix or remove such rows")
             learned = transforms.learn(function, *on(rows))
             self.forgot |= self._learn_from is None

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from penreg._typing import Array
+from penreg.design.arithmetic import kind_of
 
 TESTS = frozenset({"isna", "notna", "isnull", "notnull", "isnan", "isfinite"})
 # After these, a row is missing only if the result is.
@@ -89,7 +90,7 @@ def of_function(
     if gaps is None or not gaps.any() or np.shape(result) != (count,):
         return gaps
     gapped = [j for j, part in enumerate(parts) if part.gaps is not None and part.gaps.any()]
-    if not all(getattr(parts[j].value, "dtype", None) == np.dtype(float) for j in gapped):
+    if not all(kind_of(parts[j].value) == "f" for j in gapped):
         return gaps
     constants = [each for each in function.__code__.co_consts if type(each) in (int, float)]
     matters = missing_in(result, count)

@@ -121,7 +121,7 @@ class OrdinaryFit:
         self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
         if self.has_jeffreys:  # which removes the first-order bias too
             level = problem.unit[self.columns] * loss.initial_eta()
-            fit = newton(X, JeffreysLoss(loss, self.Z), level, precision=1e-14)
+            fit = newton(X, JeffreysLoss(loss, self.Z), level)
         self._expand_at(X, fit.coef)
         if not self.has_jeffreys and not len(self.rows_at_edge):
             self._remove_bias(X, fit.value)

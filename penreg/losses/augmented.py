@@ -45,6 +45,8 @@ class WalledLoss(AugmentedLoss):
     goes on as a steep parabola, which the solvers can press against.
     """
 
+    has_walls = True
+
     def __init__(self, plain: Loss, low: Array, high: Array, typical: float) -> None:
         super().__init__(plain)
         self._low, self._high = low + _WALL_MARGIN * typical, high - _WALL_MARGIN * typical

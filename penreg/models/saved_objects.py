@@ -113,7 +113,7 @@ def contrast(name: str, attributes: dict[str, Any]) -> Any:
     raise _refusal(name)
 
 
-class _PostponedPenalty:
+class _PostponedPenalty(penalties.Penalty):
     """Becomes the user's own penalty when it is first used; only then is its module imported."""
 
     def __init__(self, address: str, attributes: dict[str, Any]) -> None:
@@ -128,11 +128,14 @@ class _PostponedPenalty:
         object.__setattr__(self, "__class__", kind)
         return getattr(self, name)
 
-    def __repr__(self) -> str:
-        return self.__repr__()  # the lookup turns it into the penalty
+    def value(self, theta: Any, lam: Any) -> Any:
+        return self.value(theta, lam)  # the lookup turns it into the penalty
 
-    def __eq__(self, other: object) -> bool:
-        return self.__eq__(other)
+    def derivative(self, theta: Any, lam: Any) -> Any:
+        return self.derivative(theta, lam)
+
+    def __repr__(self) -> str:
+        return self.__repr__()
 
 
 def _own_penalty_class(address: str) -> type:

@@ -7,10 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
+from penreg.solvers.active_set import finish
+from penreg.solvers.batch import Batch
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.solvers.surface import DataSurface
 from penreg.tuning import grid
+from penreg.tuning.lqa_methods import solutions_of
 from penreg.tuning.methods import Method
+
+_LARGEST_NEWTON_WALK = 1000
 
 
 class CoordinateDescent(Method):
@@ -23,10 +28,22 @@ class CoordinateDescent(Method):
         """A step is one sweep for least squares, and a whole quadratic model otherwise."""
         return 10_000 if self.problem.loss.quadratic else 300
 
+    def _walk_by_newton(self, lams: Array, start: Array, target: float, maxiter: int) -> Iterator[Solutions]:
+        """The same walk where single coordinates cannot move, as along a wall that is not parallel to them."""
+        surface = DataSurface(self.problem)
+        for lam in lams[:, None]:
+            batch = Batch(surface, self.shrinkage, self.shrinkage.levels(lam), start)
+            finish(batch, target, maxiter)
+            start = batch.coefs[0]
+            yield solutions_of(lam, batch)
+
     def _walk(self, lams: Array, start: Array, target: float, maxiter: int) -> Iterator[Solutions]:
         from penreg.solvers.cd import walk
 
         problem = self.problem
+        if problem.loss.has_walls and problem.X.p <= _LARGEST_NEWTON_WALK:
+            yield from self._walk_by_newton(lams, start, target, maxiter)
+            return
         if self.selects or problem.X.is_sparse or len(problem.usable) <= 2 * problem.X.n:
             yield from walk(problem, self.shrinkage, lams, start, target, maxiter)
             return

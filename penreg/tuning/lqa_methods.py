@@ -19,7 +19,7 @@ from penreg.tuning import grid
 from penreg.tuning.methods import Method
 
 
-def _solutions(lams: Array, batch: Batch) -> Solutions:
+def solutions_of(lams: Array, batch: Batch) -> Solutions:
     worst = batch.violations().max(axis=1, initial=0.0)
     return Solutions(lams, np.arange(batch.coefs.shape[1]), batch.coefs, batch.values, worst, batch.steps)
 
@@ -51,7 +51,7 @@ class LQA(Method):
             )
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
-            part = _solutions(some, batch)
+            part = solutions_of(some, batch)
             if is_null.any():
                 worst = self.shrinkage.worst_violation(null.coef, null.gradient, levels[is_null])
                 rows = np.flatnonzero(is_null)[worst <= 0.1 * self.target]
@@ -62,7 +62,7 @@ class LQA(Method):
         coef = found.coef(0, self.problem.X.p)
         batch = Batch(self.surface, self.shrinkage, self.shrinkage.levels(found.lams), coef)
         finish(batch, 1e-4 * self.target, 8)
-        polished = replace(_solutions(found.lams, batch), steps=found.steps)
+        polished = replace(solutions_of(found.lams, batch), steps=found.steps)
         return polished if polished.violations[0] < found.violations[0] else found
 
 
@@ -75,7 +75,7 @@ class KStep(LQA):
     def parts(self, lams: Array) -> Iterator[Solutions]:
         for some in self._batches(lams):
             levels, start = self.shrinkage.levels(some), self.problem.start.coef
-            yield _solutions(some, k_step(self.surface, self.shrinkage, levels, start, self.maxiter))
+            yield solutions_of(some, k_step(self.surface, self.shrinkage, levels, start, self.maxiter))
 
     def _polished(self, found: Solutions) -> Solutions:
         return found
@@ -115,7 +115,7 @@ class OneStep(Method):
             batch = lqa(
                 self.surface, self._lasso, levels, problem.start.coef, 0.01 * self.target, self.maxiter
             )
-            part = _solutions(some, batch)
+            part = solutions_of(some, batch)
             yield (
                 part
                 if problem.loss.quadratic

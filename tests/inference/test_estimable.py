@@ -104,8 +104,9 @@ def test_leverage_one_after_a_selection_is_in_the_summary():
 
 def test_as_many_coefficients_as_rows():
     tiny = frame(n=4)[["y", "a", "b", "c"]]
+    fit = penreg.ols("y ~ .", tiny).fit(10.0)
     with pytest.warns(Notice, match="No standard errors exist"):
-        assert penreg.ols("y ~ .", tiny).fit(0).debiased().bse.isna().all()
+        assert fit.debiased().bse.isna().all()
     table = pd.DataFrame({"u": [0, 1, 0, 1], "v": [0, 0, 1, 1], "y": [10, 20, 15, 60]})
     with pytest.warns(Notice, match="leverage 1"):
         assert penreg.poisson("y ~ u * v", table).fit(0).bse["u:v"] == pytest.approx(
