@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint bench coverage papers papers-quick
+.PHONY: demo test lint bench coverage realdata papers papers-quick
 
 $(VENV)/base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -39,6 +39,9 @@ bench: $(VENV)/with-bench $(VENV)-adelie/base
 
 coverage: $(VENV)/base
 	$(RUN) -m benchmarks.coverage --write
+
+realdata: $(VENV)/with-realdata
+	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.real_data --write
 
 papers: $(VENV)/base
 	$(RUN) -m benchmarks.papers $(if $(EXTERNAL),--external "$(EXTERNAL)")

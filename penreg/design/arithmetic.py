@@ -42,7 +42,7 @@ def widened(value: Any) -> Any:
     if not isinstance(value, np.ndarray | pd.Series | np.generic):
         return value
     if kind_of(value) in "iu" and value.dtype != np.int64:
-        return value.astype(float if np.any(value >= _LARGEST_EXACT) else np.int64)
+        return value.astype(float if np.any(np.asarray(value) >= _LARGEST_EXACT) else np.int64)
     return value.astype(float) if value.dtype == np.float16 else value
 
 

@@ -150,15 +150,12 @@ class Factor:
 
     def _columns_picked(self, name: str, table: pd.DataFrame) -> list[Hashable]:
         """Those that the code takes as d.x or d['x']; all of them if it uses d in any other way."""
-        nodes, picked = list(ast.walk(parsed(self.name))), []
+        nodes: list[Any] = list(ast.walk(parsed(self.name)))
         uses = [node for node in nodes if getattr(getattr(node, "value", None), "id", None) == name]
+        picked: list[Hashable] = []
         for use in uses:
             try:
-                key = (
-                    use.attr
-                    if isinstance(use, ast.Attribute)
-                    else eval(ast.unparse(use.slice), {}, self.namespace)
-                )  # type: ignore[attr-defined]
+                key = getattr(use, "attr", None) or eval(ast.unparse(use.slice), {}, self.namespace)
                 picked += list(table[key if isinstance(key, list) else [key]].columns)
             except Exception:  # a method or a position, not a column
                 return list(table.columns)
@@ -258,14 +255,12 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _classify(result: Any, name: str, count: int) -> Evaluated:
-    forced = None
-    while isinstance(result, Forced | _PATSY_FORCED):  # the latter comes from a function that calls patsy's C
-        contrast, levels = (None, None) if forced is None else forced[1:]
-        forced = Forced(
-            None,
-            result.contrast if contrast is None else contrast,
-            result.levels if levels is None else levels,
-        )
+    forced: Forced | None = None
+    # patsy's own kind comes from a function of the user's that calls patsy's C.
+    while isinstance(result, Forced | _PATSY_FORCED):
+        outer = forced or Forced(None)
+        contrast = result.contrast if outer.contrast is None else outer.contrast
+        forced = Forced(None, contrast, result.levels if outer.levels is None else outer.levels)
         result = result.data
     if np.ndim(result) not in (1, 2) or len(result) != count:
         raise ValueError(f"{name!r} in the formula must give one value for each of the {count} rows.")

@@ -37,7 +37,7 @@ def missing_in(value: Any, count: int) -> Array:
     found = np.asarray(pd.isna(value))
     if found.shape[:1] != (count,):
         return np.zeros(count, dtype=bool)
-    return found if found.ndim == 1 else found.any(axis=tuple(range(1, found.ndim)))
+    return found if found.ndim == 1 else np.asarray(found.any(axis=tuple(range(1, found.ndim))))
 
 
 def union(parts: Iterable[Value]) -> Array | None:

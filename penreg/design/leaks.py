@@ -27,20 +27,27 @@ def columns_behind(row_arguments: dict[str, Any], rows: Rows) -> tuple[list[Hash
             name = part if isinstance(part, str) else getattr(part, "name", None)
             if name is None or name not in rows.frame:
                 continue
-            if what == "status" or isinstance(part, str):
-                same.append(name)
-            elif np.array_equal(*(rows.column(what, x).dropna() for x in (part, rows.frame[name]))):
+            if (
+                what == "status"
+                or isinstance(part, str)
+                or _is_the_column(what, part, rows.frame[name], rows)
+            ):
                 same.append(name)
             else:
                 related[name] = what
     return same, related
 
 
+def _is_the_column(what: str, given: pd.Series, column: pd.Series, rows: Rows) -> bool:
+    return np.array_equal(rows.column(what, given).dropna(), rows.column(what, column).dropna())
+
+
 def notes_on_leaks(
     by_dot: list[Hashable], related: dict[Hashable, str], status: pd.Series | None, frame: pd.DataFrame
 ) -> list[str]:
     def remedy(name: Hashable) -> str:
-        return f"Remove it with '- {Expression(str(name), name).code}', or name it in the formula if it is meant."
+        code = Expression(str(name), name).code
+        return f"Remove it with '- {code}', or name it in the formula if it is meant."
 
     sources = [] if status is None else _status_sources(status, frame, by_dot)
     return [
@@ -49,7 +56,8 @@ def notes_on_leaks(
             for x in sources
         ),
         *(
-            f"'.' makes {x!r} a predictor, although the {related[x]} seems to be computed from it. {remedy(x)}"
+            f"'.' makes {x!r} a predictor, although the {related[x]} seems to be computed from it. "
+            f"{remedy(x)}"
             for x in by_dot
             if x in related
         ),

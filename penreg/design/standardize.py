@@ -195,6 +195,6 @@ def standardize(X: Any, weights: Array, roles: Roles, always_centre: bool, hold_
     factors = penalty_weights[starts[:-1]] * np.sqrt(np.diff(starts))
     copies = {int(source[j]): int(source[twin]) for j, twin in copies.items()}
     return Standardized(
-        values, None if is_explicit else centre, centre + moved, gain, transform, starts, factors, held[starts[:-1]], source,
-        roles.unit, mean, sd, copies,
+        values, None if is_explicit else centre, centre + moved, gain, transform, starts, factors,
+        held[starts[:-1]], source, roles.unit, mean, sd, copies,
     )  # fmt: skip

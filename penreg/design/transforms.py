@@ -133,7 +133,7 @@ def learn(function: Any, args: list[Any], keywords: dict[str, Any]) -> Learned:
     if function is poly:
         return Learned("poly", _learn_poly(*args, **keywords))
     kind = _PATSY_KINDS.get(function)
-    df = keywords.get("df", args[1] if len(args) > 1 else None)
+    df: Any = keywords.get("df", args[1] if len(args) > 1 else None)
     if kind in ("bs", "cr", "cc") and np.ndim(df) == 0 and (df or 0) > MOST_COLUMNS:
         raise ValueError(f"df is above the limit of {MOST_COLUMNS:,} columns for one term")
     transform = function.__patsy_stateful_transform__()

@@ -29,12 +29,8 @@ _MOST_ADJUSTED_CLUSTERS = 500
 
 def can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
     """Whether the ordinary fit of every column is close enough to normal to be used as it is."""
-    loss, events = problem.loss, problem.loss.events()
-    if events is None:
-        room = loss.nobs / (2 if loss.quadratic else 5)
-    else:
-        count = float(loss.freq @ events)
-        room = (min(count, loss.nobs - count) if loss.has_row_terms else count) / 4
+    loss, events = problem.loss, problem.loss.event_count()
+    room = loss.nobs / (2 if loss.quadratic else 5) if events is None else events / 4
     if problem.n_predictors > max(room, 3):
         return False
     if jeffreys == "never" and loss.can_separate and not problem.can_interpolate:

@@ -123,7 +123,9 @@ class JeffreysLoss(AugmentedLoss):
     def hessian(
         self, X: Columns, eta: Array, kind: Curvature = "working", columns: Array | None = None
     ) -> Array:
-        return (super() if self.has_row_terms else self.plain).hessian(X, eta, kind, columns)
+        if self.has_row_terms:
+            return super().hessian(X, eta, kind, columns)
+        return self.plain.hessian(X, eta, kind, columns)
 
     def hessian_root(self, Z: Array, eta: Array) -> Array:
         return self.plain.hessian_root(Z, eta)

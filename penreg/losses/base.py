@@ -192,6 +192,13 @@ class Loss(ABC):
         """Which rows are events, where the outcome is all or nothing and so can be separated."""
         return None
 
+    def event_count(self) -> float | None:
+        """How much such an outcome tells: the number of events or, if it is binary, of the rarer class."""
+        if (events := self.events()) is None:
+            return None
+        count = float(self.freq @ events)
+        return min(count, self.nobs - count) if self.has_row_terms else count
+
     def held_out(self, eta_of: Callable[[Array], Array], train: Array, test: Array) -> Array:
         """The deviance of the `test` rows under fits to the `train` rows; `eta_of(rows)` predicts."""
         part = self.take(test)

@@ -201,9 +201,9 @@ class PenalizedModel(LikelihoodModel):
         )
         if sample.jeffreys and columns > most:
             raise ValueError(
-                f"firth=True needs the information of all {columns} columns, and so no more of them than rows, "
-                f"and at most {LARGEST_RANK_CHECK}. Leave it out: where the selected columns separate the "
-                "outcome, the default fit() adds Jeffreys' term for those alone."
+                f"firth=True needs the information of all {columns} columns, and so no more of them than "
+                f"rows, and at most {LARGEST_RANK_CHECK}. Leave it out: where the selected columns separate "
+                "the outcome, the default fit() adds Jeffreys' term for those alone."
             )
         return sample
 

@@ -8,8 +8,8 @@ import pandas as pd
 from penreg._messages import choose, flag, warn
 from penreg._typing import Array
 from penreg.design import columns
-from penreg.design.new_data import new_rows, row_argument
 from penreg.design.labels import check_spelling
+from penreg.design.new_data import new_rows, row_argument
 from penreg.design.rows import Rows
 from penreg.design.times import in_days, is_duration, with_exact_ties
 from penreg.inference.concordance import concordance
@@ -18,15 +18,14 @@ from penreg.models.base import PenalizedModel
 from penreg.models.observations import Observations, finite_numbers
 from penreg.models.results import PenalizedResults
 
-
 _LARGEST_EXPONENT = 700  # exp() of more than this, or of less than minus this, is at the end of the floats
 
 
 def _exponential(logs: Array, what: str) -> Array:
     if (np.isfinite(logs) & (np.abs(logs) > _LARGEST_EXPONENT)).any():
         warn(
-            f"Some {what} are too small or too large to hold, since they refer to a row whose columns are all "
-            "0. Centre the columns that lie far from 0, as in center(year); predict_survival() and "
+            f"Some {what} are too small or too large to hold, since they refer to a row whose columns are "
+            "all 0. Centre the columns that lie far from 0, as in center(year); predict_survival() and "
             "predict(which='linear') are not affected."
         )
     with np.errstate(over="ignore"):
@@ -85,8 +84,8 @@ class PenalizedCoxResults(PenalizedResults):
     ) -> pd.DataFrame:
         """The probability of surviving past each time (the rows), for each row of `exog` (the columns).
 
-        `times` defaults to the event times; durations count in days. `strata` and `offset` are needed if the model took them as
-        arrays.
+        `times` defaults to the event times, and durations count in days. `strata` and `offset` are needed if
+        the model took them as arrays.
         """
         model = self.model
         eta = np.asarray(self.predict(exog, offset=offset, which="linear"))

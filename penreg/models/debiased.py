@@ -16,7 +16,7 @@ from penreg.design.roles import columns_named
 from penreg.inference import estimable
 from penreg.inference.covariance import Middle
 from penreg.inference.debias import ControlFinder, Jeffreys, OrdinaryFit, can_keep_all_columns
-from penreg.models import notices
+from penreg.models import error_notices, notices
 from penreg.models.neighbours import KnownToStargazer, Names
 from penreg.models.reporting import Reportable, term_tests, wald_statistic
 from penreg.models.sample import Sample
@@ -205,31 +205,20 @@ def debias(results: Any, procedure: Penalized | Unpenalized, middle: Middle, ter
     wanted, keep_all = _wanted(model._schema, terms), can_keep_all_columns(sample.problem, jeffreys)
     units = {name: columns for name, columns in model._tested_terms().items() if wanted[columns].any()}
     numbers, tests = np.full((3, len(wanted)), np.nan), {}
-    exact, separating, at_edge = set(), set(), set()
+    met: dict[str, set[int]] = {"exact": set(), "at_edge": set(), "separating": set()}
     with Progress(len(units), "debiasing") as progress:
         fits = _fits(sample, list(units.values()), middle, keep_all, jeffreys)
         for (name, columns), fit in zip(units.items(), fits):
             progress.advance()
             tests[name] = _infer_term(sample, fit, columns[wanted[columns]], numbers)
-            exact.update(fit.exact.units)
-            at_edge.update(fit.rows_at_edge)
-            separating.update(fit.diverging if fit.has_jeffreys else ())
-
-    found = [notices.Notice(middle.note, None)] if middle.note else []
-    if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
-        found.append(notices.no_estimates(model, lost))
-    if len(lost := np.flatnonzero(~np.isnan(numbers[0]) & np.isnan(numbers[1]))):
-        no_rows_left = notices.Notice("No standard errors exist: the fit has as many coefficients as rows.")
-        found.append(no_rows_left if middle.clusters is None else notices.no_errors(model, lost, True))
-    elif exact and middle.clusters is None:
-        found.append(notices.exact_rows(model, np.unique(sample.rows[list(exact)])))
-    if at_edge:
-        found.append(notices.at_edge_of_range(model, np.unique(sample.rows[list(at_edge)])))
-    if separating:
-        found.append(notices.jeffreys_added(model, np.array(sorted(separating))))
+            met["exact"].update(sample.rows[fit.exact.units] if middle.clusters is None else ())
+            met["at_edge"].update(sample.rows[fit.rows_at_edge])
+            met["separating"].update(fit.diverging if fit.has_jeffreys else ())
+    found = error_notices.about_debiasing(
+        model, middle, wanted, numbers, **{name: np.array(sorted(each), int) for name, each in met.items()}
+    )
     notices.announce(found)
     how = "fit of all columns" if keep_all else "double selection"
-    how += ", with Jeffreys' term" * (jeffreys == "always" or bool(separating))
-    return Debiased(
-        results, np.flatnonzero(wanted), numbers[:, wanted], tests, how, [each.text for each in found]
-    )
+    how += ", with Jeffreys' term" * (jeffreys == "always" or bool(met["separating"]))
+    notes = [each.text for each in found]
+    return Debiased(results, np.flatnonzero(wanted), numbers[:, wanted], tests, how, notes)

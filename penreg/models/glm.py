@@ -69,9 +69,9 @@ class PenalizedGLM(PenalizedModel):
         if not families.has_jeffreys_term(self.family):
             if self.firth:
                 raise ValueError(
-                    "firth=True is for binomial models with a link such as the logit or probit, and for Poisson "
-                    "and negative binomial models with the log link. Under separation in another model, use a "
-                    "penalty that keeps shrinking, such as 'lasso'."
+                    "firth=True is for binomial models with a link such as the logit or probit, and for "
+                    "Poisson and negative binomial models with the log link. Under separation in another "
+                    "model, use a penalty that keeps shrinking, such as 'lasso'."
                 )
             self.firth = False
         self.outcomes: list[Any] | None = None  # the two labels of a binary response; the second is the event

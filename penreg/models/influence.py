@@ -71,7 +71,7 @@ class Influence:
             df = results.df_resid
             without = np.sqrt((df - studentized**2) / (df - 1)) if loss.quadratic else np.ones(len(Z))
             columns, contrasts = back(np.eye(len(active)), active)
-            errors = np.sqrt(np.vecdot(contrasts, inverse @ contrasts, axis=0) * dispersion / loss.total)
+            errors = np.sqrt(np.einsum("ij,ij->j", contrasts, inverse @ contrasts) * dispersion / loss.total)
             changes = np.zeros((2, len(Z), len(results.params)))
             changes[:, :, columns] = [steps @ contrasts, steps @ contrasts / errors / without[:, None]]
             reach, threshold = np.sqrt(leverage / room), 2 * np.sqrt(fit.edf / fit.nobs)
@@ -106,7 +106,7 @@ class Influence:
         )
 
     def plot_influence(self, ax: Any = None) -> Any:
-        """Residuals against leverages, with Cook's distance as the area; for a Cox model, against that distance.
+        """Residuals against leverages, with Cook's distance as the area; in a Cox model, against it.
 
         Returns the matplotlib Axes, which is `ax` if one is given.
         """

@@ -18,7 +18,7 @@ class Names(NamedTuple):
 
 
 class Summary2(summary2.Summary):
-    """statsmodels' summary of data frames. HTML and LaTeX come from `table`, which escapes the user's names."""
+    """statsmodels' summary of data frames. HTML and LaTeX come from `table`, which escapes names."""
 
     def __init__(self, estimates: Estimates, table: Table, alpha: float, float_format: str) -> None:
         super().__init__()

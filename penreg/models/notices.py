@@ -6,11 +6,8 @@ import numpy as np
 
 from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning, listing, warn
 from penreg._typing import Array
-from penreg.inference.covariance import Middle
-from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
-from penreg.models.record import Uncertainty
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.choice import Choice
 
@@ -30,7 +27,7 @@ def announce(notices: list[Notice]) -> None:
             warn(text, category)
 
 
-def _named(model: Any, columns: Any) -> str:
+def named(model: Any, columns: Any) -> str:
     return listing(model._schema.names[j] for j in columns)
 
 
@@ -50,13 +47,13 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
     constant = np.flatnonzero((z.sd == 0) & ((z.unit == 0) | (z.mean == 0)))
     if len(constant):
         notices.append(
-            Notice(f"Constant columns are left out, with the coefficient 0: {_named(model, constant)}.")
+            Notice(f"Constant columns are left out, with the coefficient 0: {named(model, constant)}.")
         )
     if len(unseen := z.source[sample.uninformative & problem.blocks.spread(problem.held)]):
         notices.append(
             Notice(
                 "Some columns are constant within every stratum or risk set, so the baseline hazard takes up "
-                f"their effects. They are left out, with the coefficient 0: {_named(model, unseen)}."
+                f"their effects. They are left out, with the coefficient 0: {named(model, unseen)}."
             )
         )
     if z.copies:
@@ -73,10 +70,11 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
             if z.source[j] not in z.copies
         ]
         if aliased:
-            found = "; ".join(f"{names[j]!r} of {_named(model, others)}" for j, others in aliased[:5])
+            where = "" if problem.loss.has_row_terms else " within the risk sets"
+            found = "; ".join(f"{names[j]!r} of {named(model, others)}" for j, others in aliased[:5])
             notices.append(
                 Notice(
-                    f"Some columns are exact linear combinations of others{'' if problem.loss.has_row_terms else ' within the risk sets'} "
+                    f"Some columns are exact linear combinations of others{where} "
                     f"({found}{'; and more' * (len(aliased) > 5)}). The data cannot tell their effects "
                     "apart, and an unpenalized fit leaves such a column out."
                 )
@@ -84,7 +82,7 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
     if np.count_nonzero(z.unit) > 1:
         notices.append(
             Notice(
-                f"{_named(model, np.flatnonzero(z.unit))} stand in for the intercept and are not penalized.",
+                f"{named(model, np.flatnonzero(z.unit))} stand in for the intercept and are not penalized.",
                 None,
             )
         )
@@ -104,7 +102,7 @@ def about_path(model: Any, path: Solutions, must_warn: bool) -> list[Notice]:
     text = f"The path ends early: {path.stop_reason}."
     problem = model._fitted_sample.problem
     if len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2:
-        culprits = _named(model, _slopes(model, model._sample.standardized.source[path.diverging]))
+        culprits = named(model, _slopes(model, model._sample.standardized.source[path.diverging]))
         return [Notice(f"{text} There the outcome is separated by {culprits}.", SeparationWarning)]
     return [Notice(text, PenregWarning if must_warn else None)]
 
@@ -119,13 +117,14 @@ def separation(model: Any, diverging: Array) -> list[Notice]:
     firth = "give the model firth=True, " * (model.firth is None)
     text = (
         f"{_separation_along(model, model._sample.standardized.source[diverging])} and no standard error is "
-        f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' or SCAD(l1_ratio=0.9)."
+        f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' "
+        "or SCAD(l1_ratio=0.9)."
     )
     return [Notice(text, SeparationWarning)]
 
 
 def _separation_along(model: Any, diverging: Array) -> str:
-    columns = _named(model, _slopes(model, diverging))
+    columns = named(model, _slopes(model, diverging))
     return f"Separation: the likelihood rises forever along {columns}, so no finite estimate exists"
 
 
@@ -138,73 +137,9 @@ def _about_remedies(model: Any, choice: Choice) -> list[Notice]:
 
 def jeffreys_added(model: Any, diverging: Array) -> Notice:
     return Notice(
-        f"{_separation_along(model, diverging)}. Jeffreys' term (Firth's correction) was added to give one; the "
-        "data show the signs of those effects better than their sizes.",
+        f"{_separation_along(model, diverging)}. Jeffreys' term (Firth's correction) was added to give one; "
+        "the data show the signs of those effects better than their sizes.",
         SeparationWarning,
-    )
-
-
-def no_estimates(model: Any, columns: Array) -> Notice:
-    constant = "constant" if model._has_intercept else "constant within the risk sets"
-    return Notice(
-        f"No estimate exists for {_named(model, columns)}: such a column is {constant}, a combination of others, "
-        "or separates the outcome."
-    )
-
-
-def _rows_named(model: Any, rows: Array) -> str:
-    return f"row{'s' * (len(rows) > 1)} {listing(map(model._rows.label, rows), 5)}"
-
-
-def about_errors(model: Any, choice: Choice, middle: Middle, uncertainty: Uncertainty) -> list[Notice]:
-    notices, covariance = [Notice(middle.note, None)] if middle.note else [], uncertainty.covariance
-    if middle.by_trial and model._spread.dispersion > 1:
-        notices.append(
-            Notice(
-                f"The counts vary {model._spread.dispersion:.1f} times as much as binomial ones would, but there "
-                "are too few rows to allow for that. The errors hold if the trials are independent and a term "
-                "is missing, and are too small if the counts are overdispersed."
-            )
-        )
-    # After a selection the summary's line on the covariance says it, beside the larger caveat on those errors.
-    if middle.clusters is None and len(uncertainty.exact) and choice.fit.lams[0] == 0:
-        notices.append(exact_rows(model, np.unique(uncertainty.exact)))
-    if covariance.unseen is not None and (lost := np.isnan(covariance.variances())).any():
-        notices.append(
-            no_errors(
-                model, covariance.columns[lost], len(uncertainty.exact) > 0 and middle.clusters is not None
-            )
-        )
-    loss = choice.method.problem.loss
-    if isinstance(loss, WalledLoss) and len(
-        rows := loss.rows_at_edge(choice.method.problem.X.times(choice.coef))
-    ):
-        notices.append(at_edge_of_range(model, np.unique(model._fitted_sample.rows[rows])))
-    return notices
-
-
-def exact_rows(model: Any, rows: Array) -> Notice:
-    return Notice(
-        f"The fit passes through {_rows_named(model, rows)} (leverage 1, as for a level with one row), so the "
-        "residuals cannot show the noise there. The errors assume that it is as the model says: like that of the "
-        "other rows."
-    )
-
-
-def no_errors(model: Any, columns: Array, is_nested: bool) -> Notice:
-    why = (
-        "they depend on an effect that belongs to a single cluster, whose noise no residual shows"
-        if is_nested
-        else "the data cannot tell their effects apart"
-    )
-    return Notice(f"No standard error exists for {_named(model, columns)}: {why}. The other errors hold.")
-
-
-def at_edge_of_range(model: Any, rows: Array) -> Notice:
-    return Notice(
-        f"The estimate lies on the boundary of what the link allows: the fitted mean is at its limit in "
-        f"{_rows_named(model, rows)}. Standard errors are only a rough guide there, and other rows may be "
-        "predicted beyond the limit. For ratios, a Poisson model with the log link avoids this."
     )
 
 

@@ -80,8 +80,8 @@ class Prediction:
                 )
             if self._weights is None:
                 warn(
-                    "The model has var_weights, but these rows' are not known, so the interval is for a response "
-                    "of weight 1. Pass weights= to get_prediction: values, or a column name."
+                    "The model has var_weights, but these rows' are not known, so the interval is for a "
+                    "response of weight 1. Pass weights= to get_prediction: values, or a column name."
                 )
             with np.errstate(divide="ignore"):
                 error = np.sqrt(error**2 + self._noise / (1.0 if self._weights is None else self._weights))

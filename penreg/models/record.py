@@ -80,7 +80,8 @@ def uncertainty_of(model: Any, choice: Choice, middle: Middle) -> Uncertainty:
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         if len(active) > 2 * X.n:
             root, dispersion = wide_sandwich(X, loss, eta, Sigma, middle, n_params)
-            covariance = Covariance(*back(root, active), is_root=True)
+            columns, root = back(root, active)
+            covariance = Covariance(columns, root, is_root=True)
         else:
             hessian = problem.hessian(eta, active) if loss.quadratic else loss.hessian(X, eta, "true")
             matrix, dispersion, unseen, exact = sandwich(X, loss, eta, hessian, Sigma, middle, n_params)

@@ -1,4 +1,4 @@
-"""`results.bootstrap()` and `results.stability_selection()`."""
+"""`results.bootstrap()`, and the drawing of samples that stability selection shares."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -11,17 +11,14 @@ import pandas as pd
 from penreg._messages import listing, number, warn, whole_number
 from penreg._typing import Array
 from penreg.inference.covariance import Middle
-from penreg.inference.resampling import bootstrap_counts, half_sample_counts, resample
+from penreg.inference.resampling import bootstrap_counts, resample
 from penreg.models.options import cluster_codes
 from penreg.models.reporting import Reportable
 from penreg.models.sample import Sample
 from penreg.models.unidentified import resting_on_one_unit, unidentified
 from penreg.models.units import holds_whole_strata, matched_sets
-from penreg.penalties.piecewise import follows_its_pieces
 from penreg.report import plots
-from penreg.report.estimates import MOST_ROWS, Estimates, labelled, rows_to_show, tidy, written
-from penreg.report.table import Table
-from penreg.tuning.estimator import Estimator
+from penreg.report.estimates import MOST_ROWS, Estimates, labelled, tidy
 from penreg.tuning.procedure import Penalized, Unpenalized
 
 
@@ -103,66 +100,6 @@ class Bootstrap(Reportable):
         return plots.frequencies(ax, names, np.asarray(self.frequency)[slopes], None, max_rows)
 
 
-class StabilitySelection:
-    """`frequency` by term, the `selected` terms, and `expected_false`, Meinshausen and Buhlmann's bound
-    size^2 / ((2 * threshold - 1) * p) on the expected number of them that are noise."""
-
-    def __init__(
-        self, frequency: pd.Series, threshold: float, size: int, reps: int, notes: list[str]
-    ) -> None:
-        self.frequency, self.threshold, self.size, self.reps, self.notes = (
-            frequency,
-            threshold,
-            size,
-            reps,
-            tuple(notes),
-        )
-        self.selected = list(frequency.index[frequency >= threshold])
-        self.expected_false = size**2 / ((2 * threshold - 1) * len(frequency))
-
-    def summary(
-        self,
-        *,
-        labels: Mapping[Hashable, Any] | None = None,
-        digits: int = 2,
-        max_rows: int | None = MOST_ROWS,
-    ) -> Table:
-        ranked = self.frequency.sort_values(ascending=False, kind="stable")
-        shares, names = ranked.to_numpy(), labelled(ranked.index, labels)
-        shown, notes = rows_to_show(
-            shares >= 0.2, shares, max_rows, "terms selected in under 20% of the samples"
-        )
-        body = [
-            [names[j], written(shares[j], digits), "yes" if shares[j] >= self.threshold else ""]
-            for j in shown
-        ]
-        facts = [
-            ("Half samples", str(self.reps)),
-            ("Terms taken from each", f"up to {self.size}"),
-            ("Threshold", f"{self.threshold:g}"),
-            ("Expected false selections", f"at most {self.expected_false:.2f}"),
-        ]
-        frame = pd.DataFrame(
-            {"term": ranked.index, "frequency": shares, "selected": shares >= self.threshold}
-        )
-        return Table(
-            "Stability selection",
-            ["", "frequency", "selected"],
-            body,
-            frame,
-            facts,
-            [],
-            [*notes, *self.notes],
-        )
-
-    def plot_frequency(
-        self, ax: Any = None, *, labels: Mapping[Hashable, Any] | None = None, max_rows: int = MOST_ROWS
-    ) -> Any:
-        """A bar for each term's selection frequency, with the threshold."""
-        names = labelled(self.frequency.index, labels)
-        return plots.frequencies(ax, names, self.frequency.to_numpy(), self.threshold, max_rows)
-
-
 def _whole_procedure(
     sample: Sample, procedure: Penalized | Unpenalized, by_strata: bool, counts: Array
 ) -> tuple:
@@ -175,25 +112,7 @@ def _whole_procedure(
     return columns, coefs[0], fit.lams[0], unsettled or separated, unidentified(part)
 
 
-def _first_on_path(
-    sample: Sample, estimator: Estimator, owner: Array, size: int, counts: Array
-) -> tuple[Array, Array]:
-    """The terms that have entered the path before more than `size` have, and the constant columns."""
-    part = sample.reweighted(counts)
-    constant = np.flatnonzero(part.standardized.sd == 0)
-    method = estimator.on(part.problem)
-    entered = np.zeros(0, dtype=int)
-    for solutions in method.parts(method.default_lams()):
-        sources = owner[part.standardized.source[solutions.columns]]
-        for coef in solutions.coefs:
-            more = np.union1d(entered, sources[(coef != 0) & (sources >= 0)])
-            if len(more) > size:
-                return entered, constant
-            entered = more
-    return entered, constant
-
-
-def _units(model: Any, middle: Middle, groups: Any) -> tuple[Array | None, str]:
+def drawn_units(model: Any, middle: Middle, groups: Any) -> tuple[Array | None, str]:
     """The cluster of each row that is fitted, if more than single rows are drawn, and what is drawn."""
     sample, fitted = model._sample, model._fitted_sample
     clusters = middle.clusters if groups is None else cluster_codes(model, groups)
@@ -204,7 +123,7 @@ def _units(model: Any, middle: Middle, groups: Any) -> tuple[Array | None, str]:
     return None, "rows" if fitted is sample else "trials"
 
 
-def _draw_all(
+def draw_all(
     sample: Sample, middle: Middle, clusters: Array | None, draw: Any, statistic: Any, reps: Any, seed: Any,
     n_jobs: Any,
 ) -> tuple[list[Any], list[str]]:  # fmt: skip
@@ -221,7 +140,7 @@ def _draw_all(
     return outcomes, notes
 
 
-def _counted(names: list[Hashable], counts: Array) -> str:
+def counted(names: list[Hashable], counts: Array) -> str:
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     rest = f", and {len(order) - 8} more" * (len(order) > 8)
     return ", ".join(f"{names[j]!r} in {counts[j]}" for j in order[:8]) + rest
@@ -237,11 +156,15 @@ def bootstrap(
     groups: Any,
 ) -> Bootstrap:
     model = results.model
-    sample, names, (clusters, unit) = model._fitted_sample, model._schema.names, _units(model, middle, groups)
+    sample, names, (clusters, unit) = (
+        model._fitted_sample,
+        model._schema.names,
+        drawn_units(model, middle, groups),
+    )
     statistic = partial(
         _whole_procedure, replace(sample), procedure, holds_whole_strata(sample.raw_loss, clusters)
     )
-    outcomes, notes = _draw_all(sample, middle, clusters, bootstrap_counts, statistic, reps, seed, n_jobs)
+    outcomes, notes = draw_all(sample, middle, clusters, bootstrap_counts, statistic, reps, seed, n_jobs)
     draws, never_identified = np.zeros((len(outcomes), len(names))), unidentified(sample)
     for draw, (columns, coefs, _, _, lost) in zip(draws, outcomes):
         draw[columns] = coefs
@@ -253,64 +176,13 @@ def bootstrap(
     if np.isnan(draws).any():
         notes.append(
             "Some samples cannot estimate a coefficient, as when a level is absent, and are left out for it: "
-            f"{_counted(names, np.isnan(draws).sum(axis=0))}."
+            f"{counted(names, np.isnan(draws).sum(axis=0))}."
         )
     if len(unseen := resting_on_one_unit(sample, clusters)):
         notes.append(
-            f"No error or interval exists for {listing(names[j] for j in unseen)}: they depend on an effect that "
-            "belongs to a single row or cluster, which is the same in every sample that holds it."
+            f"No error or interval exists for {listing(names[j] for j in unseen)}: they depend on an effect "
+            "that belongs to a single row or cluster, which is the same in every sample that holds it."
         )
     for note in notes:
         warn(note)
     return Bootstrap(results, draws, np.array([outcome[2] for outcome in outcomes]), unit, notes, unseen)
-
-
-def stability_selection(
-    results: Any, procedure: Penalized | Unpenalized, middle: Middle, reps: int, threshold: float,
-    size: int | None, seed: int, n_jobs: int | None, groups: Any,
-) -> StabilitySelection:  # fmt: skip
-    model = results.model
-    sample, names = model._fitted_sample, model._schema.names
-    estimator = (
-        replace(procedure.estimator, penalty=results.penalty) if isinstance(procedure, Penalized) else None
-    )
-    if estimator is None or not estimator.on(sample.problem).selects:
-        raise ValueError(
-            "Stability selection needs the path of a penalty that selects, such as 'lasso' or 'scad'."
-        )
-    if not number("threshold", threshold, 0.5, 1, closed=True) > 0.5:
-        raise ValueError("threshold must be above 0.5, or there is no bound on the false selections.")
-    labels = list(names)
-    for group in model._roles.groups:
-        for j in group.columns:
-            labels[j] = group.name
-    penalized = model._roles.weights > 0
-    if not penalized.any():
-        raise ValueError("The model has no penalized terms to select among.")
-    owner = np.full(len(names), -1)
-    owner[penalized], terms = pd.factorize(np.array(labels, dtype=object)[penalized])
-    size = (
-        max(1, int(np.sqrt((2 * threshold - 1) * len(terms))))
-        if size is None
-        else whole_number("size", size, 1)
-    )
-    if estimator.method == "lqa" and follows_its_pieces(estimator.penalty):
-        estimator = replace(
-            estimator, method="cd", maxiter=None
-        )  # half the rows may not give an unpenalized start
-    statistic = partial(_first_on_path, replace(sample), estimator, owner, size)
-    clusters = _units(model, middle, groups)[0]
-    drawn, notes = _draw_all(sample, middle, clusters, half_sample_counts, statistic, reps, seed, n_jobs)
-    outcomes, constant = zip(*drawn)
-    absences = np.bincount(np.concatenate(constant), minlength=len(names)) * (sample.standardized.sd > 0)
-    if absences.any():
-        notes.append(
-            "Some columns are constant in a half sample, as when a level is absent, and cannot be selected "
-            f"there: {_counted(names, absences)}."
-        )
-    for note in notes:
-        warn(note)
-    frequency = pd.Series(
-        np.bincount(np.concatenate(outcomes), minlength=len(terms)) / len(outcomes), list(terms)
-    )
-    return StabilitySelection(frequency, threshold, size, len(outcomes), notes)

@@ -13,7 +13,7 @@ from statsmodels.base import wrapper
 from penreg._messages import choose, flag, number
 from penreg._typing import Array
 from penreg.inference.covariance import Middle
-from penreg.models import neighbours, notices
+from penreg.models import error_notices, neighbours, notices
 from penreg.models.debiased import Debiased, debias
 from penreg.models.hypotheses import Hypotheses
 from penreg.models.influence import Influence
@@ -22,7 +22,8 @@ from penreg.models.path import Path
 from penreg.models.prediction import Prediction, linear_predictor, rows_to_predict, weights_to_predict
 from penreg.models.record import Record, record_of, uncertainty_of
 from penreg.models.reporting import Reportable
-from penreg.models.resampled import Bootstrap, StabilitySelection, bootstrap, stability_selection
+from penreg.models.resampled import Bootstrap, bootstrap
+from penreg.models.stability import StabilitySelection, stability_selection
 from penreg.report.estimates import Estimates, tidy
 from penreg.report.summary import summary_table
 from penreg.tuning.choice import Choice
@@ -214,7 +215,7 @@ class PenalizedResults(Reportable, Hypotheses):
         Parameters
         ----------
         observed : bool
-            Use the observed information, and not the expected. They differ only under a link such as the probit.
+            Use the observed information, not the expected. They differ under a link such as the probit.
 
         Returns
         -------
@@ -404,7 +405,7 @@ def results_of(
     found = [
         *notices.about_data(model, True),
         *notices.about_fit(model, choice, user_grid, asked_for_lqa),
-        *notices.about_errors(model, choice, middle, uncertainty),
+        *error_notices.about_errors(model, choice, middle, uncertainty),
     ]
     record = record_of(model, choice, middle, uncertainty, [notice.text for notice in found])
     path = None if choice.criteria is None else Path._of(model, choice.estimator, choice.criteria, choice)

@@ -52,8 +52,8 @@ def _constructible() -> dict[str, type]:
 
 def _refusal(address: Any) -> RefusedError:
     return RefusedError(
-        f"The file asks for {address!r}, which is none of the types that a saved result holds. It is damaged, "
-        "or was not written by penreg's save()."
+        f"The file asks for {address!r}, which is none of the types that a saved result holds. It is "
+        "damaged, or was not written by penreg's save()."
     )
 
 
@@ -85,18 +85,17 @@ def distribution_of(thing: Any) -> list[Any] | None:
     """The name and any parameters of one of SciPy's distributions, as a link may hold."""
     from scipy import stats
 
-    family = getattr(thing, "dist", thing)
-    if not isinstance(family, stats.rv_continuous) or type(getattr(stats, family.name, None)) is not type(
-        family
-    ):
+    family: Any = getattr(thing, "dist", thing)
+    name = getattr(family, "name", "") if isinstance(family, stats.rv_continuous) else ""
+    if not name or type(getattr(stats, name, None)) is not type(family):
         return None
-    return [family.name] if family is thing else [family.name, thing.args, thing.kwds]
+    return [name] if family is thing else [name, thing.args, thing.kwds]
 
 
 def distribution(name: str, args: tuple | None = None, keywords: dict[str, Any] | None = None) -> Any:
     from scipy import stats
 
-    family = getattr(stats, name, None)
+    family: Any = getattr(stats, name, None)
     if not isinstance(family, stats.rv_continuous):
         raise _refusal(f"scipy.stats:{name}")
     return family if args is None else family(*args, **(keywords or {}))

@@ -29,7 +29,7 @@ class CoordinateDescent(Method):
         return 10_000 if self.problem.loss.quadratic else 300
 
     def _walk_by_newton(self, lams: Array, start: Array, target: float, maxiter: int) -> Iterator[Solutions]:
-        """The same walk where single coordinates cannot move, as along a wall that is not parallel to them."""
+        """The same walk along a slanting wall, against which no single coordinate can move."""
         surface = DataSurface(self.problem)
         for lam in lams[:, None]:
             batch = Batch(surface, self.shrinkage, self.shrinkage.levels(lam), start)

@@ -1,11 +1,27 @@
-"""What the default fit does where GCV fails: with few events, or with no finite estimate."""
+"""What the default fit does where GCV fails: with few events, or with no finite estimate.
+
+docs/real-data.md measures the result on real data.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from penreg.penalties import MCP, SCAD
 from penreg.tuning.choice import Choice
+from penreg.tuning.criteria import Criteria
 from penreg.tuning.cross_validation import Folds
 from penreg.tuning.estimator import Estimator
+
+# Events for each selected column. Below five a logistic or Cox fit is unreliable (Vittinghoff and McCulloch,
+# 2007); below ten (Peduzzi et al., 1996) it is once the columns were picked from very many.
+_LEAST_PER_SELECTED, _SAFE_PER_SELECTED, _LEAST_PER_CANDIDATE = 5, 10, 3
+_LEAST_ROWS_FOR_FOLDS = 20
+# SCAD and MCP stop shrinking a large coefficient, which with few events is often large by chance. Half a
+# ridge keeps every estimate finite, and on real data did harm less often than a tenth.
+_L1_RATIO = 0.5
+_RETUNED = np.geomspace(1, 0.02, 12)  # shares of the lambda that GCV chose before Jeffreys' term
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,14 +30,70 @@ class Fallback:
     remedies_separation: bool
 
     def checked(self, choice: Choice, search: Callable[..., Choice], estimator: Estimator) -> Choice:
+        """`choice`, or what replaces it; `search` tunes again with another `rule` or `estimator`."""
+        if len(choice.diverging) and not self.remedies_separation:
+            return choice
+        if self.folds is not None and (why := _why_gcv_fails(choice)):
+            ridged = estimator if choice.method.problem.has_jeffreys else _with_ridge(estimator)
+            try:
+                choice = _unless_empty_is_as_good(search(rule=self.folds, estimator=ridged))
+            except ValueError:  # the events are too few to leave some in every training fold
+                pass
+            else:
+                also = f", and the penalty has a ridge share of {1 - _L1_RATIO:.1f}" * (
+                    ridged is not estimator
+                )
+                choice.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
         return with_finite_estimate(choice) if self.remedies_separation else choice
 
 
+def _why_gcv_fails(choice: Choice) -> str:
+    """Empty if it does not, or if cross-validation could do no better."""
+    problem, criteria = choice.method.problem, choice.criteria
+    events = problem.loss.event_count()
+    if events is None or criteria is None or problem.X.n < _LEAST_ROWS_FOR_FOLDS:
+        return ""
+    size = criteria.parameters[np.argmax(criteria.solutions.lams == choice.fit.lams[0])]
+    selected = size - problem.unit.any()
+    is_crowded = events < _LEAST_PER_CANDIDATE * problem.n_predictors
+    needed = selected * (_SAFE_PER_SELECTED if is_crowded else _LEAST_PER_SELECTED)
+    if size > len(problem.free) and events < needed:
+        return f"it kept {selected:.0f} of {problem.n_predictors} columns on only {events:g} events"
+    if choice.at_edge and criteria.solutions.stop_reason is not None and not len(choice.diverging):
+        return "it falls until the outcome is almost perfectly predicted"
+    return ""
+
+
+def _with_ridge(estimator: Estimator) -> Estimator:
+    penalty = estimator.penalty
+    if type(penalty) not in (SCAD, MCP) or penalty._settings().get("l1_ratio", 1) != 1:
+        return estimator
+    return replace(estimator, penalty=type(penalty)(**penalty._settings() | {"l1_ratio": _L1_RATIO}))
+
+
+def _unless_empty_is_as_good(choice: Choice) -> Choice:
+    """With few events CV is noisy, so its minimum must beat the first lambda by a standard error."""
+    assert choice.criteria is not None
+    path, curve = choice.criteria.solutions, choice.curves["cv"]
+    best = int(np.nanargmin(curve))
+    if curve[0] > curve[best] + choice.curves["cv_se"][best] or best == 0:
+        return choice
+    return replace(
+        choice, fit=choice.method.at(path.lams[0], path), at_edge=False, how=f"{choice.how}, one-SE rule"
+    )
+
+
 def with_finite_estimate(choice: Choice) -> Choice:
-    """If the fit is separated, its columns are fitted again at the same lambda with Jeffreys' term."""
+    """If the fit is separated, its columns are fitted again with Jeffreys' term."""
     if not len(choice.diverging):
         return choice
-    problem = choice.method.problem
+    problem, lam = choice.method.problem, choice.fit.lams[0]
     selected = problem.restricted_to(problem.blocks.norms(choice.coef) > 0)
     method = choice.estimator.on(selected.with_jeffreys())
-    return replace(choice, method=method, fit=method.at(choice.fit.lams[0]), remedied=choice.diverging)
+    path = None
+    if choice.how == "GCV" and lam > 0:
+        # A coefficient that had run off escaped the penalty, so GCV's lambda may be too large for it now.
+        path = method.path(lam * _RETUNED)
+        scores = Criteria(method, path)["gcv"]
+        lam = path.lams[np.argmax(scores <= scores.min() * (1 + 1e-6))]
+    return replace(choice, method=method, fit=method.at(lam, path), remedied=choice.diverging)

@@ -43,7 +43,7 @@ def test_integer_columns_give_what_float_columns_do(code, dtype):
 
 
 def test_integers_stay_integers_where_the_code_needs_them():
-    data, table = frame().assign(m=np.arange(100, dtype="int8")), np.linspace(0, 1, 200) ** 2  # noqa: F841
+    data, table = frame().assign(m=np.arange(100, dtype="int8")), np.linspace(0, 1, 200) ** 2
     built = penreg.ols("y ~ C(m // 50 + 1) + last_digit(m) + table[m] + I(m & 1)", data)
     assert built.exog_names[1] == "C(m // 50 + 1)[T.2]"
     assert_allclose(built.exog[:, 2:], np.column_stack([data["m"] % 10, table[:100], data["m"] % 2]))
@@ -66,8 +66,9 @@ def filled(cigs):
     [
         *((code, 99) for code in (
             "np.where(smokes, cigs, 0)", "np.where(~smokes, 0, np.log(cigs))", "cigs.where(smokes, 0)",
-            "cigs.mask(~smokes, 0)", "I(smokes & (cigs > 10))", "I(~smokes | (cigs > 10))", "dose(smokes, cigs)",
-            "np.select([~smokes, cigs > 10], [0, 2], 1)", "bs(np.where(smokes, cigs, -a), 4)",
+            "cigs.mask(~smokes, 0)", "I(smokes & (cigs > 10))", "I(~smokes | (cigs > 10))",
+            "dose(smokes, cigs)", "np.select([~smokes, cigs > 10], [0, 2], 1)",
+            "bs(np.where(smokes, cigs, -a), 4)",
         )),
         *((code, 100) for code in (
             "np.fmax(cigs, 0)", "filled(cigs)", "cigs.replace(np.nan, 0)", "cigs.add(a, fill_value=0)",

@@ -17,7 +17,8 @@ def with_labels(labels):
     "labels",
     [
         ["<65", ">=65"], ["0", "1", "2+"], ["<1", "1", "2", "3", "5 or more"], ["≤5", ">5"],
-        [f"{age}-{age + 4}" for age in range(0, 95, 5)], [f"{age} to {age + 1} years" for age in range(0, 120, 2)],
+        [f"{age}-{age + 4}" for age in range(0, 95, 5)],
+        [f"{age} to {age + 1} years" for age in range(0, 120, 2)],
         [f"({k}, {k + 1}]" for k in range(12)], [f"${k},000-${k},999" for k in range(1, 14)],
         [*map(str, range(15)), "15+"], [f"{k}{letter}" for k in (10, 20, 30, 40) for letter in "ABC"],
     ],
@@ -33,7 +34,8 @@ def test_bands_and_codes_are_factors(labels):
     [
         ["1,5", "2", "2,5"], ["1", "2", "12 kg"], ["1", "2", "12kg"], [f"{k} kg" for k in range(20)],
         ["1", "2", "."], ["1", "2", "unknown"], ["<0.5", "0.7", "1.2"], ["<5", *map(str, range(5, 40))],
-        [f"2020-{month:02}" for month in range(1, 13)], [f"{day}Jan2020" for day in range(1, 20)], ["5%", "10%"],
+        [f"2020-{month:02}" for month in range(1, 13)], [f"{day}Jan2020" for day in range(1, 20)],
+        ["5%", "10%"],
     ],
     ids=lambda labels: labels[-1],
 )  # fmt: skip
