@@ -71,11 +71,9 @@ class _Estimator(BaseEstimator):
             y, self._exog(X), penalty=self.penalty, standardize=self.standardize,
             penalty_weights=self.penalty_weights, penalty_groups=self.penalty_groups, **weights, **family,
         )  # fmt: skip
-        by_cv = self.lam == "cv" or (self.lam == "auto" and model._sample.problem.is_wide)
-        folds = min(self.cv, X.shape[0]) if isinstance(self.cv, int) else self.cv
-        self.results_ = model.fit(
-            CV(folds) if by_cv else self.lam, method=self.method, tol=self.tol, n_jobs=self.n_jobs
-        )
+        if self.lam in ("auto", "cv"):
+            model._default_cv = CV(min(self.cv, X.shape[0]) if isinstance(self.cv, int) else self.cv)
+        self.results_ = model.fit(self.lam, method=self.method, tol=self.tol, n_jobs=self.n_jobs)
         self.lam_ = self.results_.lam
         return np.concatenate([[0.0] * (not self.fit_intercept), self.results_.params])
 

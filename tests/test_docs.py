@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 import penreg
-from benchmarks import coverage, speed
+from benchmarks import coverage, real_data, speed
 from benchmarks.papers.__main__ import main as papers
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,6 +52,13 @@ def test_the_papers_in_quick_mode(tmp_path):
             for at in (tmp_path, ROOT / "docs")
         )
         assert len(made) > 2 and made <= published
+
+
+def test_a_few_of_the_real_data_sets(capsys):
+    names = ["AER/Affairs", "MASS/Cars93", "MASS/Insurance", "DAAG/ais", "vcdExtra/ICU", "COUNT/ships"]
+    records = real_data.main(["--jobs", "1", "--only", *names])
+    assert len(records) == len(names) and records["errors"].all() and records["refused"].isna().all()
+    assert records["default"].count() > 0 and "Over 1.2 times" in capsys.readouterr().out
 
 
 def test_the_benchmarks_run(capsys):

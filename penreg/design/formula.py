@@ -75,7 +75,7 @@ def read_formula(
     values = dict(zip(factors, evaluated[len(response) :]))
     notes += reader.notes
     for name, factor in factors.items():
-        notes += _settle_levels(factor, values[name])
+        notes += _settle_levels(factor, values[name], rows)
 
     schema = _lay_out(terms, copied, factors, values, response, rows.used, intercept)
     assert schema.recipe is not None
@@ -129,12 +129,13 @@ def _plain_columns(terms: list[Term], frame: pd.DataFrame) -> dict[Term, Hashabl
     }
 
 
-def _settle_levels(factor: Factor, evaluated: Evaluated) -> list[str]:
+def _settle_levels(factor: Factor, evaluated: Evaluated, rows: Rows) -> list[str]:
     """Give a factor of labels its levels; the result is what should be said about them."""
     if evaluated.is_numeric:
         return []
     labels, forced = evaluated.values, evaluated.forced
-    notes = check_is_a_factor(labels, factor.name) if forced is None else []
+    whole = None if factor.column is None or rows.frame is None else rows.frame[factor.column]
+    notes = check_is_a_factor(labels, factor.name, whole) if forced is None else []
     if forced is not None and forced.levels is not None:
         levels = pd.Series(list(forced.levels)).tolist()
     else:

@@ -60,10 +60,11 @@ def _words_among_numbers(labels: Any) -> list[str] | None:
     return words if is_factor and not any(map(_NUMBER.fullmatch, words)) else None
 
 
-def check_is_a_factor(column: pd.Series, name: str) -> list[str]:
+def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None = None) -> list[str]:
     """Refuse text that nobody asked to be a factor and that looks like numbers, identifiers or dates.
 
-    Gives a note where it is taken as a factor, but may not be meant as one.
+    Gives a note where it is taken as a factor, but may not be meant as one. `whole` is the column before rows
+    were dropped, which may have held its only word.
     """
     present = column.dropna()
     if isinstance(column.dtype, pd.CategoricalDtype) or is_boolean(column):
@@ -84,7 +85,7 @@ def check_is_a_factor(column: pd.Series, name: str) -> list[str]:
 
     many = len(labels) > _FEW_LEVELS
     if is_mostly(_NUMBER.fullmatch) or (many and is_mostly(_STARTS_LIKE_A_NUMBER.match)):
-        words = _words_among_numbers(labels)
+        words = _words_among_numbers(labels if whole is None else whole.dropna().astype(str).unique())
         if words is None:
             raise ValueError(
                 f"Column {name!r} looks like numbers or dates but was read as text, with values such as "

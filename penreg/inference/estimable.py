@@ -13,7 +13,7 @@ from penreg.solvers import linalg
 from penreg.solvers.matrix import Matrix
 
 _EXACT = 1e-8  # a leverage this close to 1 is 1
-_INVOLVED = 1e-6  # the cosine above which a contrast counts as reaching into the null space
+_INVOLVED = 1e-5  # the cosine above which a contrast counts as reaching into the null space
 # An error is withheld once this share of its variance cannot be seen; below that it is at most 0.5% short.
 MOST_UNSEEN = 0.01
 

@@ -77,7 +77,7 @@ class JeffreysLoss(AugmentedLoss):
     The information vanishes far out in every direction, so the minimum is always finite.
     """
 
-    can_separate = False
+    can_separate = has_exact_hessian = False
 
     def __init__(self, plain: Loss, Z: Array) -> None:
         super().__init__(plain)

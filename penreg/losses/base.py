@@ -35,6 +35,7 @@ class Loss(ABC):
     has_row_terms = True
     estimates_dispersion = False
     shifts_with_eta = False  # adding a constant to both y and eta changes nothing
+    has_exact_hessian = True
     has_walls = False  # it is far steeper across some directions than along the others
     can_separate = True  # the loss may keep falling forever along some direction
     _row_arrays: tuple[str, ...] = ("y", "freq", "prior", "offset", "trials")

@@ -32,7 +32,7 @@ from penreg.solvers.problem import LARGEST_RANK_CHECK
 from penreg.tuning.criteria import INFORMATION_CRITERIA
 from penreg.tuning.grid import checked_lams
 from penreg.tuning.procedure import Unpenalized
-from penreg.tuning.rules import Validation
+from penreg.tuning.rules import CV, Validation
 
 _SHARED_ARGUMENTS = (
     "penalty", "unpenalized", "penalty_weights", "penalty_groups", "standardize",
@@ -57,6 +57,7 @@ class PenalizedModel(LikelihoodModel):
     _saved_settings: ClassVar[tuple[str, ...]] = ()
     _has_intercept: ClassVar[bool] = True
     _title = "Penalized regression"
+    _default_cv: CV | None = None  # penreg.sklearn sets the folds of "auto" and "cv"
     firth: bool | None = False
     _ratio: str | None = None
 

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,12 +50,18 @@ def procedure_of(
     fallback = None
     if isinstance(lam, str):
         rule = choose("lam", lam, ("auto", *CRITERIA, "cv"))
-        folds, problem = Folds(min(5, len(model._sample.rows)), "min", 0), model._fitted_sample.problem
-        if rule == "auto":
+        problem = model._fitted_sample.problem
+        is_default = rule == "auto"
+        if is_default:
             rule = "cv" if problem.is_wide or estimator.method == "tcs_coordinatewise" else "gcv"
-            if not problem.loss.shifts_with_eta:
-                fallback = Fallback(folds if rule == "gcv" else None, model.firth is None)
-        rule = folds if rule == "cv" else rule
+        if rule == "cv":
+            rule = _default_folds(model)
+        if is_default and not problem.loss.shifts_with_eta:
+            folds = None
+            if rule == "gcv" and problem.loss.events() is not None:
+                with suppress(ValueError):  # folds that cannot be made are no reason to refuse GCV's fit
+                    folds = _default_folds(model)
+            fallback = Fallback(folds, model.firth is None)
     elif isinstance(lam, CV):
         rule = _folds(model, lam)
     elif isinstance(lam, Validation):
@@ -80,6 +87,10 @@ def procedure_of(
     if lams is not None and isinstance(rule, float | Prior):
         raise ValueError(f"lams is a grid to search, but lam={lam!r} searches none; give only one of them.")
     return Penalized(estimator, rule, None if lams is None else checked_lams(lams), fallback)
+
+
+def _default_folds(model: "PenalizedModel") -> Folds:
+    return _folds(model, model._default_cv or CV(min(5, len(model._sample.rows))))
 
 
 def _folds(model: "PenalizedModel", cv: CV) -> Folds:

@@ -1,5 +1,7 @@
 """The ordinary fit of a few columns, by damped Newton steps."""
 
+from collections import deque
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,9 @@ from penreg._typing import Array
 from penreg.losses.base import Loss
 from penreg.solvers import linalg
 from penreg.solvers.matrix import Matrix
+
+_KEPT_SECANTS = 12
+_CLOSE = 1e-4  # after steps that gain less than this share of the loss, the curvature hardly changes
 
 
 class Point(NamedTuple):
@@ -35,6 +40,19 @@ def loss_change(measured: Any, by_gradients: Any, typical: float) -> Any:
     return np.where(np.abs(measured - by_gradients) <= 1e-8 * typical, by_gradients, measured)
 
 
+def _corrected(hessian: Array, secants: Iterable[tuple[Array, Array]]) -> Array:
+    """An approximate Hessian, made by the BFGS formula to agree with what the last steps found."""
+    for step, change in secants:
+        pushed = hessian @ step
+        if change @ step > 1e-8 * (pushed @ step) > 0:
+            hessian = (
+                hessian
+                + np.outer(change, change / (change @ step))
+                - np.outer(pushed, pushed / (pushed @ step))
+            )
+    return hessian
+
+
 def newton(
     X: Matrix,
     loss: Loss,
@@ -52,9 +70,10 @@ def newton(
     typical, hessian, last_gain = abs(point.value), gram, np.inf
     if X.p == 0 or not np.isfinite(typical):
         return point
+    secants: deque[tuple[Array, Array]] = deque(maxlen=0 if loss.has_exact_hessian else _KEPT_SECANTS)
     for steps in range(1, (min(maxiter, 3) if loss.quadratic else maxiter) + 1):
         if hessian is None or not loss.quadratic:
-            hessian = loss.hessian(X, point.eta)
+            hessian = _corrected(loss.hessian(X, point.eta), secants)
         slope = point.gradient + ridge * point.coef
         step = -linalg.solve(hessian + np.diag(ridge) if np.ndim(ridge) else hessian, slope)
         gain = -slope @ step
@@ -72,5 +91,7 @@ def newton(
             step = step / 2
         else:
             break
+        if gain < _CLOSE * typical:
+            secants.append((step, trial.gradient - point.gradient))
         point = trial
     return point

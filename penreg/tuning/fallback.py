@@ -17,7 +17,10 @@ from penreg.tuning.estimator import Estimator
 # Events for each selected column. Below five a logistic or Cox fit is unreliable (Vittinghoff and McCulloch,
 # 2007); below ten (Peduzzi et al., 1996) it is once the columns were picked from very many.
 _LEAST_PER_SELECTED, _SAFE_PER_SELECTED, _LEAST_PER_CANDIDATE = 5, 10, 3
-_LEAST_ROWS_FOR_FOLDS = 20
+_LEAST_OBSERVATIONS, _LEAST_ROWS = (
+    20,
+    10,
+)  # for five folds; a row with a frequency weight stays in one of them
 # SCAD and MCP stop shrinking a large coefficient, which with few events is often large by chance. Half a
 # ridge keeps every estimate finite, and on real data did harm less often than a tenth.
 _L1_RATIO = 0.5
@@ -51,7 +54,12 @@ def _why_gcv_fails(choice: Choice) -> str:
     """Empty if it does not, or if cross-validation could do no better."""
     problem, criteria = choice.method.problem, choice.criteria
     events = problem.loss.event_count()
-    if events is None or criteria is None or problem.X.n < _LEAST_ROWS_FOR_FOLDS:
+    if (
+        events is None
+        or criteria is None
+        or problem.loss.nobs < _LEAST_OBSERVATIONS
+        or problem.X.n < _LEAST_ROWS
+    ):
         return ""
     size = criteria.parameters[np.argmax(criteria.solutions.lams == choice.fit.lams[0])]
     selected = size - problem.unit.any()

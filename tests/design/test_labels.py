@@ -49,6 +49,11 @@ def test_a_word_among_a_few_numbers_is_a_factor_with_a_warning():
         assert len(penreg.ols("y ~ g", with_labels(["4", "6", "8", "rotary"])).fit(0).params) == 4
 
 
+def test_a_band_still_counts_when_its_rows_are_dropped():
+    data = with_labels(["1", "2", "3+"]).assign(a=lambda d: d["a"].mask(d["g"] == "3+"))
+    assert penreg.ols("y ~ a + g", data).exog_names == ["Intercept", "g[T.2]", "a"]
+
+
 def test_the_column_behind_a_status_is_not_a_predictor():
     assert penreg.cox("time ~ .", PBC, status=PBC["status"] == 2).exog_names == ["age", "bili"]
     dead = (PBC["status"] == 2).to_numpy()
