@@ -10,7 +10,7 @@ import pandas as pd
 
 CARET = "In Python '^' is not a power. Write I(x ** 2) for a square, and (a + b) ** 2 for interactions."
 
-_OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
+OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
     ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow,
     ast.MatMult: operator.matmul, ast.BitAnd: operator.and_, ast.BitOr: operator.or_,
@@ -36,7 +36,9 @@ def _cast(value: Any, kind: type) -> Any:
 
 
 def widened(value: Any) -> Any:
-    """Small and unsigned integers as int64, and half floats as float64."""
+    """Small and unsigned integers as int64, half floats as float64, and truth values without gaps as bool."""
+    if isinstance(value, pd.Series) and value.dtype == object:
+        return value.astype(bool) if pd.api.types.infer_dtype(value, skipna=False) == "boolean" else value
     if isinstance(value, pd.DataFrame):
         return value.apply(widened) if kind_of(value) == "i" and len(value) else value
     if not isinstance(value, np.ndarray | pd.Series | np.generic):
@@ -48,7 +50,7 @@ def widened(value: Any) -> Any:
 
 def binary(kind: type, left: Any, right: Any) -> Any:
     """Integers stay integers, so that they still name levels, unless the result would not fit."""
-    apply, kinds = _OPERATORS[kind], {kind_of(left), kind_of(right)}
+    apply, kinds = OPERATORS[kind], {kind_of(left), kind_of(right)}
     if kind is ast.BitXor and not all(
         pd.Series(np.ravel(x)).dropna().isin([0, 1]).all() for x in (left, right)
     ):

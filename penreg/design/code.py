@@ -9,6 +9,7 @@ import builtins
 import copy
 import inspect
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ import patsy
 
 from penreg._typing import Array
 from penreg.design import arithmetic, gaps, transforms
+from penreg.design.columns import is_boolean
 from penreg.design.gaps import Value
 from penreg.design.transforms import Learned
 
@@ -86,6 +88,13 @@ def names_in(node: ast.AST, namespace: Any) -> tuple[list[Hashable], list[str]]:
     return list(dict.fromkeys(names)), [called_name(call) for call in calls]
 
 
+def is_summary(node: ast.AST, value: Any, count: int) -> bool:
+    """Whether `count` rows have been reduced to something like a mean, quartiles or the groups' means."""
+    if isinstance(value, np.ndarray | pd.Series) and value.ndim == 1:
+        return called_name(node) in _TABLE_SUMMARIES and len(value) != count
+    return pd.api.types.is_scalar(value)
+
+
 def _take(value: Any, rows: Array) -> Any:
     return value.iloc[rows] if isinstance(value, pd.Series | pd.DataFrame) else np.asanyarray(value)[rows]
 
@@ -95,10 +104,10 @@ class Run:
 
     def __init__(
         self, code: str, data: dict[Hashable, Any], count: int, namespace: dict[str, Any],
-        learned: dict[str, Learned], learn_from: Array | None = None,
+        learned: dict[str, Learned], learn_from: Array | None = None, as_numpy: bool = False,
     ) -> None:  # fmt: skip
         self._code, self._data, self._count, self._namespace = code, data, count, namespace
-        self._learned, self._learn_from = learned, learn_from
+        self._learned, self._learn_from, self._as_numpy = learned, learn_from, as_numpy
         self.may_mix_rows = False  # whether some step could have looked at other rows than its own
         self.forgot = False  # whether a summary had to be taken from these rows, as with a format-1 file
         self.extrapolated = np.zeros(count, dtype=bool)
@@ -134,41 +143,46 @@ class Run:
     def _visit(self, node: ast.expr) -> Value:
         source = self._source(node) if isinstance(node, ast.Call | ast.Subscript) else ""
         known = self._learned.get(source)
-        if known is not None and known.kind == "summary":
+        if known is not None and known.kind in ("summary", "constant"):
             return Value(known.values["value"])
         if isinstance(node, ast.Constant):
             found = Value(node.value)
         elif isinstance(node, ast.Name):
             found = self._variable(node.id)
         elif isinstance(node, ast.BinOp):
-            left, right, kind = self._visit(node.left), self._visit(node.right), type(node.op)
-            value = arithmetic.binary(kind, left.value, right.value)
-            found = Value(value, gaps.of_operator(kind, [left, right], self._count))
-            self.may_mix_rows |= kind is ast.MatMult
+            found = self._operations(node)
         elif isinstance(node, ast.Call):
             found = self._call(node, source)
         elif isinstance(node, _STEPWISE) and not any(isinstance(n, ast.Starred) for n in ast.walk(node)):
             found = self._step(node)
         else:
             found = self._whole(node)
-        if source and found.gaps is not None and self._is_summary(node, found.value):
+        if source and found.gaps is not None and is_summary(node, found.value, self._count):
             self.forgot |= self._learn_from is None
             if self._learn_from is not None:
                 self._learned[source] = Learned("summary", {"value": found.value})
             return Value(found.value)
-        return found._replace(value=arithmetic.widened(found.value))
+        return found if self._as_numpy else found._replace(value=arithmetic.widened(found.value))
 
-    def _is_summary(self, node: ast.expr, value: Any) -> bool:
-        """Whether the rows have been reduced to something like a mean, quartiles or the groups' means."""
-        if isinstance(value, np.ndarray | pd.Series) and value.ndim == 1:
-            return called_name(node) in _TABLE_SUMMARIES and len(value) != self._count
-        return pd.api.types.is_scalar(value)
+    def _operations(self, node: ast.expr) -> Value:
+        """A loop, because a long sum is a deep tree."""
+        pending = []
+        while isinstance(node, ast.BinOp):
+            pending.append((type(node.op), node.right))
+            node = node.left
+        left = self._visit(node)
+        for kind, operand in reversed(pending):
+            right = self._visit(operand)
+            apply = arithmetic.OPERATORS[kind] if self._as_numpy else partial(arithmetic.binary, kind)
+            left = Value(apply(left.value, right.value), gaps.of_operator(kind, [left, right], self._count))
+            self.may_mix_rows |= kind is ast.MatMult
+        return left
 
     def _whole(self, node: ast.expr) -> Value:
         """A lambda, a comprehension or the like is left to Python."""
         names = [name for name in names_in(node, self._namespace)[0] if name in self._data]
         space = {**BUILT_IN, **self._namespace, "Q": lambda name: self._variable(name).value}
-        space |= {name: self._data[name] for name in names if isinstance(name, str)}
+        space |= {name: self._visit(ast.Name(name)).value for name in names if isinstance(name, str)}
         self.may_mix_rows |= bool(names)
         value = eval(compile(ast.Expression(node), "<formula>", "eval"), space)
         handled = gaps.TESTS.intersection(map(called_name, ast.walk(node)))
@@ -192,6 +206,10 @@ class Run:
         for name, child in ast.iter_fields(node):
             setattr(step, name, stand_in(child))
         space = {name: operand.value for name, operand in operands.items()}
+        is_negation = isinstance(getattr(node, "op", None), ast.Invert) and not self._as_numpy
+        first = space.get("_0")
+        if is_negation and isinstance(first, pd.Series) and (is_boolean(first) or first.isna().all()):
+            space["_0"] = first.astype(bool)  # with gaps its values are Python's, whose ~True is -2
         value, found = (
             eval(compile(ast.Expression(step), "<formula>", "eval"), space),
             gaps.union(operands.values()),
@@ -201,7 +219,7 @@ class Run:
         self.may_mix_rows = True
         if getattr(node, "attr", "") in ("shape", "size"):
             return Value(value)
-        owner = space["_0"]
+        owner = first
         picks_columns = getattr(getattr(owner, "obj", owner), "ndim", 1) == 2 and hasattr(value, "shape")
         return Value(value, gaps.missing_in(value, self._count) if picks_columns else found)
 
@@ -253,7 +271,8 @@ class Run:
             return target(*inputs[1 : 1 + len(args)], **dict(zip(keywords, inputs[1 + len(args) :])))
 
         self.may_mix_rows |= not isinstance(function, np.ufunc) and function is not np.where
-        result = arithmetic.without_overflow(call, [part.value for part in parts])
+        inputs = [part.value for part in parts]
+        result = call(inputs) if self._as_numpy else arithmetic.without_overflow(call, inputs)
         return Value(result, self._gaps_after(node, function, call, parts, result))
 
     def _gaps_after(
@@ -262,6 +281,8 @@ class Run:
         """`parts` are the function or its owner, then the arguments."""
         name, count = called_name(node), self._count
         keywords = [keyword.arg or "" for keyword in node.keywords]
+        if isinstance(parts[0].value, pd.DataFrame):  # pandas chooses the columns, and skips their gaps
+            return gaps.missing_in(result, count)
         if function is np.where and len(parts) == 4:
             return gaps.of_choice([parts[1]], [parts[2]], parts[3], count)
         if name in ("where", "mask") and isinstance(parts[0].value, pd.Series) and len(parts) == 3:
@@ -288,7 +309,7 @@ class Run:
 
     def _binned(self, function: Any, source: str, args: list[Any], keywords: dict[str, Any]) -> Any:
         if source in self._learned:
-            return transforms.apply_bins(self._learned[source], args[0])
+            return transforms.apply_bins(self._learned[source], args[0] if args else keywords["x"])
         binned, learned = transforms.learn_bins(function, args, keywords)
         self.forgot |= self._learn_from is None
         if self._learn_from is not None:
@@ -314,7 +335,7 @@ class Run:
                 return Value(np.full(count, np.nan), missing)
             if any(arithmetic.kind_of(x) == "f" and np.isinf(np.asarray(x)).any() for x in on(rows)[0]):
                 raise ValueError(f"{source} is given an infinite value; fix or remove such rows")
-            learned = transforms.learn(function, *on(rows))
+            learned = transforms.learn(function, *on(rows), count)
             self.forgot |= self._learn_from is None
             if self._learn_from is not None:
                 self._learned[source] = learned

@@ -66,6 +66,24 @@ def plain(column: pd.Series) -> pd.Series:
     return pd.Series(values, index=column.index, name=column.name, dtype=values.dtype)
 
 
+def dtype_of(column: pd.Series) -> str | tuple[list[Any], bool]:
+    """NumPy's letter for the dtype; of a categorical, the levels and whether they are ordered."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.categories.tolist(), bool(column.cat.ordered)
+    return column.dtype.kind
+
+
+def as_kind(column: pd.Series, kind: str) -> pd.Series:
+    """Undo what gaps do to a dtype: whole numbers become floats, and so does text that is all gaps."""
+    if kind == "O" and column.isna().all():
+        return column.astype(object)
+    if kind == "f" and column.dtype.kind in "iu":
+        return column.astype(float)
+    if kind in "iu" and column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53)).all():
+        return column.astype(np.int64)
+    return column
+
+
 def is_boolean(column: pd.Series) -> bool:
     return column.dtype == bool or (column.dtype == object and types.infer_dtype(column) == "boolean")
 

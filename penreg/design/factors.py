@@ -1,7 +1,5 @@
 """The factors of a formula: evaluating them, and remembering enough to do it again on new rows."""
 
-import ast
-import importlib
 import types
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
@@ -13,9 +11,10 @@ import patsy
 
 from penreg._messages import listing, unknown, warn
 from penreg._typing import Array
-from penreg.design import columns
-from penreg.design.arithmetic import widened
+from penreg.design import columns, outside
 from penreg.design.code import OWN_CALLS, Forced, Run, names_in, parsed
+from penreg.design.gaps import missing_in
+from penreg.design.outside import Importable
 from penreg.design.terms import Expression
 from penreg.design.transforms import Learned
 
@@ -61,31 +60,6 @@ class Evaluated(NamedTuple):
         return pd.Index(np.ravel(ours), object).equals(pd.Index(np.ravel(theirs), object))
 
 
-@dataclass(frozen=True)
-class Importable:
-    """A module, or "module:name" in one, that is imported only when it is used."""
-
-    address: str
-
-    def imported(self) -> Any:
-        module, _, name = self.address.partition(":")
-        try:
-            found = importlib.import_module(module)
-            return getattr(found, name) if name else found
-        except (ImportError, AttributeError) as error:
-            raise ValueError(
-                f"The saved result uses {self.address!r}, which cannot be imported here: {error}."
-            ) from None
-
-
-def with_imports(value: Any) -> Any:
-    if type(value) is dict:
-        return {key: with_imports(each) for key, each in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(with_imports, value))
-    return value.imported() if isinstance(value, Importable) else value
-
-
 @dataclass(eq=False)
 class Factor:
     """Plain data, apart from the user's own objects in `namespace`."""
@@ -97,18 +71,19 @@ class Factor:
     learned: dict[str, Learned] = field(default_factory=dict)  # by the text of each call, such as bs(x, 4)
     levels: list[Any] | None = None
     tables: dict[str, list[Hashable]] = field(default_factory=dict)  # the columns of d that d['x'] reads
-    # The levels of each categorical variable and whether they are ordered; None if that was not recorded.
-    categories: dict[Hashable, tuple[list[Any], bool]] | None = None
+    # Of each variable in the fitted rows, as `columns.dtype_of` gives it.
+    dtypes: dict[Hashable, str | tuple[list[Any], bool]] = field(default_factory=dict)
     mixes_rows: bool = False  # whether a row's value depends on the other rows, as a rank does
+    as_numpy: bool = False  # fitted by a release whose arithmetic was NumPy's, overflow and all
 
     @classmethod
-    def of(cls, expression: Expression, frame: pd.DataFrame, outside: Mapping[str, Any]) -> "Factor":
+    def of(cls, expression: Expression, frame: pd.DataFrame, callers: Mapping[str, Any]) -> "Factor":
         if expression.column is not None:
             return cls(expression.name, expression.column, [expression.column])
-        read, called = names_in(parsed(expression.name), outside)
+        read, called = names_in(parsed(expression.name), callers)
         variables = [name for name in read if name in frame]
         wanted = [name for name in read if name not in frame] + [n for n in called if n not in OWN_CALLS]
-        namespace = {name: outside[name] for name in wanted if isinstance(name, str) and name in outside}
+        namespace = {name: callers[name] for name in wanted if isinstance(name, str) and name in callers}
         # Knots or levels that the caller edits later must not change a prediction.
         namespace |= {
             name: each.copy()
@@ -127,51 +102,41 @@ class Factor:
         }
         return vars(self) | {"namespace": namespace}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {"tables": {}, "dtypes": {}, "as_numpy": True} | state
+        )  # a format-1 release had none
+
     @property
     def columns_read(self) -> list[Hashable]:
         return [*self.variables, *(name for names in self.tables.values() for name in names)]
 
     def row_variables(self, counts: tuple[int, int]) -> dict[str, Any]:
         """Hand over the caller's variables that have a value for each row; from now on they are columns."""
-        found = {
-            name: self.namespace.pop(name)
-            for name, value in list(self.namespace.items())
-            if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list)
-            and getattr(value, "ndim", 1) > 0
-            and len(value) in counts
-        }
+        candidates = {name: outside.as_rows(value, counts) for name, value in self.namespace.items()}
+        long = {name: value for name, value in candidates.items() if value is not None}
+        if not long:
+            return {}
+        constants, read = outside.summaries(self.name, self.namespace, long)
+        self.learned = {source: Learned("constant", {"value": value}) for source, value in constants.items()}
+        found = {name: value for name, value in long.items() if name in read}
         for name, value in found.items():
             if isinstance(value, pd.DataFrame):
-                self.tables[name] = self._columns_picked(name, value)
+                self.tables[name] = outside.columns_picked(self.name, self.namespace, name, value)
                 found[name] = value[self.tables[name]]
             else:
                 self.variables.append(name)
+        self.namespace = {name: value for name, value in self.namespace.items() if name not in long}
         return found
-
-    def _columns_picked(self, name: str, table: pd.DataFrame) -> list[Hashable]:
-        """Those that the code takes as d.x or d['x']; all of them if it uses d in any other way."""
-        nodes: list[Any] = list(ast.walk(parsed(self.name)))
-        uses = [node for node in nodes if getattr(getattr(node, "value", None), "id", None) == name]
-        picked: list[Hashable] = []
-        for use in uses:
-            try:
-                key = getattr(use, "attr", None) or eval(ast.unparse(use.slice), {}, self.namespace)
-                picked += list(table[key if isinstance(key, list) else [key]].columns)
-            except Exception:  # a method or a position, not a column
-                return list(table.columns)
-        is_all = len(uses) < sum(getattr(node, "id", None) == name for node in nodes)
-        return list(table.columns if is_all else dict.fromkeys(picked))
 
     def learn(self, inputs: Inputs, count: int, rows: Array) -> tuple[Evaluated, Array]:
         """The values in all `count` rows, and where they are extrapolated; splines and the like learn from
         those marked in `rows`."""
         if self.column is not None:
             return _classify(inputs[self.column], self.name, count), np.zeros(count, dtype=bool)
-        self.learned = {}
-        self.categories = {
-            name: (each.cat.categories.tolist(), bool(each.cat.ordered))
-            for name, each in inputs.items()
-            if isinstance(getattr(each, "dtype", None), pd.CategoricalDtype)
+        self.learned = {source: each for source, each in self.learned.items() if each.kind == "constant"}
+        self.dtypes = {
+            name: columns.dtype_of(each) for name, each in inputs.items() if isinstance(each, pd.Series)
         }
         evaluated, run = self._run(inputs, count, rows)
         self.mixes_rows = run.may_mix_rows and self._depends_on_company(inputs, evaluated)
@@ -179,12 +144,13 @@ class Factor:
 
     @property
     def learns_from_rows_in_use(self) -> bool:
-        return any(each.kind not in ("summary", "bins") for each in self.learned.values())
+        return any(each.kind not in ("constant", "summary", "bins") for each in self.learned.values())
 
     def _depends_on_company(self, inputs: Inputs, evaluated: Evaluated) -> bool:
         present = np.flatnonzero(~evaluated.missing)
         scattered = np.random.default_rng(0).permutation(present)[: min(len(present) // 2, _MOST_PROBED_ROWS)]
-        for rows in (scattered, scattered[:2], present[:1], present[-1:]):
+        filled = [present[missing_in(each, len(evaluated.missing))[present]][:1] for each in inputs.values()]
+        for rows in (scattered, scattered[:2], present[:1], present[-1:], *filled):
             part = {
                 name: each.iloc[rows] if hasattr(each, "iloc") else each[rows]
                 for name, each in inputs.items()
@@ -220,23 +186,23 @@ class Factor:
 
     def _as_fitted(self, name: Hashable, column: pd.Series) -> pd.Series:
         """With the dtype of the fitted rows, on which a comparison such as grade > 'low' depends."""
-        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        if self.categories is None or not (is_categorical or name in self.categories):
+        fitted = self.dtypes.get(name)
+        if fitted is None or fitted == columns.dtype_of(column):
             return column
-        column = columns.plain(column.astype(object))
-        if name not in self.categories:
-            return column
-        levels, ordered = self.categories[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = columns.plain(column.astype(object))
+        if isinstance(fitted, str):
+            return columns.as_kind(column, fitted)
+        levels, ordered = fitted
         if not ordered and ".cat." not in self.name:
             levels = list(dict.fromkeys([*levels, *column.dropna().unique()]))
         codes = columns.codes_of(column, levels, repr(name))
         return pd.Series(pd.Categorical.from_codes(codes, levels, ordered), column.index, name=name)
 
     def _run(self, inputs: Inputs, count: int, learn_from: Array | None = None) -> tuple[Evaluated, Run]:
-        namespace = with_imports(self.namespace)
+        namespace = outside.with_imports(self.namespace)
         try:
-            data = {name: widened(each) for name, each in inputs.items()}
-            run = Run(self.name, data, count, namespace, self.learned, learn_from)
+            run = Run(self.name, inputs, count, namespace, self.learned, learn_from, self.as_numpy)
         except Exception as error:  # the user's code may raise anything
             texts = [
                 name for name, each in inputs.items() if getattr(each, "dtype", None) == np.dtype(object)

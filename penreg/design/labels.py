@@ -60,16 +60,17 @@ def _words_among_numbers(labels: Any) -> list[str] | None:
     return words if is_factor and not any(map(_NUMBER.fullmatch, words)) else None
 
 
-def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None = None) -> list[str]:
+def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None) -> list[str]:
     """Refuse text that nobody asked to be a factor and that looks like numbers, identifiers or dates.
 
-    Gives a note where it is taken as a factor, but may not be meant as one. `whole` is the column before rows
-    were dropped, which may have held its only word.
+    Gives a note where it is taken as a factor, but may not be meant as one. `whole` is the data's column
+    before rows were dropped, which may have held its only word; None if the labels come from code.
     """
     present = column.dropna()
     if isinstance(column.dtype, pd.CategoricalDtype) or is_boolean(column):
         return []
-    force = f"write C({name if name.isidentifier() else f'Q({name!r})'}); C() forces a factor"
+    is_code = whole is None or name.isidentifier() or name.startswith("Q(")
+    force = f"write C({name if is_code else f'Q({name!r})'}); C() forces a factor"
     kind = types.infer_dtype(present)
     if column.dtype != object or kind not in ("string", "mixed", "mixed-integer"):
         raise ValueError(

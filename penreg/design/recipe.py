@@ -14,9 +14,7 @@ from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import columns
 from penreg.design.factors import Evaluated, Factor
-from penreg.design.transforms import MOST_COLUMNS
-
-MOST_BYTES = 4 * 2**30
+from penreg.design.transforms import MOST_BYTES, MOST_COLUMNS
 
 # One product of factors, each with its contrast matrix (levels, columns), or None if it is numeric.
 Part = list[tuple[str, Array | None]]

@@ -42,6 +42,14 @@ class Rows:
     def keep_subset(self, subset: Any) -> Array:
         """Use the rows that `frame.loc[subset]` gives, in that order and with its repeats."""
         subset = subset(self.frame) if callable(subset) else to_pandas(subset)
+        values = np.asarray(subset)
+        if (
+            values.dtype.kind in "iuf"
+            and values.shape == (self.count,)
+            and self.count > 2
+            and np.isin(values, (0, 1)).all()
+        ):
+            raise ValueError("subset holds 0 and 1, which would be read as index labels; add .astype(bool).")
         try:
             picked = pd.Series(np.arange(self.count), self.index).loc[subset]
         except (KeyError, IndexError, ValueError, pd.errors.IndexingError) as error:

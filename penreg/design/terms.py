@@ -1,5 +1,6 @@
 """The algebra of a formula's terms: patsy's rules for + - * / : and **, with a limit on the work."""
 
+import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from keyword import iskeyword
@@ -61,9 +62,14 @@ def _merged(factors: Iterable[Expression]) -> Term:
     return tuple(distinct.values())
 
 
+def _share_no_factor(left: Terms, right: Terms) -> bool:
+    """Then every product is a new term, and their number is known before they are made."""
+    return frozenset().union(*left).isdisjoint(frozenset().union(*right))
+
+
 def interact(left: Terms, right: Terms) -> Terms:
     """left:right."""
-    if len(left) * len(right) > _MOST_PRODUCTS:
+    if len(left) * len(right) > (MOST_TERMS if _share_no_factor(left, right) else _MOST_PRODUCTS):
         raise _too_many()
     products: Terms = {}
     for left_key, left_term in left.items():
@@ -78,7 +84,10 @@ def interact(left: Terms, right: Terms) -> Terms:
 
 def cross(left: Terms, right: Terms) -> Terms:
     """left * right."""
-    return add(add(dict(left), right), interact(left, right))
+    terms = add(dict(left), right)
+    if len(terms) + len(left) * len(right) > MOST_TERMS and _share_no_factor(left, right):
+        raise _too_many()
+    return add(terms, interact(left, right))
 
 
 def nest(left: Terms, right: Terms) -> Terms:
@@ -89,6 +98,10 @@ def nest(left: Terms, right: Terms) -> Terms:
 
 def power(base: Terms, exponent: int) -> Terms:
     """base ** exponent: every product of up to that many terms."""
+    single, most = sum(len(key) == 1 for key in base), 0
+    for size in range(1, min(exponent, single) + 1):
+        if (most := most + math.comb(single, size)) > MOST_TERMS:
+            raise _too_many()
     terms, highest = dict(base), base
     for _ in range(1, min(exponent, len(base))):
         highest = interact(base, highest)

@@ -1,5 +1,7 @@
 """Calls in a formula that learn from the fitted rows, so that a new row's value depends on that row alone."""
 
+import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +13,7 @@ import patsy
 from penreg._messages import flag, whole_number
 from penreg._typing import Array
 
-MOST_COLUMNS = 10_000
+MOST_COLUMNS, MOST_BYTES = 10_000, 4 * 2**30
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class Learned:
 
 def poly(x: Any, degree: int = 1, raw: bool = False) -> Array:
     """R's poly(): orthonormal polynomials of degree 1 to `degree`, or with `raw` the plain powers."""
-    return apply(learn(poly, [x, degree, raw], {}), [x, degree, raw], {})
+    return apply(learn(poly, [x, degree, raw], {}, len(x)), [x, degree, raw], {})
 
 
 def _column(x: Any, name: str) -> Array:
@@ -37,10 +39,10 @@ def _column(x: Any, name: str) -> Array:
 def _learn_poly(x: Any, degree: int = 1, raw: bool = False) -> dict[str, Any]:
     """The three-term recurrence q_(k+1) = ((x - shift_k) q_k - length_k q_(k-1)) / length_(k+1)."""
     x, degree = _column(x, "poly"), whole_number("The degree of poly()", degree, 1)
-    if degree >= len(np.unique(x)) and (not flag("raw", raw) or degree > MOST_COLUMNS):
-        raise ValueError(f"the degree of poly() must be below the {len(np.unique(x))} distinct values")
-    if raw:
+    if flag("raw", raw):
         return {}
+    if degree >= len(np.unique(x)):
+        raise ValueError(f"the degree of poly() must be below the {len(np.unique(x))} distinct values")
     shifts, lengths = np.zeros(degree), np.full(degree + 1, np.sqrt(len(x)))
     before, current = 0 * x, np.full(len(x), 1 / lengths[0])
     for k in range(degree):
@@ -129,13 +131,28 @@ def is_stateful(function: Any) -> bool:
     return function is poly or hasattr(function, "__patsy_stateful_transform__")
 
 
-def learn(function: Any, args: list[Any], keywords: dict[str, Any]) -> Learned:
-    if function is poly:
-        return Learned("poly", _learn_poly(*args, **keywords))
-    kind = _PATSY_KINDS.get(function)
-    df: Any = keywords.get("df", args[1] if len(args) > 1 else None)
-    if kind in ("bs", "cr", "cc") and np.ndim(df) == 0 and (df or 0) > MOST_COLUMNS:
-        raise ValueError(f"df is above the limit of {MOST_COLUMNS:,} columns for one term")
+def _width(kind: str | None, args: list[Any], keywords: dict[str, Any]) -> int:
+    """About how many columns a call asks for."""
+    if kind == "te":
+        return math.prod(np.shape(each)[1] for each in args if np.ndim(each) == 2)
+    if kind not in ("poly", "bs", "cr", "cc"):
+        return 0
+    sizes: list[Any] = [*args[1:3], *(keywords.get(name) for name in ("df", "degree", "knots"))]
+    return max(len(size) if np.ndim(size) else size if isinstance(size, int) else 0 for size in sizes)
+
+
+def learn(function: Any, args: list[Any], keywords: dict[str, Any], count: int) -> Learned:
+    kind = "poly" if function is poly else _PATSY_KINDS.get(function)
+    if kind == "poly" and len(args) > 1 and np.ndim(args[1]):
+        raise ValueError("poly() takes one column; write poly(x, 2) * poly(z, 2)")
+    width = _width(kind, args, keywords)
+    if width > MOST_COLUMNS or 8 * width * count > MOST_BYTES:
+        raise ValueError(
+            f"{width:,} columns of {count:,} rows are above the limit of {MOST_COLUMNS:,} columns and "
+            f"{MOST_BYTES // 2**30} GB for one term"
+        )
+    if kind == "poly":
+        return Learned(kind, _learn_poly(*args, **keywords))
     transform = function.__patsy_stateful_transform__()
     transform.memorize_chunk(*args, **keywords)
     transform.memorize_finish()
@@ -157,27 +174,33 @@ def beyond_knots(learned: Learned, x: Any) -> Array | None:
 def chooses_bins(function: Any, args: list[Any], keywords: dict[str, Any]) -> bool:
     """Whether this is pandas.qcut, or pandas.cut with a number of bins."""
     bins = keywords.get("bins", args[1] if len(args) > 1 else ())
-    return bool(args) and (function is pd.qcut or (function is pd.cut and np.ndim(bins) == 0))
+    return function is pd.qcut or (function is pd.cut and np.ndim(bins) == 0)
 
 
 def learn_bins(function: Any, args: list[Any], keywords: dict[str, Any]) -> tuple[Any, Learned]:
     binned, edges = function(*args, **keywords | {"retbins": True})
-    categories = getattr(binned.dtype, "categories", None)
-    right = function is pd.qcut or keywords.get("right", args[2] if len(args) > 2 else True)
-    values = {
-        "edges": list(edges),
-        "right": right,
-        "labels": None if categories is None else list(categories),
-    }
+    given = inspect.signature(function).bind(*args, **keywords).arguments
+    values = {"edges": list(edges), "right": given.get("right", True), "labels": None}
+    if isinstance(binned.dtype, pd.CategoricalDtype):
+        levels, labels = list(binned.dtype.categories), given.get("labels")
+        values |= {
+            "levels": levels,
+            "ordered": binned.dtype.ordered,
+            "labels": list(levels if labels is None else labels),
+        }
     return binned, Learned("bins", values)
 
 
-def apply_bins(learned: Learned, x: Any) -> pd.Series:
+def apply_bins(learned: Learned, x: Any) -> Any:
     """A value beyond the fitted range goes into the outer bin."""
-    x, values = pd.Series(x), learned.values
-    codes = pd.Index(values["edges"][1:-1]).searchsorted(x, side="left" if values["right"] else "right")
+    column, values = pd.Series(x), learned.values
+    bins = pd.Index(values["edges"][1:-1]).searchsorted(column, side="left" if values["right"] else "right")
     if values["labels"] is None:
-        return pd.Series(codes, x.index).mask(x.isna())
-    return pd.Series(
-        pd.Categorical.from_codes(np.where(x.isna(), -1, codes), values["labels"], True), x.index
-    )
+        binned = pd.Series(bins, column.index).mask(column.isna())
+    else:
+        codes = np.array([values["levels"].index(label) for label in values["labels"]])[bins]
+        labels = pd.Categorical.from_codes(
+            np.where(column.isna(), -1, codes), values["levels"], values["ordered"]
+        )
+        binned = pd.Series(labels, column.index)
+    return binned if isinstance(x, pd.Series) else binned.values

@@ -172,8 +172,8 @@ def sandwich(
         meat = at_least(meat, information * loss.weight_scale / loss.total)
     matrix = bread @ meat @ bread
     unseen = _boundless(null, matrix)
-    # A ridge on many columns leaves residuals, although every row could be fitted exactly.
-    if X.p <= X.n / 2 or n_params == X.p:
+    # A ridge on as many columns as rows leaves residuals, although every row could be fitted exactly.
+    if X.p < X.n or n_params == X.p:
         fits = estimable.exact_fits(X, loss, gram, middle.clusters)
         if len(exact := fits.units):
             # What rests on a cluster's own effect depends on the columns, not on how far they are shrunk.

@@ -158,7 +158,7 @@ class OrdinaryFit:
         estimates, residual_df = self.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
         by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
         if middle.kind == "nonrobust":
-            is_known = self.dispersion == 1 or not loss.has_row_terms
+            is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
             df = np.full(len(estimates), np.inf if is_known else residual_df)
             return Inference(estimates, by_model * self.dispersion, df)
         directions = self.bread @ contrasts
@@ -214,8 +214,8 @@ class OrdinaryFit:
         sums = self.middle.independent_rows(self._scores, self.loss.freq)
         if len(sums) > _MOST_ADJUSTED_CLUSTERS:
             return sums * np.sqrt(self.middle.correction(self.loss, k))
-        spread, axes = np.linalg.eigh(self.model_bread)
-        root = np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
+        spread, axes = np.linalg.eigh(self.information)
+        root = 1 / np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
         whitened = self.Z @ (axes * root) * np.sqrt(self.weights)[:, None]
         adjusted = sums @ (axes * root)
         members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])

@@ -58,7 +58,8 @@ class PenalizedModel(LikelihoodModel):
     _has_intercept: ClassVar[bool] = True
     _title = "Penalized regression"
     _default_cv: CV | None = None  # penreg.sklearn sets the folds of "auto" and "cv"
-    firth: bool | None = False
+    _has_jeffreys_term: Any = False
+    firth: bool | None = None
     _ratio: str | None = None
 
     def __init__(
@@ -248,6 +249,15 @@ class PenalizedModel(LikelihoodModel):
         return {
             name: value for name, value in vars(self).items() if name not in ("_sample", "_fitted_sample")
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__dict__.pop("_sample", None)  # which a format-1 release pickled
+
+    @property
+    def _may_add_jeffreys(self) -> bool:
+        """Whether separation is left to the default fit to remedy."""
+        return self.firth is None and self._has_jeffreys_term
 
     def _other_rows(self, given: Any) -> Observations:
         """Validation or test data, read as the model's own were."""

@@ -153,6 +153,7 @@ class PenalizedCox(PenalizedModel):
     _has_intercept = False
     _title = "Penalized Cox regression"
     _ratio = "hazard ratio"
+    _has_jeffreys_term = True
     counts_days = False  # whether the times were given as durations
 
     def __init__(

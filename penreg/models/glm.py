@@ -66,14 +66,12 @@ class PenalizedGLM(PenalizedModel):
     ) -> None:  # fmt: skip
         self.family = families.as_family(family)
         self.firth = None if firth is None else flag("firth", firth)
-        if not families.has_jeffreys_term(self.family):
-            if self.firth:
-                raise ValueError(
-                    "firth=True is for binomial models with a link such as the logit or probit, and for "
-                    "Poisson and negative binomial models with the log link. Under separation in another "
-                    "model, use a penalty that keeps shrinking, such as 'lasso'."
-                )
-            self.firth = False
+        if self.firth and not self._has_jeffreys_term:
+            raise ValueError(
+                "firth=True is for binomial models with a link such as the logit or probit, and for Poisson "
+                "and negative binomial models with the log link. Under separation in another model, use a "
+                "penalty that keeps shrinking, such as 'lasso'."
+            )
         self.outcomes: list[Any] | None = None  # the two labels of a binary response; the second is the event
         if exposure is not None and not families.has_link(self.family, "Log"):
             raise ValueError("exposure applies only to the log link; use offset= instead.")
@@ -82,6 +80,10 @@ class PenalizedGLM(PenalizedModel):
     @property
     def _ratio(self) -> str | None:  # type: ignore[override]
         return ratio_name(self.family)
+
+    @property
+    def _has_jeffreys_term(self) -> bool:
+        return families.has_jeffreys_term(self.family)
 
     def _binomial_response(
         self, response: list[pd.Series], rows: Rows, training: bool

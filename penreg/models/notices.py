@@ -114,7 +114,7 @@ def not_converged(count: int, where: str) -> Notice:
 def separation(model: Any, diverging: Array) -> list[Notice]:
     if len(diverging) == 0:
         return []
-    firth = "give the model firth=True, " * (model.firth is None)
+    firth = "give the model firth=True, " * model._may_add_jeffreys
     text = (
         f"{_separation_along(model, model._sample.standardized.source[diverging])} and no standard error is "
         f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' "
@@ -130,6 +130,12 @@ def _separation_along(model: Any, diverging: Array) -> str:
 
 def _about_remedies(model: Any, choice: Choice) -> list[Notice]:
     notices = [Notice(choice.left_gcv, None)] if choice.left_gcv else []
+    if len(choice.held_back):
+        along = _separation_along(model, model._sample.standardized.source[choice.held_back])
+        text = (
+            f"{along} without a penalty. The sizes of those effects are the penalty's, more than the data's."
+        )
+        notices.append(Notice(text, SeparationWarning))
     if len(choice.remedied):
         notices.append(jeffreys_added(model, model._sample.standardized.source[choice.remedied]))
     return notices
@@ -150,7 +156,7 @@ def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) 
     # A table of counts may well be fitted exactly, and still has errors.
     is_a_table = fit.lams[0] == 0 and problem.loss.knows_dispersion and problem.loss.events() is None
     if (
-        not (notices or is_a_table)
+        not (notices or is_a_table or problem.has_jeffreys)
         and problem.can_interpolate
         and (found := saturation(problem, fit, method.selects))
     ):
@@ -176,7 +182,7 @@ def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) 
         notices += _about_weights_as_trials(model._sample.raw_loss)
     if choice.failures and not len(choice.remedied):
         notices.append(not_converged(choice.failures, "at other lambdas or in the folds"))
-    if choice.criteria is not None and not len(choice.remedied):
+    if choice.criteria is not None and not (len(choice.remedied) or len(choice.held_back)):
         path = choice.criteria.solutions
         notices += about_path(model, path, False) if not len(diverging) else []
         notices += _about_edge(choice, path, user_grid)

@@ -10,7 +10,7 @@ import numpy as np
 from penreg._messages import choose, flag, number, unknown, warn, whole_number
 from penreg.inference.covariance import COV_TYPES, Middle
 from penreg.losses.base import Loss
-from penreg.models.units import matched_sets
+from penreg.models.units import is_a_small_table, matched_sets
 from penreg.penalties import TCS
 from penreg.tuning.criteria import CRITERIA
 from penreg.tuning.cross_validation import Folds, Holdout
@@ -61,7 +61,7 @@ def procedure_of(
             if rule == "gcv" and problem.loss.events() is not None:
                 with suppress(ValueError):  # folds that cannot be made are no reason to refuse GCV's fit
                     folds = _default_folds(model)
-            fallback = Fallback(folds, model.firth is None)
+            fallback = Fallback(folds, model._may_add_jeffreys)
     elif isinstance(lam, CV):
         rule = _folds(model, lam)
     elif isinstance(lam, Validation):
@@ -129,6 +129,11 @@ def _default_middle(model: "PenalizedModel") -> Middle:
             "the trials, are the observations, and the errors are HC3."
         )
         return Middle("HC3", at_least_model=True, use_t=True, note=note)
+    if is_a_small_table(model._sample):
+        note = (
+            "The rows are too few for a sandwich, so the errors are model-based and assume no overdispersion."
+        )
+        return Middle("nonrobust", scale=loss.weight_scale, note=note)
     if (sets := matched_sets(loss)) is None:
         return Middle()
     note = (

@@ -85,6 +85,10 @@ class Path:
             "_table": self._table
         }
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("_criteria", None)  # which a format-1 release pickled
+
     def _without_data(self, model: Any) -> "Path":
         bare = copy.copy(self)
         bare.model = model

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from penreg import penalties
 from penreg._typing import Array
-from penreg.design.factors import Importable
+from penreg.design.outside import Importable
 from penreg.models import saved_objects
 
 _TEXTUAL: dict[str, tuple[type, Any]] = {

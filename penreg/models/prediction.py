@@ -12,6 +12,7 @@ from penreg.design.columns import as_numbers
 from penreg.design.new_data import new_rows, row_argument
 from penreg.design.rows import Rows
 from penreg.models.observations import Observations
+from penreg.models.unidentified import unidentified_rows
 
 
 def rows_to_predict(
@@ -33,6 +34,15 @@ def rows_to_predict(
             rows.require(~(values <= 0) | (name == "offset"), values, name, "it must be positive")
     shift = Observations(X, np.zeros(0), shifts).shift
     return X, 0.0 if shift is None else shift, rows
+
+
+def warn_of_unidentified(model: Any, X: Any, rows: Rows) -> None:
+    if model._observations is not None and len(lost := unidentified_rows(model._sample, X)):
+        warn(
+            f"The data cannot estimate the mean of {len(lost)} of these rows (the first is row "
+            f"{rows.label(int(lost[0]))!r}): no fitted row is like them, as with an empty cell. Their "
+            "predictions and intervals assume that the effects which were left out are 0."
+        )
 
 
 def weights_to_predict(model: Any, exog: Any, weights: Any, rows: Rows) -> Any:
@@ -57,6 +67,8 @@ def linear_predictor(X: Any, params: Array) -> Array:
 
 class Prediction:
     """Like the errors in the summary, these take the selection as given."""
+
+    _weights: Any = 1.0
 
     def __init__(self, results: Any, X: Any, shift: Any, labels: pd.Index | None, weights: Any) -> None:
         model, covariance = results.model, results._fit.covariance

@@ -67,7 +67,7 @@ class Uncertainty(NamedTuple):
 def uncertainty_of(model: Any, choice: Choice, middle: Middle) -> Uncertainty:
     sample, method = model._fitted_sample if middle.by_trial else model._sample, choice.method
     problem, lams, coef = sample.problem, choice.fit.lams, choice.coef
-    if method.problem.has_jeffreys and middle.kind != "nonrobust":
+    if (method.problem.has_jeffreys or choice.left_gcv) and middle.kind != "nonrobust":
         # A separated outcome leaves next to no residuals, from which a sandwich would infer no noise.
         middle = replace(middle, at_least_model=True)
     loss, active = problem.loss.plain, method.problem.active(coef)

@@ -1,4 +1,4 @@
-"""`results.bootstrap()`, and the drawing of samples that stability selection shares."""
+"""`results.bootstrap()`."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penreg._messages import listing, number, warn, whole_number
+from penreg._messages import listing, number, warn
 from penreg._typing import Array
 from penreg.inference.covariance import Middle
-from penreg.inference.resampling import bootstrap_counts, resample
-from penreg.models.options import cluster_codes
+from penreg.inference.resampling import bootstrap_counts
+from penreg.models.drawing import counted, draw_all, drawn_units
 from penreg.models.reporting import Reportable
 from penreg.models.sample import Sample
+from penreg.models.stability import StabilitySelection as StabilitySelection  # pickles name it here
 from penreg.models.unidentified import resting_on_one_unit, unidentified
-from penreg.models.units import holds_whole_strata, matched_sets
+from penreg.models.units import holds_whole_strata
 from penreg.report import plots
 from penreg.report.estimates import MOST_ROWS, Estimates, labelled, tidy
 from penreg.tuning.procedure import Penalized, Unpenalized
@@ -27,6 +28,8 @@ class Bootstrap(Reportable):
 
     A draw is NaN where its sample cannot estimate the coefficient, as when a level is absent from it.
     """
+
+    _unseen: Array = np.zeros(0, dtype=int)
 
     def __init__(
         self, results: Any, draws: Array, lams: Array, unit: str, notes: list[str], unseen: Array
@@ -112,40 +115,6 @@ def _whole_procedure(
     return columns, coefs[0], fit.lams[0], unsettled or separated, unidentified(part)
 
 
-def drawn_units(model: Any, middle: Middle, groups: Any) -> tuple[Array | None, str]:
-    """The cluster of each row that is fitted, if more than single rows are drawn, and what is drawn."""
-    sample, fitted = model._sample, model._fitted_sample
-    clusters = middle.clusters if groups is None else cluster_codes(model, groups)
-    if clusters is not None:
-        return clusters[np.searchsorted(sample.rows, fitted.rows)], "clusters"
-    if (sets := matched_sets(sample.raw_loss)) is not None:
-        return sets, "strata"
-    return None, "rows" if fitted is sample else "trials"
-
-
-def draw_all(
-    sample: Sample, middle: Middle, clusters: Array | None, draw: Any, statistic: Any, reps: Any, seed: Any,
-    n_jobs: Any,
-) -> tuple[list[Any], list[str]]:  # fmt: skip
-    reps, seed = whole_number("reps", reps, 2), whole_number("seed", seed, 0)
-    notes = []
-    if middle.kind == "HAC" and clusters is None:
-        notes.append("Drawing single rows ignores serial correlation; pass groups= with blocks of time.")
-    counts = partial(draw, sample.raw_loss.freq, clusters)
-    outcomes, failures = resample(counts, statistic, reps, seed, n_jobs, "samples")
-    if failures:
-        notes.append(
-            f"{len(failures)} of the {reps} samples could not be fitted and are left out: {failures[0]}"
-        )
-    return outcomes, notes
-
-
-def counted(names: list[Hashable], counts: Array) -> str:
-    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    rest = f", and {len(order) - 8} more" * (len(order) > 8)
-    return ", ".join(f"{names[j]!r} in {counts[j]}" for j in order[:8]) + rest
-
-
 def bootstrap(
     results: Any,
     procedure: Penalized | Unpenalized,
@@ -185,4 +154,7 @@ def bootstrap(
         )
     for note in notes:
         warn(note)
+    unseen = np.union1d(
+        unseen, never_identified[~draws[:, never_identified].any(axis=0)]
+    )  # left out of every fit
     return Bootstrap(results, draws, np.array([outcome[2] for outcome in outcomes]), unit, notes, unseen)

@@ -19,7 +19,13 @@ from penreg.models.hypotheses import Hypotheses
 from penreg.models.influence import Influence
 from penreg.models.margins import Margins, margins
 from penreg.models.path import Path
-from penreg.models.prediction import Prediction, linear_predictor, rows_to_predict, weights_to_predict
+from penreg.models.prediction import (
+    Prediction,
+    linear_predictor,
+    rows_to_predict,
+    warn_of_unidentified,
+    weights_to_predict,
+)
 from penreg.models.record import Record, record_of, uncertainty_of
 from penreg.models.reporting import Reportable
 from penreg.models.resampled import Bootstrap, bootstrap
@@ -115,6 +121,8 @@ class PenalizedResults(Reportable, Hypotheses):
             With `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`.
         """
         X, shift, rows = rows_to_predict(self.model, exog, transform, offset, exposure)
+        if exog is not None:
+            warn_of_unidentified(self.model, X, rows)
         return Prediction(self, X, shift, rows.labels, weights_to_predict(self.model, exog, weights, rows))
 
     @property

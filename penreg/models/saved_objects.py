@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 from statsmodels.robust import norms
 
 from penreg import penalties
-from penreg.design.factors import Importable, with_imports
+from penreg.design.outside import Importable, with_imports
 
 _CONTRASTS = (patsy.Treatment, patsy.Sum, patsy.Helmert, patsy.Diff, patsy.Poly, patsy.ContrastMatrix)
 _FORMAT_1_TRANSFORMS = {

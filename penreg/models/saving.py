@@ -41,7 +41,7 @@ def _cause(results: Any, error: UnsavableError) -> str:
             if hasattr(model, name)
         ),
         ("the labels of the response or strata", [getattr(model, x) for x in model._saved_settings], as_text),
-        *((f"the levels of {each.name}", [each.levels, each.categories], as_text) for each in factors),
+        *((f"the levels of {each.name}", [each.levels, each.dtypes], as_text) for each in factors),
         *(
             (
                 f"the formula's {each.name}",

@@ -12,7 +12,7 @@ from penreg._messages import number, warn, whole_number
 from penreg._typing import Array
 from penreg.inference.covariance import Middle
 from penreg.inference.resampling import half_sample_counts
-from penreg.models.resampled import counted, draw_all, drawn_units
+from penreg.models.drawing import counted, draw_all, drawn_units
 from penreg.models.sample import Sample
 from penreg.penalties.piecewise import follows_its_pieces
 from penreg.report import plots

@@ -34,7 +34,7 @@ _MODELS: dict[str, Any] = {"ols": PenalizedOLS, "glm": PenalizedGLM, "rlm": Pena
 _RECORDS: dict[str, tuple[type, str]] = {
     "schema": (Schema, "response names unit labelled terms margins recipe formula sources by_name"),
     "recipe": (Recipe, "names copied copied_at parts factors response"),
-    "factor": (Factor, "name column variables namespace learned levels tables categories mixes_rows"),
+    "factor": (Factor, "name column variables namespace learned levels tables dtypes mixes_rows as_numpy"),
     "learned": (Learned, "kind values"),
     "roles": (Roles, "weights groups unit standardize"),
     "group": (Group, "name columns margins"),
@@ -126,6 +126,7 @@ def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
     if state["format"] == 1 and recipe is not None:
         for factor in [*recipe["response"], *recipe["factors"].values()]:
             factor["learned"] = _learned_by_call(factor["name"], factor["learned"])
+            factor["as_numpy"] = True
     return state
 
 

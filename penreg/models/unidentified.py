@@ -1,11 +1,15 @@
 """`inference.estimable`, asked of a whole sample and answered in the model's own columns."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from penreg._typing import Array
 from penreg.inference import estimable
 from penreg.models.sample import Sample
 from penreg.solvers import linalg
+from penreg.solvers.problem import LARGEST_RANK_CHECK
 
 
 def unidentified(sample: Sample) -> Array:
@@ -30,6 +34,21 @@ def _has_a_second_intercept(sample: Sample) -> bool:
     signs = np.sign(np.einsum("ij,ij->j", X.dense(copies), X.dense(twins)))
     is_shifted = ~np.isclose(z.mean[copies] / z.sd[copies], signs * z.mean[twins] / z.sd[twins])
     return bool(is_shifted.any() or z.mean[(z.sd == 0) & (z.unit == 0)].any())
+
+
+def unidentified_rows(sample: Sample, X: Any) -> Array:
+    """The new rows that break a relation which held in all the fitted ones, as an empty cell's rows do."""
+    sample = sample.ungrouped()
+    z, problem = sample.standardized, sample.problem
+    is_checked = problem.is_checked_for_rank and problem.X.p <= LARGEST_RANK_CHECK and z.unit.any()
+    if not (is_checked and (problem.held.any() or problem.aliased or z.copies)):
+        return np.zeros(0, dtype=int)
+    X, is_constant = X.toarray() if sparse.issparse(X) else X, z.sd == 0
+    null = estimable.null_space(problem.X.gram(problem.loss.weights, np.flatnonzero(~is_constant)))
+    Z = ((X - z.centre) * z.gain)[:, ~is_constant]
+    is_moved = np.abs(X - z.mean)[:, is_constant] > 1e-9 * np.abs(z.mean[is_constant])
+    is_off = np.linalg.norm(Z @ null, axis=1) > 1e-4 * (1 + np.linalg.norm(Z, axis=1))  # beyond rounding
+    return np.flatnonzero(is_moved.any(axis=1) | is_off)
 
 
 def resting_on_one_unit(sample: Sample, clusters: Array | None) -> Array:

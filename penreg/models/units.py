@@ -7,12 +7,15 @@ import numpy as np
 from scipy import special
 
 from penreg._typing import Array
+from penreg.inference.covariance import leverages
 from penreg.losses.base import Loss
+from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
 from penreg.models.sample import Sample
+from penreg.solvers import linalg
 from penreg.solvers.problem import LARGEST_RANK_CHECK
 
-# Pearson's test of the full model decides whether grouped counts vary as binomial ones do. To treat
+# A test of the full model decides whether grouped counts vary as binomial ones do. To treat
 # overdispersed counts as binomial is the harmful mistake, so that side is tested at the laxer level.
 _OVERDISPERSED_AT, _UNDERDISPERSED_AT = 0.05, 0.01
 _LEAST_RESIDUAL_CELLS = 5  # fewer say nothing usable about the variance between cells
@@ -35,21 +38,40 @@ def spread_of_counts(sample: Sample) -> Spread:
     problem = replace(sample, jeffreys=False).problem if sample.jeffreys else sample.problem
     if len(problem.usable) > min(max(problem.X.n, _SMALL_TABLE), LARGEST_RANK_CHECK):
         return Spread(False)
-    mean = np.clip(loss.family.link.inverse(loss.with_offset(problem.unpenalized.eta)), 0, 1)  # type: ignore[attr-defined]
+    assert isinstance(loss, BinomialLoss)
+    eta, X = problem.unpenalized.eta, problem.X.take(problem.independent)
+    mean = np.clip(loss.family.link.inverse(loss.with_offset(eta)), 0, 1)
+    weights = loss.information(eta)
+    room = np.maximum(1 - leverages(X, weights, linalg.inverse(X.gram(weights))) / loss.freq, 0.0)
     variance = mean * (1 - mean)
-    varies = loss.trials * variance > 1e-5  # not the cells that a separated fit reproduces
-    freq, trials, variance = loss.freq[varies], loss.trials[varies], variance[varies]
-    df = freq.sum() - len(problem.independent) * freq.sum() / loss.nobs
-    if df < 0.5:
+    # Single trials say nothing of this, and neither do the cells that a separated fit reproduces.
+    tells = (loss.trials * variance > 1e-5) & (loss.trials > 1)
+    freq, n, y, mean, variance, room = (
+        x[tells] for x in (loss.freq, loss.trials, loss.y, mean, variance, room)
+    )
+    if (df := freq @ room) < 0.5:
         return Spread(True)
-    dispersion = float(freq @ (trials * (loss.y - mean)[varies] ** 2 / variance) / df)
-    # Small counts have heavier tails than the normal, which Satterthwaite's degrees of freedom allow for.
-    shape = df * 2 / max(np.average(2 + (1 - 6 * variance) / (trials * variance), weights=freq), 2)
+    # Tarone's score statistic for a correlation within cells, which for equal cells is close to Pearson's.
+    residuals, expected = n * (y - mean), freq @ ((n - 1) * room)
+    dispersion = max(
+        float(freq @ ((residuals**2 - (1 - 2 * mean) * residuals) / variance - 1) / expected), 0.0
+    )
+    shape = expected**2 / (freq @ (n * (n - 1) * room))  # Satterthwaite's degrees of freedom
     upper_tail = special.chdtrc(shape, shape * dispersion)
-    is_testable = df >= _LEAST_RESIDUAL_CELLS
+    is_testable = df >= _LEAST_RESIDUAL_CELLS - 1e-6
     if upper_tail < _OVERDISPERSED_AT or (is_testable and upper_tail > 1 - _UNDERDISPERSED_AT):
         return Spread(not is_testable, dispersion)
     return Spread(True)
+
+
+def is_a_small_table(sample: Sample) -> bool:
+    """Whether these are counts in so few rows that the residuals say nothing usable about their variance."""
+    loss = sample.raw_loss
+    if not (loss.knows_dispersion and loss.has_row_terms) or isinstance(loss, BinomialLoss):
+        return False
+    columns = len(sample.problem.usable)
+    has_few_rows = loss.nobs - _LEAST_RESIDUAL_CELLS < columns <= max(loss.nobs, _SMALL_TABLE)
+    return bool(has_few_rows and (loss.y == loss.y.round()).all())
 
 
 def matched_sets(loss: Loss) -> Array | None:

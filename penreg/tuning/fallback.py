@@ -4,23 +4,24 @@ docs/real-data.md measures the result on real data.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from penreg._typing import Array
 from penreg.penalties import MCP, SCAD
+from penreg.solvers.problem import Problem
 from penreg.tuning.choice import Choice
 from penreg.tuning.criteria import Criteria
 from penreg.tuning.cross_validation import Folds
 from penreg.tuning.estimator import Estimator
 
-# Events for each selected column. Below five a logistic or Cox fit is unreliable (Vittinghoff and McCulloch,
-# 2007); below ten (Peduzzi et al., 1996) it is once the columns were picked from very many.
+# The usual rules of thumb: five events for each column at the least, and ten to be safe. On real data GCV
+# failed in about half of the fits that fell short of ten and had under three events for each candidate.
 _LEAST_PER_SELECTED, _SAFE_PER_SELECTED, _LEAST_PER_CANDIDATE = 5, 10, 3
-_LEAST_OBSERVATIONS, _LEAST_ROWS = (
-    20,
-    10,
-)  # for five folds; a row with a frequency weight stays in one of them
+# For five folds; a row with a frequency weight stays in one of them.
+_LEAST_OBSERVATIONS, _LEAST_ROWS = 20, 10
 # SCAD and MCP stop shrinking a large coefficient, which with few events is often large by chance. Half a
 # ridge keeps every estimate finite, and on real data did harm less often than a tenth.
 _L1_RATIO = 0.5
@@ -29,37 +30,37 @@ _RETUNED = np.geomspace(1, 0.02, 12)  # shares of the lambda that GCV chose befo
 
 @dataclass(frozen=True, eq=False)
 class Fallback:
-    folds: Folds | None  # None where lambda is not GCV's to begin with
+    folds: Folds | None  # None unless GCV chooses lambda for a binary or survival outcome
     remedies_separation: bool
 
     def checked(self, choice: Choice, search: Callable[..., Choice], estimator: Estimator) -> Choice:
         """`choice`, or what replaces it; `search` tunes again with another `rule` or `estimator`."""
         if len(choice.diverging) and not self.remedies_separation:
             return choice
-        if self.folds is not None and (why := _why_gcv_fails(choice)):
-            ridged = estimator if choice.method.problem.has_jeffreys else _with_ridge(estimator)
-            try:
-                choice = _unless_empty_is_as_good(search(rule=self.folds, estimator=ridged))
-            except ValueError:  # the events are too few to leave some in every training fold
-                pass
-            else:
-                also = f", and the penalty has a ridge share of {1 - _L1_RATIO:.1f}" * (
-                    ridged is not estimator
-                )
-                choice.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
+        can_leave = self.folds is not None and _suits_folds(choice.method.problem)
+        if not (why := _why_gcv_fails(choice) if can_leave else ""):
+            finite = with_finite_estimate(choice) if self.remedies_separation else choice
+            if not (can_leave and len(finite.diverging)):
+                return finite
+            why = "its fit predicts the outcome all but perfectly"
+        ridged = estimator if choice.method.problem.has_jeffreys else _with_ridge(estimator)
+        with suppress(ValueError):  # the events may be too few to leave some in every training fold
+            choice = _unless_empty_is_as_good(search(rule=self.folds, estimator=ridged))
+            also = f", and the penalty has a ridge share of {1 - _L1_RATIO:g}" * (ridged is not estimator)
+            choice.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
+            choice.held_back = _separating(choice)
         return with_finite_estimate(choice) if self.remedies_separation else choice
 
 
+def _suits_folds(problem: Problem) -> bool:
+    return problem.loss.nobs >= _LEAST_OBSERVATIONS and problem.X.n >= _LEAST_ROWS
+
+
 def _why_gcv_fails(choice: Choice) -> str:
-    """Empty if it does not, or if cross-validation could do no better."""
+    """Empty if it does not."""
     problem, criteria = choice.method.problem, choice.criteria
     events = problem.loss.event_count()
-    if (
-        events is None
-        or criteria is None
-        or problem.loss.nobs < _LEAST_OBSERVATIONS
-        or problem.X.n < _LEAST_ROWS
-    ):
+    if events is None or criteria is None:
         return ""
     size = criteria.parameters[np.argmax(criteria.solutions.lams == choice.fit.lams[0])]
     selected = size - problem.unit.any()
@@ -84,11 +85,18 @@ def _unless_empty_is_as_good(choice: Choice) -> Choice:
     assert choice.criteria is not None
     path, curve = choice.criteria.solutions, choice.curves["cv"]
     best = int(np.nanargmin(curve))
-    if curve[0] > curve[best] + choice.curves["cv_se"][best] or best == 0:
+    if best == 0 or curve[0] > curve[best] + choice.curves["cv_se"][best]:
         return choice
-    return replace(
-        choice, fit=choice.method.at(path.lams[0], path), at_edge=False, how=f"{choice.how}, one-SE rule"
-    )
+    first = choice.method.at(path.lams[0], path)
+    return replace(choice, fit=first, at_edge=False, how=f"{choice.how}, one-SE rule")
+
+
+def _separating(choice: Choice) -> Array:
+    """The selected columns that only the penalty keeps finite."""
+    problem, active = choice.method.problem, choice.method.problem.active(choice.coef)
+    if len(choice.diverging) or not problem.loss.can_separate or len(active) >= problem.X.n:
+        return np.zeros(0, dtype=int)
+    return problem.diverging(problem.fit_columns(active, choice.coef).coef, active)
 
 
 def with_finite_estimate(choice: Choice) -> Choice:
@@ -98,6 +106,8 @@ def with_finite_estimate(choice: Choice) -> Choice:
     problem, lam = choice.method.problem, choice.fit.lams[0]
     selected = problem.restricted_to(problem.blocks.norms(choice.coef) > 0)
     method = choice.estimator.on(selected.with_jeffreys())
+    if np.abs(method.problem.unpenalized.gradient[method.problem.independent]).max() > method.target:
+        return choice  # as with perfectly ordered times, the estimate lies too far out to be computed
     path = None
     if choice.how == "GCV" and lam > 0:
         # A coefficient that had run off escaped the penalty, so GCV's lambda may be too large for it now.

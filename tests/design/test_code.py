@@ -101,6 +101,45 @@ def test_a_subset_comes_before_the_code(terms, subset):
     assert_allclose([*fit.params, fit.nobs], [*expected.params, expected.nobs])
 
 
+def test_the_callers_variables_under_a_subset():
+    data = frame()
+    keep, other, labels, table = data["a"] > 0, data["b"].to_numpy() + 5, data.index, {"v": data["c"]}  # noqa: F841
+    fit = penreg.ols(
+        "y ~ I(a - other.mean()) + I(b > data.b.median()) + labels + table['v']", data, subset=keep
+    ).fit(0)
+    expected = [data["b"] > data["b"].median(), data["a"] - other.mean(), labels, data["c"]]
+    assert_allclose(fit.model.exog[:, 1:], np.column_stack(expected)[keep])
+    assert_allclose(fit.predict(data.assign(labels=labels, v=data["c"]))[keep], fit.fittedvalues)
+    with pytest.raises(ValueError, match=r"astype\(bool\)"):
+        penreg.ols("y ~ a", data, subset=1 * keep)
+
+
+@pytest.mark.parametrize(
+    ("terms", "rows"),
+    [
+        ("I(~flag)", 99), ("I(~flag.fillna(False))", 100), ("C(k.astype(str))", 99), ("g.str.upper()", 99),
+        ("data[['a', 'k']].mean(axis=1)", 100),
+    ],
+)  # fmt: skip
+def test_a_gap_does_not_change_how_the_other_rows_are_read(terms, rows):
+    data = frame().assign(flag=lambda d: d["a"] > 0, k=np.arange(100) % 3, g=list("uv") * 50).convert_dtypes()
+    data.loc[0, ["flag", "k", "g"]] = pd.NA
+    fit = penreg.ols(f"y ~ {terms}", data).fit(0)
+    assert fit.nobs == rows and fit.predict(data[:1]).isna().item() == (rows == 99)
+    assert_allclose(fit.predict(data[1:4]), fit.fittedvalues.loc[1:3])
+
+
+def test_a_rare_gap_that_is_filled_from_other_rows_warns_too():
+    data = frame(n=3000).assign(a=lambda d: d["a"].mask(d.index == 7))
+    fit = penreg.ols("y ~ a.ffill()", data).fit(0)
+    with pytest.warns(penreg.PenregWarning, match="depends on the others"):
+        fit.predict(data[:9])
+
+
+def test_a_long_sum_in_code():
+    assert_allclose(penreg.ols(f"y ~ I({' + '.join(['a'] * 1200)})", frame()).exog[:, 1], 1200 * frame()["a"])
+
+
 def summed(values):
     return patsy.builtins.C(values, patsy.Sum)
 
@@ -120,6 +159,7 @@ REMEMBERED = [
     "pd.qcut(a, 4, labels=False)", "C(pd.qcut(a, 3))", "pd.cut(a, 3, right=False, labels=['l', 'm', 'h'])",
     "np.digitize(a, np.percentile(a, [25, 75]))", "g.map(b.groupby(g).mean())", "I(o > 'low')", "o.cat.codes",
     "I((day - day.min()).dt.days)", "patsy.center(a)", "poly(a, 3)", "poly(a, 2, raw=True)", "bs(a, 5):g",
+    "pd.cut(x=a, bins=3, labels=['u', 'v', 'u'], ordered=False)", "pd.cut(a.values, 3).codes",
     "cr(a, df=4, constraints='center')", "scale(np.exp(center(a)))",
 ]  # fmt: skip
 

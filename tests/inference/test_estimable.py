@@ -68,6 +68,9 @@ def test_an_interaction_with_empty_cells_is_tested_as_by_anova(empty):
         penreg.ols("y ~ A * B", data).fit(cov_type="nonrobust").debiased().wald_test_terms().table.loc["A:B"]
     )
     assert_allclose(test.iloc[:3], expected[["F", "Pr(>F)", "df_diff"]])
+    cells = pd.DataFrame([(a, b) for a in "abc" for b in "pqr"], columns=["A", "B"])
+    with pytest.warns(Notice, match=f"cannot estimate the mean of {len(empty)} of these rows"):
+        penreg.ols("y ~ A * B", data).fit(0).get_prediction(cells)
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "HC1", "HC3", "HAC"])
@@ -107,11 +110,38 @@ def test_as_many_coefficients_as_rows():
     fit = penreg.ols("y ~ .", tiny).fit(10.0)
     with pytest.warns(Notice, match="No standard errors exist"):
         assert fit.debiased().bse.isna().all()
-    table = pd.DataFrame({"u": [0, 1, 0, 1], "v": [0, 0, 1, 1], "y": [10, 20, 15, 60]})
-    with pytest.warns(Notice, match="leverage 1"):
-        assert penreg.poisson("y ~ u * v", table).fit(0).bse["u:v"] == pytest.approx(
-            np.sqrt((1 / table["y"]).sum())
-        )
+
+
+@pytest.mark.parametrize("terms", ["u + v", "u * v"])
+def test_a_small_table_of_counts_gets_model_based_errors(terms):
+    table = pd.DataFrame({"u": [0, 1, 0, 1], "v": [0, 0, 1, 1], "y": [100, 200, 150, 302]})
+    fit, expected = (
+        penreg.poisson(f"y ~ {terms}", table).fit(0),
+        smf.poisson(f"y ~ {terms}", table).fit(disp=0).bse,
+    )
+    assert_allclose([fit.bse, fit.debiased().bse], [expected, expected], rtol=0.01)
+    assert "assume no overdispersion" in fit.notes[0]
+    assert_allclose(penreg.poisson(f"y ~ {terms}", table, var_weights=np.full(4, 9)).fit(0).bse, fit.bse)
+
+
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.parametrize("kind", ["logit", "poisson"])
+def test_a_separating_column_does_not_spoil_the_others_clustered_errors(kind):
+    data = frame(kind, 200).assign(g=np.arange(200) % 20)
+    data = data.assign(u=1 * (data.index < 6), y=data["y"] * (data.index >= 6))
+    fits = (
+        model(kind, rows, formula).fit(0, cov_type="cluster", cov_kwds={"groups": "g"}).debiased()
+        for rows, formula in ((data, "y ~ a + u"), (data[6:], "y ~ a"))
+    )
+    assert_allclose(*(fit.bse["a"] for fit in fits), rtol=0.1)
+
+
+def test_nested_effects_are_found_under_a_ridge_too():
+    built = penreg.ols(
+        "y ~ a + C(g)", frame(n=80).assign(g=np.arange(80) // 2), penalty="ridge", unpenalized="g"
+    )
+    with pytest.warns(Notice, match="single cluster"):
+        assert list(built.fit(0.05, cov_type="cluster", cov_kwds={"groups": "g"}).bse.dropna().index) == ["a"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

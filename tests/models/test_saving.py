@@ -22,7 +22,7 @@ FORMULA = (
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "tests/saved").glob("*.penreg")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore:Drawing single rows", "ignore:.*lwt.mean.* is worked out anew")
+@pytest.mark.filterwarnings("ignore:.*lwt.mean.* is worked out anew")
 def test_every_released_format_still_opens_whole(path):
     fit, expected = penreg.load(path), json.loads(path.with_suffix(".json").read_text())
     assert dict(zip(fit.model.exog_names, fit.params)) == expected["params"] and fit.lam == expected["lam"]
@@ -32,13 +32,15 @@ def test_every_released_format_still_opens_whole(path):
     if path.stem.endswith("stripped"):
         assert len(fit.path.table) == 100
         return
-    if fit.path is not None:
+    if fit.path is not None and not path.stem.endswith("remedied"):
         assert_allclose(fit.path.at(fit.lam).params, fit.params, rtol=1e-5, atol=1e-7)
-    assert np.isfinite(fit.debiased().bse).all() and len(fit.bootstrap(2).draws) == 2
+    with penreg._messages.silenced():
+        assert np.isfinite(fit.debiased().bse).all() != path.stem.endswith("nested")
+        assert len(fit.bootstrap(2).draws) == 2
 
 
 def test_there_is_a_saved_file_of_each_model_in_each_format():
-    for number in range(1, penreg.models.state.FORMAT):
+    for number in range(1, penreg.models.state.FORMAT + 1):
         for name in ("ols", "glm", "rlm", "cox"):
             assert (ROOT / f"tests/saved/format{number}-{name}.penreg").exists()
 

@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd  # noqa: F401  (the formulas use it)
 import patsy
 import statsmodels.api as sm
 from scipy import sparse
@@ -29,6 +30,26 @@ def data_of(name):
     if name == "sparse":
         return sparse.csr_array(births[["smoke", "ptl", "ht", "ui", "ftv"]].assign(one=1.0).to_numpy())
     return births.assign(outcome=lambda d: np.where(d["low"], "small", "normal"))
+
+
+def fits_since_format_2():
+    births = data_of("ols")
+    separated = "I(ptl > 0) ~ age + I(lwt >= 200)"
+    with penreg._messages.silenced():
+        return {
+            "glm-firth": penreg.logit(separated, births, firth=True).fit("aic"),
+            "glm-remedied": penreg.logit(separated, births, unpenalized="I(lwt >= 200)").fit(),
+            "glm-few-events": penreg.logit("ht ~ age + lwt + bwt + smoke + ftv", births).fit(),
+            "ols-remembered": penreg.ols(
+                "bwt ~ poly(age, 2) + C(pd.qcut(lwt, 3)) + I(ftv > ftv.median())", births
+            ).fit(),
+            "ols-nested": penreg.ols("bwt ~ lwt + C(race)", births).fit(
+                0, cov_type="cluster", cov_kwds={"groups": "race"}
+            ),
+            "cox-durations": penreg.cox(
+                "pd.to_timedelta(time, 'D') ~ age + bili", data_of("cox"), "dead", strata=["sex", "hepato"]
+            ).fit(),
+        }
 
 
 def fits():
@@ -72,6 +93,7 @@ def fits():
         "sparse": penreg.PenalizedOLS(births["bwt"].to_numpy(), data_of("sparse"), penalty="mcp").fit("aic"),
         **{f"ols-{name}": penreg.ols(f"bwt ~ {terms}", births).fit(0) for name, terms in SPLINES.items()},
         **stripped,
+        **fits_since_format_2(),
     }
 
 

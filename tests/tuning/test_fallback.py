@@ -92,7 +92,7 @@ def test_noise_with_few_events_predicts_about_as_the_mean_does(options):
 
 
 def test_a_strong_signal_survives_few_events_and_the_summary_names_the_remedy():
-    data = frame("logit", 70).join(
+    data = frame("logit", 70, seed=2).join(
         pd.DataFrame(np.random.default_rng(1).normal(size=(70, 20))).add_prefix("z")
     )
     fit = model("logit", data).fit()
@@ -111,3 +111,13 @@ def test_too_few_events_or_rows_for_folds(rows, events):
 @pytest.mark.filterwarnings(QUIET)
 def test_the_bootstrap_repeats_the_remedy():
     assert model("logit", with_an_empty_level("logit")).fit().bootstrap(3).draws["rare"].between(-7, -1).all()
+
+
+@pytest.mark.parametrize("kind", ["logit", "cox"])
+def test_separation_is_said_when_the_ridge_is_what_keeps_the_fit_finite(kind):
+    data = frame(kind, 20 if kind == "logit" else 60, seed=3).assign(
+        y=lambda d: d["a"] > 0 if kind == "logit" else (-d["a"]).rank()
+    )
+    with pytest.warns(penreg.SeparationWarning, match="along 'a'.*without a penalty"):
+        fit = model(kind, data).fit(lams=np.geomspace(1, 0.003, 6))
+    assert fit.converged and np.isfinite(fit.bse["a"]) and "at least model-based" in str(fit.summary())
