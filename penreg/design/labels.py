@@ -47,7 +47,7 @@ def _are_separate_bands(labels: Any) -> bool:
 
 
 def _is_word(label: str) -> bool:
-    return (label[:1].isalpha() and _skeleton(label) not in _MISSING_WORDS) or bool(_CODE.fullmatch(label))
+    return label[:1].isalpha() or bool(_CODE.fullmatch(label))
 
 
 def _words_among_numbers(labels: Any) -> list[str] | None:
@@ -56,8 +56,10 @@ def _words_among_numbers(labels: Any) -> list[str] | None:
     others = [label for label in labels if not label.isdigit()]
     bands, words = [*filter(_is_band, others)], [label for label in others if not _is_band(label)]
     most = _MOST_COUNTS_BELOW_A_BAND if bands else _FEW_LEVELS
-    is_factor = others and len(labels) - len(others) <= most and (bands or all(map(_is_word, words)))
-    return words if is_factor and not any(map(_NUMBER.fullmatch, words)) else None
+    # Beside a band, 'unknown' is one more level; beside numbers alone, it is why they were read as text.
+    marks_a_gap = not bands and any(_skeleton(word) in _MISSING_WORDS for word in words)
+    is_factor = others and len(labels) - len(others) <= most and all(map(_is_word, words)) and not marks_a_gap
+    return words if is_factor else None
 
 
 def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None) -> list[str]:

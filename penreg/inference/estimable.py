@@ -62,13 +62,14 @@ class ExactFits(NamedTuple):
 
     units: Array
     directions: Array  # (k, m): X @ direction is zero outside one of the units
+    size: float = 1.0  # their mean number of rows, all of whose noise may move together
 
     def unseen_root(self, information: Array, bread: Array) -> Array:
-        """R such that R'R, times the dispersion over n, is the model's variance of that unseen noise."""
+        """R such that R'R, times the dispersion over n, is the variance that this unseen noise could add."""
         pushed = information @ self.directions
         spread, axes = np.linalg.eigh(self.directions.T @ pushed)
         kept = spread > 1e-12 * spread.max(initial=0.0)
-        return (bread @ pushed @ (axes[:, kept] / np.sqrt(spread[kept]))).T
+        return (bread @ pushed @ (axes[:, kept] / np.sqrt(spread[kept] / self.size))).T
 
 
 def exact_fits(X: Matrix, loss: Loss, gram: Array, clusters: Array | None) -> ExactFits:
@@ -90,7 +91,8 @@ def exact_fits(X: Matrix, loss: Loss, gram: Array, clusters: Array | None) -> Ex
         if lengths[0] ** 2 > 1 - _EXACT:
             units.append(cluster)
             directions.append(whiten @ turn[lengths**2 > 1 - _EXACT, :-1].T)
-    return ExactFits(np.array(units, dtype=int), np.hstack(directions))
+    size = np.bincount(clusters, loss.freq)[units].mean() if units else 1.0
+    return ExactFits(np.array(units, dtype=int), np.hstack(directions), size)
 
 
 def pooled_dispersion(loss: Loss, eta: Array, n_params: float) -> float:

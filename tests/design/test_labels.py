@@ -35,7 +35,7 @@ def test_bands_and_codes_are_factors(labels):
         ["1,5", "2", "2,5"], ["1", "2", "12 kg"], ["1", "2", "12kg"], [f"{k} kg" for k in range(20)],
         ["1", "2", "."], ["1", "2", "unknown"], ["<0.5", "0.7", "1.2"], ["<5", *map(str, range(5, 40))],
         [f"2020-{month:02}" for month in range(1, 13)], [f"{day}Jan2020" for day in range(1, 20)],
-        ["5%", "10%"],
+        ["5%", "10%"], ["1", "2", "3+", "12 kg"],
     ],
     ids=lambda labels: labels[-1],
 )  # fmt: skip
