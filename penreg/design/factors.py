@@ -103,9 +103,8 @@ class Factor:
         return vars(self) | {"namespace": namespace}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"tables": {}, "dtypes": {}, "as_numpy": True} | state
-        )  # a format-1 release had none
+        """A pickle from a format-1 release lacks the later fields."""
+        vars(self).update({"tables": {}, "dtypes": {}, "as_numpy": True} | state)
 
     @property
     def columns_read(self) -> list[Hashable]:

@@ -193,21 +193,17 @@ class PenalizedModel(LikelihoodModel):
             getattr(each, "l1_ratio", 1) == 1 and not (isinstance(each, Lq) and each.q > 1)
             for each in self.penalty._candidates()
         )
-        sample = Sample(
-            observations.X, self._loss(observations), self._roles, rows, hold_copies, self._calibration(),
-            jeffreys=self.firth is True,
-        )  # fmt: skip
-        columns, most = (
-            len(self._schema.names),
-            min(len(rows) * (1 + ("trials" in self._data.arrays)), LARGEST_RANK_CHECK),
-        )
-        if sample.jeffreys and columns > most:
+        columns, outcomes = len(self._schema.names), len(rows) * (1 + ("trials" in observations.arrays))
+        if self.firth and columns > min(outcomes, LARGEST_RANK_CHECK):
             raise ValueError(
                 f"firth=True needs the information of all {columns} columns, and so no more of them than "
                 f"rows, and at most {LARGEST_RANK_CHECK}. Leave it out: where the selected columns separate "
                 "the outcome, the default fit() adds Jeffreys' term for those alone."
             )
-        return sample
+        loss, calibration = self._loss(observations), self._calibration()
+        return Sample(
+            observations.X, loss, self._roles, rows, hold_copies, calibration, jeffreys=bool(self.firth)
+        )
 
     @cached_property
     def _spread(self) -> Spread:

@@ -92,10 +92,8 @@ def uncertainty_of(model: Any, choice: Choice, middle: Middle) -> Uncertainty:
     # A saturated table of counts still has errors, since their variance is known.
     has_room = n_params < loss.nobs + (loss.knows_dispersion and loss.events() is None)
     if len(choice.diverging) or not has_room:
-        covariance, exact = (
-            replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None),
-            exact[:0],
-        )
+        covariance = replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None)
+        exact = exact[:0]
     exact = sample.rows[exact] if middle.clusters is None else exact
     label = _cov_label(middle, dispersion, loss.has_row_terms)
     if middle.clusters is None and len(exact):

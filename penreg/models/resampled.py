@@ -154,7 +154,6 @@ def bootstrap(
         )
     for note in notes:
         warn(note)
-    unseen = np.union1d(
-        unseen, never_identified[~draws[:, never_identified].any(axis=0)]
-    )  # left out of every fit
+    always_left_out = never_identified[~draws[:, never_identified].any(axis=0)]
+    unseen = np.union1d(unseen, always_left_out)
     return Bootstrap(results, draws, np.array([outcome[2] for outcome in outcomes]), unit, notes, unseen)

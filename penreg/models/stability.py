@@ -130,9 +130,8 @@ def stability_selection(
         else whole_number("size", size, 1)
     )
     if estimator.method == "lqa" and follows_its_pieces(estimator.penalty):
-        estimator = replace(
-            estimator, method="cd", maxiter=None
-        )  # half the rows may not give an unpenalized start
+        # Half the rows may not give an unpenalized start.
+        estimator = replace(estimator, method="cd", maxiter=None)
     statistic = partial(_first_on_path, replace(sample), estimator, owner, size)
     clusters = drawn_units(model, middle, groups)[0]
     drawn, notes = draw_all(sample, middle, clusters, half_sample_counts, statistic, reps, seed, n_jobs)
