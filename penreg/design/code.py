@@ -95,7 +95,7 @@ def is_summary(node: ast.AST, value: Any, count: int) -> bool:
     return pd.api.types.is_scalar(value)
 
 
-def _take(value: Any, rows: Array) -> Any:
+def take_rows(value: Any, rows: Array) -> Any:
     return value.iloc[rows] if isinstance(value, pd.Series | pd.DataFrame) else np.asanyarray(value)[rows]
 
 
@@ -120,6 +120,13 @@ class Run:
 
     def _source(self, node: ast.AST) -> str:
         return ast.get_source_segment(self._code, node) or ""
+
+    def _remember(self, source: str, learned: Learned) -> None:
+        """New rows teach nothing: what had to be taken from them serves this run alone."""
+        if self._learn_from is None:
+            self.forgot = True
+        else:
+            self._learned[source] = learned
 
     def _variable(self, name: Hashable) -> Value:
         if name in self._data:
@@ -158,9 +165,7 @@ class Run:
         else:
             found = self._whole(node)
         if source and found.gaps is not None and is_summary(node, found.value, self._count):
-            self.forgot |= self._learn_from is None
-            if self._learn_from is not None:
-                self._learned[source] = Learned("summary", {"value": found.value})
+            self._remember(source, Learned("summary", {"value": found.value}))
             return Value(found.value)
         return found if self._as_numpy else found._replace(value=arithmetic.widened(found.value))
 
@@ -210,17 +215,14 @@ class Run:
         first = space.get("_0")
         if is_negation and isinstance(first, pd.Series) and (is_boolean(first) or first.isna().all()):
             space["_0"] = first.astype(bool)  # with gaps its values are Python's, whose ~True is -2
-        value, found = (
-            eval(compile(ast.Expression(step), "<formula>", "eval"), space),
-            gaps.union(operands.values()),
-        )
+        value = eval(compile(ast.Expression(step), "<formula>", "eval"), space)
+        found = gaps.union(operands.values())
         if found is None or not isinstance(node, ast.Attribute | ast.Subscript):
             return Value(value, found)
         self.may_mix_rows = True
         if getattr(node, "attr", "") in ("shape", "size"):
             return Value(value)
-        owner = first
-        picks_columns = getattr(getattr(owner, "obj", owner), "ndim", 1) == 2 and hasattr(value, "shape")
+        picks_columns = getattr(getattr(first, "obj", first), "ndim", 1) == 2 and hasattr(value, "shape")
         return Value(value, gaps.missing_in(value, self._count) if picks_columns else found)
 
     def _arguments(self, node: ast.Call) -> tuple[list[Value], dict[str, Value]]:
@@ -311,9 +313,7 @@ class Run:
         if source in self._learned:
             return transforms.apply_bins(self._learned[source], args[0] if args else keywords["x"])
         binned, learned = transforms.learn_bins(function, args, keywords)
-        self.forgot |= self._learn_from is None
-        if self._learn_from is not None:
-            self._learned[source] = learned
+        self._remember(source, learned)
         return binned
 
     def _transform(self, function: Any, source: str, args: list[Value], keywords: dict[str, Value]) -> Value:
@@ -324,7 +324,7 @@ class Run:
 
         def on(rows: Array) -> tuple[list[Any], dict[str, Any]]:
             def cut(part: Value) -> Any:
-                return part.value if part.gaps is None or rows.all() else _take(part.value, rows)
+                return part.value if part.gaps is None or rows.all() else take_rows(part.value, rows)
 
             return [cut(part) for part in args], {name: cut(part) for name, part in keywords.items()}
 
@@ -336,9 +336,7 @@ class Run:
             if any(arithmetic.kind_of(x) == "f" and np.isinf(np.asarray(x)).any() for x in on(rows)[0]):
                 raise ValueError(f"{source} is given an infinite value; fix or remove such rows")
             learned = transforms.learn(function, *on(rows), count)
-            self.forgot |= self._learn_from is None
-            if self._learn_from is not None:
-                self._learned[source] = learned
+            self._remember(source, learned)
         if missing.all():
             return Value(np.full(count, np.nan), missing)
         values, named = on(~missing)

@@ -12,7 +12,7 @@ import patsy
 from penreg._messages import listing, unknown, warn
 from penreg._typing import Array
 from penreg.design import columns, outside
-from penreg.design.code import OWN_CALLS, Forced, Run, names_in, parsed
+from penreg.design.code import OWN_CALLS, Forced, Run, names_in, parsed, take_rows
 from penreg.design.gaps import missing_in
 from penreg.design.outside import Importable
 from penreg.design.terms import Expression
@@ -150,10 +150,7 @@ class Factor:
         scattered = np.random.default_rng(0).permutation(present)[: min(len(present) // 2, _MOST_PROBED_ROWS)]
         filled = [present[missing_in(each, len(evaluated.missing))[present]][:1] for each in inputs.values()]
         for rows in (scattered, scattered[:2], present[:1], present[-1:], *filled):
-            part = {
-                name: each.iloc[rows] if hasattr(each, "iloc") else each[rows]
-                for name, each in inputs.items()
-            }
+            part = {name: take_rows(each, rows) for name, each in inputs.items()}
             try:
                 if len(rows) and not self._run(part, len(rows))[0].equals(evaluated.take(rows)):
                     return True

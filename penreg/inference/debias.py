@@ -98,11 +98,12 @@ class OrdinaryFit:
     ) -> None:
         loss = self.loss = problem.loss.plain
         self.middle, self.offered = middle, columns
-        gram = loss.identifying_gram(problem.X.take(columns))
+        X = problem.X.take(columns)
+        gram = loss.identifying_gram(X)
         self.null = estimable.null_space(gram)  # over the columns offered
         self._kept = np.delete(np.arange(len(columns)), list(linalg.combinations(gram)))
         self.columns = columns[self._kept]
-        X = problem.X.take(self.columns)
+        X = X.take(self._kept)
         self.Z = X.dense()
         self.diverging = self.rows_at_edge = np.zeros(0, dtype=int)
         if jeffreys != "always":
@@ -117,7 +118,7 @@ class OrdinaryFit:
         self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
         if self.has_jeffreys:  # which removes the first-order bias too
             level = problem.unit[self.columns] * loss.initial_eta()
-            fit = newton(X, JeffreysLoss(loss, self.Z), level)
+            fit = newton(X, JeffreysLoss(loss, Matrix(self.Z)), level)
         self._expand_at(X, fit.coef)
         if not self.has_jeffreys and not len(self.rows_at_edge):
             self._remove_bias(X, fit.value)

@@ -72,24 +72,25 @@ class WalledLoss(AugmentedLoss):
 
 
 class JeffreysLoss(AugmentedLoss):
-    """The loss less log det(information) / (2 n), Firth's (1993) penalty, for the dense columns `Z`.
+    """The loss less log det(information) / (2 n), Firth's (1993) penalty, for the columns of `X`.
 
     The information vanishes far out in every direction, so the minimum is always finite.
     """
 
     can_separate = has_exact_hessian = False
 
-    def __init__(self, plain: Loss, Z: Array) -> None:
+    def __init__(self, plain: Loss, X: Columns) -> None:
         super().__init__(plain)
-        self._Z, self._share = Z, 0.5 * plain.weight_scale / plain.total
-        level = np.full(len(Z), plain.initial_eta())
+        self._X, self._Z = X, X.dense()
+        self._share = 0.5 * plain.weight_scale / plain.total
+        level = np.full(len(self.y), plain.initial_eta())
         # The solvers measure their tolerances against the value, so a constant keeps it well above 0.
-        self._constant = 1.0 + self._share * np.linalg.slogdet(plain.fisher(Z, level))[1]
+        self._constant = 1.0 + self._share * np.linalg.slogdet(plain.hessian(X, level, "expected"))[1]
 
     def _whitened(self, eta: Array) -> tuple[Array, float]:
         """Z in the coordinates in which the information is the identity, and its log-determinant."""
         try:
-            lower = np.linalg.cholesky(self.plain.fisher(self._Z, eta))
+            lower = np.linalg.cholesky(self.plain.hessian(self._X, eta, "expected"))
         except np.linalg.LinAlgError:
             return 0 * self._Z, -np.inf
         return self._Z @ np.linalg.inv(lower).T, 2 * float(np.log(lower.diagonal()).sum())

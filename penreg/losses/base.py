@@ -127,13 +127,8 @@ class Loss(ABC):
         """R with R'R the working Hessian in the dense columns `Z`, and no more rows than the data."""
         return Z * np.sqrt(self.curvature(eta))[:, None]
 
-    def fisher(self, Z: Array, eta: Array) -> Array:
-        """The expected information in the dense columns `Z`."""
-        weighted = Z * np.sqrt(self.information(eta))[:, None]
-        return weighted.T @ weighted
-
     def fisher_gradient(self, Z: Array, eta: Array) -> Array:
-        """The gradient in eta of the trace of `fisher`."""
+        """The gradient in eta of the trace of the expected Hessian in the dense columns `Z`."""
         return self.information(eta) * np.vecdot(Z, Z) * self.log_information_derivatives(eta)[0]
 
     def log_information_derivatives(self, eta: Array) -> tuple[Array, Array]:

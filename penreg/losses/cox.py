@@ -108,11 +108,6 @@ class CoxLoss(Loss):
         spread, axes = np.linalg.eigh(np.diag(self.curvature(eta)) - shares.T @ shares)
         return (axes * np.sqrt(np.maximum(spread, 0.0))).T @ Z
 
-    def fisher(self, Z: Array, eta: Array) -> Array:
-        _, risk, totals = self._risks(eta)
-        means = self._step_sums(risk, Z) * (np.sqrt(self._mass) / totals)[:, None]
-        return Z.T @ (Z * self.curvature(eta)[:, None]) - means.T @ means
-
     def fisher_gradient(self, Z: Array, eta: Array) -> Array:
         """Each step adds its mass times the variance of Z in its risk set, and a row moves that variance
         by its share times (its squared distance from the mean, less the variance)."""

@@ -1,13 +1,14 @@
 """What other packages need in order to read a result."""
 
 import sys
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 from statsmodels.iolib import summary2
 
 from penreg.report.estimates import Estimates
-from penreg.report.table import Table
+from penreg.report.summary import summary_table
 
 
 class Names(NamedTuple):
@@ -18,14 +19,24 @@ class Names(NamedTuple):
 
 
 class Summary2(summary2.Summary):
-    """statsmodels' summary of data frames. HTML and LaTeX come from `table`, which escapes names."""
+    """statsmodels' summary of data frames. HTML and LaTeX come from our table, which escapes names."""
 
-    def __init__(self, estimates: Estimates, table: Table, alpha: float, float_format: str) -> None:
+    def __init__(
+        self, estimates: Estimates, yname: str | None, xname: Any, title: str | None, alpha: float,
+        float_format: str,
+    ) -> None:  # fmt: skip
         super().__init__()
-        self._table, letter = table, estimates.statistic
+        if xname is not None:
+            if len(xname) != len(estimates.frame):
+                raise ValueError(f"xname must hold {len(estimates.frame)} names, one for each coefficient.")
+            estimates = replace(estimates, frame=estimates.frame.assign(term=list(xname)))
+        if yname:
+            estimates = replace(estimates, facts=[("Response", yname), *estimates.facts[1:]])
+        self._table = summary_table(estimates, alpha, False, False, None, 4, None, title)
+        letter = estimates.statistic
         frame = estimates.frame.set_index("term").rename_axis(None).iloc[:, :6]
         headers = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        self.add_title(table.title)
+        self.add_title(self._table.title)
         self.add_df(
             pd.DataFrame([(f"{name}:", fact) for name, fact in estimates.facts]), False, False, align="l"
         )

@@ -10,10 +10,7 @@ from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.choice import Choice
-
-_NEGLIGIBLE_MISFIT = (
-    0.1  # a tenth of what one more column of noise would gain, as at the end of the default grid
-)
+from penreg.tuning.grid import NEGLIGIBLE_MISFIT
 
 
 class Notice(NamedTuple):
@@ -223,7 +220,7 @@ def _is_the_full_fit(choice: Choice, path: Solutions, user_grid: bool) -> bool:
     shortfall = problem.loss.misfit(choice.fit.values[0]) - problem.loss.misfit(
         np.asarray(problem.unpenalized.value)
     )
-    return bool(shortfall < _NEGLIGIBLE_MISFIT)
+    return bool(shortfall < NEGLIGIBLE_MISFIT)
 
 
 def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice]:
@@ -254,7 +251,7 @@ def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice
 
 def _about_outliers(choice: Choice) -> list[Notice]:
     problem = choice.method.problem
-    loss, eta = problem.loss, problem.X.times(choice.fit.coef(0, problem.X.p))
+    loss, eta = problem.loss, problem.X.times(choice.coef)
     each = loss.unit(loss.with_offset(eta))[0]
     if loss.weights @ each <= 10 * loss.likelihood_scale(0.0) / loss.weight_scale:
         return []

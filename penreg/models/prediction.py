@@ -68,7 +68,7 @@ def linear_predictor(X: Any, params: Array) -> Array:
 class Prediction:
     """Like the errors in the summary, these take the selection as given."""
 
-    _weights: Any = 1.0
+    _weights: Any = 1.0  # for a pickle from a format-1 release
 
     def __init__(self, results: Any, X: Any, shift: Any, labels: pd.Index | None, weights: Any) -> None:
         model, covariance = results.model, results._fit.covariance

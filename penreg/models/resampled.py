@@ -29,7 +29,7 @@ class Bootstrap(Reportable):
     A draw is NaN where its sample cannot estimate the coefficient, as when a level is absent from it.
     """
 
-    _unseen: Array = np.zeros(0, dtype=int)
+    _unseen: Array = np.zeros(0, dtype=int)  # for a pickle from a format-1 release
 
     def __init__(
         self, results: Any, draws: Array, lams: Array, unit: str, notes: list[str], unseen: Array
@@ -125,11 +125,8 @@ def bootstrap(
     groups: Any,
 ) -> Bootstrap:
     model = results.model
-    sample, names, (clusters, unit) = (
-        model._fitted_sample,
-        model._schema.names,
-        drawn_units(model, middle, groups),
-    )
+    sample, names = model._fitted_sample, model._schema.names
+    clusters, unit = drawn_units(model, middle, groups)
     statistic = partial(
         _whole_procedure, replace(sample), procedure, holds_whole_strata(sample.raw_loss, clusters)
     )

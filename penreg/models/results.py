@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,6 @@ from penreg.models.reporting import Reportable
 from penreg.models.resampled import Bootstrap, bootstrap
 from penreg.models.stability import StabilitySelection, stability_selection
 from penreg.report.estimates import Estimates, tidy
-from penreg.report.summary import summary_table
 from penreg.tuning.choice import Choice
 from penreg.tuning.procedure import Penalized, Unpenalized
 
@@ -255,15 +253,7 @@ class PenalizedResults(Reportable, Hypotheses):
             `tables[0]` describes the fit, and `tables[1]` holds the estimates.
         """
         estimates = self._estimates(number("alpha", alpha, 0, 1))
-        if xname is not None and len(xname) != len(self.params):
-            raise ValueError(f"xname must hold {len(self.params)} names, one for each coefficient.")
-        estimates = replace(
-            estimates,
-            frame=estimates.frame if xname is None else estimates.frame.assign(term=list(xname)),
-            facts=[("Response", yname or self.model._schema.response), *estimates.facts[1:]],
-        )
-        table = summary_table(estimates, alpha, False, False, None, 4, None, title)
-        return neighbours.Summary2(estimates, table, alpha, float_format)
+        return neighbours.Summary2(estimates, yname, xname, title, alpha, float_format)
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         return [("Deviance", f"{self.deviance:.6g}"), ("AIC, BIC", f"{self.aic:.6g}, {self.bic:.6g}")]

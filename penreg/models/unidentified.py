@@ -38,11 +38,13 @@ def _has_a_second_intercept(sample: Sample) -> bool:
 
 def unidentified_rows(sample: Sample, X: Any) -> Array:
     """The new rows that break a relation which held in all the fitted ones, as an empty cell's rows do."""
+    none = np.zeros(0, dtype=int)
+    if X.shape[1] > LARGEST_RANK_CHECK or not sample.roles.unit.any():  # before anything is standardized
+        return none
     sample = sample.ungrouped()
     z, problem = sample.standardized, sample.problem
-    is_checked = problem.is_checked_for_rank and problem.X.p <= LARGEST_RANK_CHECK and z.unit.any()
-    if not (is_checked and (problem.held.any() or problem.aliased or z.copies)):
-        return np.zeros(0, dtype=int)
+    if not (problem.is_checked_for_rank and (problem.held.any() or problem.aliased or z.copies)):
+        return none
     X, is_constant = X.toarray() if sparse.issparse(X) else X, z.sd == 0
     null = estimable.null_space(problem.X.gram(problem.loss.weights, np.flatnonzero(~is_constant)))
     Z = ((X - z.centre) * z.gain)[:, ~is_constant]

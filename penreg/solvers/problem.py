@@ -145,7 +145,7 @@ class Problem:
 
     def with_jeffreys(self) -> "Problem":
         """With Jeffreys' term, for all the usable columns, in the loss."""
-        return replace(self, loss=JeffreysLoss(self.loss.plain, self.X.dense(self.independent)))
+        return replace(self, loss=JeffreysLoss(self.loss.plain, Matrix(self.X.dense(self.independent))))
 
     @property
     def has_jeffreys(self) -> bool:

@@ -11,6 +11,7 @@ from penreg.solvers.problem import Problem
 from penreg.solvers.shrinkage import Shrinkage
 
 GRID_LENGTH = 100
+NEGLIGIBLE_MISFIT = 0.1  # a tenth of what fitting one more column of noise would gain
 _LARGEST_ORDINARY_FIT = 500
 
 
@@ -77,7 +78,7 @@ def searched_top(is_empty: Callable[[Array], Array], guess: float) -> float:
 
 
 def _negligible_lam(problem: Problem, shrinkage: Shrinkage) -> float:
-    """The lambda whose shrinkage costs a tenth of what fitting one more column of noise would gain."""
+    """The lambda whose shrinkage costs a `NEGLIGIBLE_MISFIT`."""
     fit, blocks = problem.unpenalized, problem.blocks
     active, size, small = problem.active(fit.coef), blocks.norms(fit.coef), 1e-12
     # Where a penalty has gone flat, its slope nearer zero is what keeps a coefficient out.
@@ -85,7 +86,9 @@ def _negligible_lam(problem: Problem, shrinkage: Shrinkage) -> float:
     slope = np.where((slope == 0) | ~np.isfinite(slope), shrinkage.factors, slope)
     push = (blocks.spread(slope) * blocks.directions(fit.coef))[active]
     cost = problem.loss.total * float(push @ linalg.solve(problem.hessian(fit.eta, active), push))
-    return np.sqrt(0.1 * problem.loss.likelihood_scale(fit.value) / cost) if cost > 0 else np.inf
+    return (
+        np.sqrt(NEGLIGIBLE_MISFIT * problem.loss.likelihood_scale(fit.value) / cost) if cost > 0 else np.inf
+    )
 
 
 def bottom(problem: Problem, shrinkage: Shrinkage, top: float) -> float:
