@@ -3,11 +3,11 @@
 from penreg import datasets, simulation, theory
 from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning
 from penreg._version import __version__ as __version__
+from penreg.io.archive import load
 from penreg.models.cox import PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
 from penreg.models.robust import PenalizedRLM
-from penreg.models.saving import load
 from penreg.models.short_forms import cox, glm, logit, ols, poisson, rlm
 from penreg.penalties import (
     MCP,

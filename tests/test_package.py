@@ -20,10 +20,8 @@ MAY_IMPORT = {
     "penalties": set(),
     "design": set(),
     "report": set(),
-    "solvers": BELOW_SOLVERS,
-    "tuning": {"solvers", *BELOW_SOLVERS},
-    "inference": {"solvers", *BELOW_SOLVERS},
-    "models": {"design", "tuning", "inference", "report", "solvers", *BELOW_SOLVERS},
+    "solvers": {"objective", "tuning", *BELOW_SOLVERS},
+    "tuning": {"design", "inference", "objective", "solvers", *BELOW_SOLVERS},
     "simulation": {"models", "tuning"},
 }
 
@@ -61,7 +59,7 @@ print(*{'numba', 'matplotlib.pyplot', 'sklearn', 'joblib', 'tqdm', 'statsmodels.
 
 def test_an_install_that_cannot_cache_announces_its_compile_and_works(tmp_path):
     shutil.copytree(ROOT / "penreg", tmp_path / "penreg", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "penreg/solvers/__pycache__"
+    blocked = tmp_path / "penreg/solvers/cd/__pycache__"
     blocked.write_text("a file in the folder's place stops even root from writing there")
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}

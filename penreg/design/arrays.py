@@ -19,7 +19,7 @@ from penreg.design.design import (
     require_finite,
     require_rows,
 )
-from penreg.design.recipe import numbers_of
+from penreg.design.formula.recipe import numbers_of
 from penreg.design.rows import Rows, source_of
 
 # Below this many cells a private copy of exog costs nothing worth saving.

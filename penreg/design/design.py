@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from penreg._typing import Array
-from penreg.design.recipe import Recipe
+from penreg.design.formula.recipe import Recipe
 from penreg.design.rows import Rows
 
 

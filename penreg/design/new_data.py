@@ -10,8 +10,8 @@ from penreg._messages import reject_unknown, warn
 from penreg.design import columns
 from penreg.design.arrays import as_matrix, as_table, column_label, read_response
 from penreg.design.design import Schema, fingerprint_of, finite_rows, require_finite, require_rows
-from penreg.design.formula import response_columns
-from penreg.design.recipe import numbers_of, require_columns
+from penreg.design.formula.read import response_columns
+from penreg.design.formula.recipe import numbers_of, require_columns
 from penreg.design.rows import Rows
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
-from penreg.design.roles import Group, Roles
+from penreg.design.penalty_spec import Group, Roles
 
 _CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
 # Centring after a product loses (mean / sd)^2 of the precision, so beyond this it is done before.

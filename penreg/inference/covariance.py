@@ -9,8 +9,8 @@ from scipy import sparse
 from penreg._typing import Array
 from penreg.inference import estimable
 from penreg.losses.base import Loss
+from penreg.objective.matrix import Matrix
 from penreg.solvers import linalg
-from penreg.solvers.matrix import Matrix
 
 COV_TYPES = ("sandwich", "nonrobust", "HC0", "HC1", "HC3", "cluster", "HAC")
 

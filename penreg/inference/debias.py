@@ -15,8 +15,8 @@ from penreg.inference import estimable
 from penreg.inference.covariance import Middle, at_least
 from penreg.losses.augmented import JeffreysLoss, WalledLoss
 from penreg.losses.binomial import BinomialLoss
+from penreg.objective.matrix import Matrix
 from penreg.solvers import linalg
-from penreg.solvers.matrix import Matrix
 from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
 from penreg.solvers.separation import diverging_columns

@@ -9,8 +9,8 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
+from penreg.objective.matrix import Matrix
 from penreg.solvers import linalg
-from penreg.solvers.matrix import Matrix
 
 _EXACT = 1e-8  # a leverage this close to 1 is 1
 _INVOLVED = 1e-5  # the cosine above which a contrast counts as reaching into the null space

@@ -1,1 +1,1 @@
-"""The classes that users call; the only part that knows statsmodels' protocol."""
+"""What a user constructs."""

@@ -14,25 +14,25 @@ from penreg._messages import choose, flag, reject_unknown
 from penreg._typing import Array
 from penreg.design.arrays import read_arrays
 from penreg.design.design import Schema, fingerprint_of
-from penreg.design.formula import FormulaSource, read_formula
+from penreg.design.formula.read import FormulaSource, read_formula
 from penreg.design.new_data import any_rows, other_rows
-from penreg.design.roles import Roles, assign_roles
+from penreg.design.observations import Data, Observations, finite_numbers, row_numbers
+from penreg.design.penalty_spec import Roles, assign_roles
 from penreg.design.rows import Rows
+from penreg.fitting import options
+from penreg.inference.independence import Spread, spread_of_counts
 from penreg.losses.base import Loss
-from penreg.models import options
-from penreg.models.observations import Data, Observations, finite_numbers, row_numbers
-from penreg.models.path import Path
-from penreg.models.results import PenalizedResults, PenalizedResultsWrapper, results_of
-from penreg.models.sample import Calibration, Sample
-from penreg.models.units import Spread, spread_of_counts
+from penreg.objective.matrix import Matrix
 from penreg.penalties import TCS, Lq, Penalty
 from penreg.penalties.names import as_penalty
-from penreg.solvers.matrix import Matrix
+from penreg.results.base import PenalizedResults, PenalizedResultsWrapper, results_of
+from penreg.results.path import Path
 from penreg.solvers.problem import LARGEST_RANK_CHECK
 from penreg.tuning.criteria import INFORMATION_CRITERIA
 from penreg.tuning.grid import checked_lams
-from penreg.tuning.procedure import Unpenalized
 from penreg.tuning.rules import CV, Validation
+from penreg.tuning.sample import Calibration, Sample
+from penreg.tuning.search import Unpenalized
 
 _SHARED_ARGUMENTS = (
     "penalty", "unpenalized", "penalty_weights", "penalty_groups", "standardize",

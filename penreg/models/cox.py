@@ -10,13 +10,13 @@ from penreg._typing import Array
 from penreg.design import columns
 from penreg.design.labels import check_spelling
 from penreg.design.new_data import new_rows, row_argument
+from penreg.design.observations import Observations, finite_numbers
 from penreg.design.rows import Rows
 from penreg.design.times import in_days, is_duration, with_exact_ties
 from penreg.inference.concordance import concordance
 from penreg.losses.cox import CoxLoss
 from penreg.models.base import PenalizedModel
-from penreg.models.observations import Observations, finite_numbers
-from penreg.models.results import PenalizedResults
+from penreg.results.base import PenalizedResults
 
 _LARGEST_EXPONENT = 700  # exp() of more than this, or of less than minus this, is at the end of the floats
 

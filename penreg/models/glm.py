@@ -11,14 +11,14 @@ from penreg._messages import flag, listing
 from penreg._typing import Array
 from penreg.design import columns
 from penreg.design.labels import check_spelling
+from penreg.design.observations import Observations, finite_numbers, row_numbers
 from penreg.design.rows import Rows
+from penreg.losses import families
 from penreg.losses.base import Loss
-from penreg.models import families
 from penreg.models.base import PenalizedModel
 from penreg.models.linear import gaussian_loglike
-from penreg.models.observations import Observations, finite_numbers, row_numbers
-from penreg.models.results import PenalizedResults
 from penreg.report.compare import ratio_name
+from penreg.results.base import PenalizedResults
 
 
 class PenalizedGLMResults(PenalizedResults):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from penreg._typing import Array
+from penreg.design.observations import Observations
 from penreg.losses.base import Loss
 from penreg.losses.squared import SquaredLoss
 from penreg.models.base import PenalizedModel
-from penreg.models.observations import Observations
-from penreg.models.results import PenalizedResults
+from penreg.results.base import PenalizedResults
 
 
 def gaussian_loglike(loss: Loss, eta: Array) -> float:

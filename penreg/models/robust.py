@@ -9,13 +9,13 @@ from statsmodels.robust import norms
 
 from penreg._messages import choose, number
 from penreg._typing import Array
+from penreg.design.observations import Observations
 from penreg.losses.base import Loss
 from penreg.losses.robust import RobustLoss, SmoothedL1
 from penreg.models.base import PenalizedModel
-from penreg.models.observations import Observations
-from penreg.models.results import PenalizedResults
-from penreg.models.robust_scale import calibrate
-from penreg.models.sample import Calibration
+from penreg.outcomes.robust_scale import calibrate
+from penreg.results.base import PenalizedResults
+from penreg.tuning.sample import Calibration
 
 
 class PenalizedRLMResults(PenalizedResults):

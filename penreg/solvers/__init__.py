@@ -1,1 +1,1 @@
-"""Solvers: arrays in, arrays out. None of them knows a particular family."""
+"""A file or folder for each value of `res.method`. They see the data only through an objective."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
+from penreg.objective.matrix import Matrix
 from penreg.solvers import linalg
-from penreg.solvers.matrix import Matrix
 
 _KEPT_SECANTS = 12
 _CLOSE = 1e-4  # after steps that gain less than this share of the loss, the curvature hardly changes

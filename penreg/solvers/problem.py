@@ -9,9 +9,9 @@ import numpy as np
 from penreg._typing import Array
 from penreg.losses.augmented import JeffreysLoss
 from penreg.losses.base import Loss
+from penreg.objective.blocks import Blocks
+from penreg.objective.matrix import Matrix
 from penreg.solvers import linalg
-from penreg.solvers.blocks import Blocks
-from penreg.solvers.matrix import Matrix
 from penreg.solvers.newton import Point, evaluate, newton
 from penreg.solvers.separation import diverging_columns
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
-from penreg.solvers.matrix import Matrix
+from penreg.objective.matrix import Matrix
 
 
 def diverging_columns(X: Matrix, loss: Loss, coef: Array, columns: Array, typical_curvature: float) -> Array:

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
+from penreg.solvers.base import Method
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
-from penreg.tuning.methods import Method
 
 INFORMATION_CRITERIA = ("aic", "bic", "ebic")
 CRITERIA = ("gcv", *INFORMATION_CRITERIA)

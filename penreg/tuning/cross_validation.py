@@ -9,9 +9,9 @@ import numpy as np
 from penreg._progress import parallel_map
 from penreg._typing import Array
 from penreg.losses.base import Loss
+from penreg.solvers.choose import Estimator
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
-from penreg.tuning.estimator import Estimator
 
 
 class Sample(Protocol):

@@ -11,11 +11,11 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.penalties import MCP, SCAD
+from penreg.solvers.choose import Estimator
 from penreg.solvers.problem import Problem
-from penreg.tuning.choice import Choice
 from penreg.tuning.criteria import Criteria
 from penreg.tuning.cross_validation import Folds
-from penreg.tuning.estimator import Estimator
+from penreg.tuning.tuned_fit import Choice
 
 # The usual rules of thumb: five events for each column at the least, and ten to be safe. On real data GCV
 # failed in about half of the fits that fell short of ten and had under three events for each candidate.

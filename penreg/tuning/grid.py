@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from penreg._typing import Array
+from penreg.objective.penalty_term import Shrinkage
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
-from penreg.solvers.shrinkage import Shrinkage
 
 GRID_LENGTH = 100
 NEGLIGIBLE_MISFIT = 0.1  # a tenth of what fitting one more column of noise would gain

@@ -3,8 +3,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+from penreg.losses.families import loss_of
 from penreg.losses.robust import RobustLoss, SmoothedL1
-from penreg.models.families import loss_of
 
 F, L = sm.families, sm.families.links
 

@@ -40,7 +40,7 @@ def test_every_released_format_still_opens_whole(path):
 
 
 def test_there_is_a_saved_file_of_each_model_in_each_format():
-    for number in range(1, penreg.models.state.FORMAT + 1):
+    for number in range(1, penreg.io.format2.FORMAT + 1):
         for name in ("ols", "glm", "rlm", "cox"):
             assert (ROOT / f"tests/saved/format{number}-{name}.penreg").exists()
 

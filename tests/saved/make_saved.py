@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from scipy import sparse
 
 import penreg
-from penreg.models.state import FORMAT
+from penreg.io.format2 import FORMAT
 
 SPLINES = {
     "bs": "bs(lwt, knots=[110, 140], degree=2) + bs(center(age), 4)",

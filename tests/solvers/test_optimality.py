@@ -5,7 +5,8 @@ from scipy import optimize, sparse
 from support import COLUMNS, KINDS, QUIET, REFERENCE, frame, loss_gradient, model, wide
 
 import penreg
-from penreg.solvers import cd, working_set
+from penreg.solvers.cd import walk as cd
+from penreg.solvers.cd import working_set
 
 PENALTIES = ["scad", "lasso", "hard", "clipped_l1", "mcp", "ridge", "elastic_net", penreg.SCAD(l1_ratio=0.7)]
 

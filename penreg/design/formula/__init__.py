@@ -1,0 +1,1 @@
+"""A formula: its parser, its factors, and the recipe that builds their columns."""

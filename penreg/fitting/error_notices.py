@@ -1,0 +1,94 @@
+"""What a user must be told about standard errors: where they are missing, and what they assume."""
+
+from typing import Any
+
+import numpy as np
+
+from penreg._messages import listing
+from penreg._typing import Array
+from penreg.fitting.notices import Notice, jeffreys_added, named
+from penreg.fitting.values import Uncertainty
+from penreg.inference.covariance import Middle
+from penreg.losses.augmented import WalledLoss
+from penreg.tuning.tuned_fit import Choice
+
+
+def _rows_named(model: Any, rows: Array) -> str:
+    return f"row{'s' * (len(rows) > 1)} {listing(map(model._rows.label, rows), 5)}"
+
+
+def about_errors(model: Any, choice: Choice, middle: Middle, uncertainty: Uncertainty) -> list[Notice]:
+    notices, covariance = [Notice(middle.note, None)] if middle.note else [], uncertainty.covariance
+    if middle.by_trial and model._spread.dispersion > 1:
+        notices.append(
+            Notice(
+                f"The counts vary {model._spread.dispersion:.1f} times as much as binomial ones would, but "
+                "there are too few rows to allow for that. The errors hold if the trials are independent "
+                "and a term is missing, and are too small if the counts are overdispersed."
+            )
+        )
+    # After a selection the summary's line on the covariance says it; those errors have a larger caveat.
+    if middle.clusters is None and len(uncertainty.exact) and choice.fit.lams[0] == 0:
+        notices.append(_exact_rows(model, np.unique(uncertainty.exact)))
+    if covariance.unseen is not None and (lost := np.isnan(covariance.variances())).any():
+        notices.append(
+            _no_errors(
+                model, covariance.columns[lost], len(uncertainty.exact) > 0 and middle.clusters is not None
+            )
+        )
+    loss = choice.method.problem.loss
+    if isinstance(loss, WalledLoss) and len(
+        rows := loss.rows_at_edge(choice.method.problem.X.times(choice.coef))
+    ):
+        notices.append(_at_edge_of_range(model, np.unique(model._fitted_sample.rows[rows])))
+    return notices
+
+
+def about_debiasing(
+    model: Any, middle: Middle, wanted: Array, numbers: Array, exact: Array, at_edge: Array, separating: Array
+) -> list[Notice]:
+    """`numbers` holds the estimates and the errors; the rest are the rows and columns that the fits met."""
+    notices = [Notice(middle.note, None)] if middle.note else []
+    if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
+        constant = "constant" if model._has_intercept else "constant within the risk sets"
+        notices.append(
+            Notice(
+                f"No estimate exists for {named(model, lost)}: such a column is {constant}, a combination of "
+                "others, or separates the outcome."
+            )
+        )
+    if len(lost := np.flatnonzero(~np.isnan(numbers[0]) & np.isnan(numbers[1]))):
+        no_rows_left = Notice("No standard errors exist: the fit has as many coefficients as rows.")
+        notices.append(no_rows_left if middle.clusters is None else _no_errors(model, lost, True))
+    elif len(exact):
+        notices.append(_exact_rows(model, exact))
+    if len(at_edge):
+        notices.append(_at_edge_of_range(model, at_edge))
+    if len(separating):
+        notices.append(jeffreys_added(model, separating))
+    return notices
+
+
+def _exact_rows(model: Any, rows: Array) -> Notice:
+    return Notice(
+        f"The fit passes through {_rows_named(model, rows)} (leverage 1, as for a level with one row), so "
+        "the residuals cannot show the noise there. The errors assume that it is as the model says: like "
+        "that of the other rows."
+    )
+
+
+def _no_errors(model: Any, columns: Array, is_nested: bool) -> Notice:
+    why = (
+        "they depend on an effect that belongs to a single cluster, whose noise no residual shows"
+        if is_nested
+        else "the data cannot tell their effects apart"
+    )
+    return Notice(f"No standard error exists for {named(model, columns)}: {why}. The other errors hold.")
+
+
+def _at_edge_of_range(model: Any, rows: Array) -> Notice:
+    return Notice(
+        f"The estimate lies on the boundary of what the link allows: the fitted mean is at its limit in "
+        f"{_rows_named(model, rows)}. Standard errors are only a rough guide there, and other rows may be "
+        "predicted beyond the limit. For ratios, a Poisson model with the log link avoids this."
+    )

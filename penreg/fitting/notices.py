@@ -1,0 +1,263 @@
+"""What a user must be told about the data and the fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning, listing, warn
+from penreg._typing import Array
+from penreg.losses.base import Loss
+from penreg.losses.binomial import BinomialLoss
+from penreg.solvers.solutions import Solutions, saturation
+from penreg.tuning.grid import NEGLIGIBLE_MISFIT
+from penreg.tuning.tuned_fit import Choice
+
+
+class Notice(NamedTuple):
+    text: str
+    category: type[Warning] | None = PenregWarning  # None: a line in the summary is enough
+
+
+def announce(notices: list[Notice]) -> None:
+    for text, category in notices:
+        if category is not None:
+            warn(text, category)
+
+
+def named(model: Any, columns: Any) -> str:
+    return listing(model._schema.names[j] for j in columns)
+
+
+def _slopes(model: Any, columns: Array) -> Array:
+    """Some of the original columns, without the intercept unless it is alone."""
+    slopes = columns[model._schema.unit[columns] == 0]
+    return slopes if len(slopes) else columns
+
+
+def about_data(model: Any, check_rank: bool) -> list[Notice]:
+    sample = model._fitted_sample
+    problem, z, names = sample.problem, sample.standardized, model._schema.names
+    notices = [
+        Notice(text, SeparationWarning if text.startswith("Separation:") else PenregWarning)
+        for text in (*model._notes, *sample.notes)
+    ]
+    constant = np.flatnonzero((z.sd == 0) & ((z.unit == 0) | (z.mean == 0)))
+    if len(constant):
+        notices.append(
+            Notice(f"Constant columns are left out, with the coefficient 0: {named(model, constant)}.")
+        )
+    if len(unseen := z.source[sample.uninformative & problem.blocks.spread(problem.held)]):
+        notices.append(
+            Notice(
+                "Some columns are constant within every stratum or risk set, so the baseline hazard takes up "
+                f"their effects. They are left out, with the coefficient 0: {named(model, unseen)}."
+            )
+        )
+    if z.copies:
+        pairs = [f"{names[j]!r} of {names[twin]!r}" for j, twin in list(z.copies.items())[:10]]
+        fate = "they are left out" if sample.hold_copies else "the penalty shares one effect among them"
+        more = f" and {len(z.copies) - 10} more" * (len(z.copies) > 10)
+        notices.append(
+            Notice(f"Some columns are copies or multiples of others ({', '.join(pairs)}{more}); {fate}.")
+        )
+    if check_rank and problem.is_checked_for_rank:
+        aliased = [
+            (z.source[j], z.source[others])
+            for j, others in problem.aliased.items()
+            if z.source[j] not in z.copies
+        ]
+        if aliased:
+            where = "" if problem.loss.has_row_terms else " within the risk sets"
+            found = "; ".join(f"{names[j]!r} of {named(model, others)}" for j, others in aliased[:5])
+            notices.append(
+                Notice(
+                    f"Some columns are exact linear combinations of others{where} "
+                    f"({found}{'; and more' * (len(aliased) > 5)}). The data cannot tell their effects "
+                    "apart, and an unpenalized fit leaves such a column out."
+                )
+            )
+    if np.count_nonzero(z.unit) > 1:
+        notices.append(
+            Notice(
+                f"{named(model, np.flatnonzero(z.unit))} stand in for the intercept and are not penalized.",
+                None,
+            )
+        )
+    if (loss := model._sample.raw_loss).nobs < len(loss.y) * (1 - 1e-9):
+        notices.append(
+            Notice(
+                f"freq_weights add up to {loss.nobs:g}, fewer than the rows, and are taken as the "
+                "sample size. For relative or sampling weights use var_weights."
+            )
+        )
+    return notices
+
+
+def about_path(model: Any, path: Solutions, must_warn: bool) -> list[Notice]:
+    if path.stop_reason is None:
+        return []
+    text = f"The path ends early: {path.stop_reason}."
+    problem = model._fitted_sample.problem
+    if len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2:
+        culprits = named(model, _slopes(model, model._sample.standardized.source[path.diverging]))
+        return [Notice(f"{text} There the outcome is separated by {culprits}.", SeparationWarning)]
+    return [Notice(text, PenregWarning if must_warn else None)]
+
+
+def not_converged(count: int, where: str) -> Notice:
+    return Notice(f"{count} fits {where} did not converge; raise maxiter.", ConvergenceWarning)
+
+
+def separation(model: Any, diverging: Array) -> list[Notice]:
+    if len(diverging) == 0:
+        return []
+    firth = "give the model firth=True, " * model._may_add_jeffreys
+    text = (
+        f"{_separation_along(model, model._sample.standardized.source[diverging])} and no standard error is "
+        f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' "
+        "or SCAD(l1_ratio=0.9)."
+    )
+    return [Notice(text, SeparationWarning)]
+
+
+def _separation_along(model: Any, diverging: Array) -> str:
+    columns = named(model, _slopes(model, diverging))
+    return f"Separation: the likelihood rises forever along {columns}, so no finite estimate exists"
+
+
+def _about_remedies(model: Any, choice: Choice) -> list[Notice]:
+    notices = [Notice(choice.left_gcv, None)] if choice.left_gcv else []
+    if len(choice.held_back):
+        along = _separation_along(model, model._sample.standardized.source[choice.held_back])
+        text = (
+            f"{along} without a penalty. The sizes of those effects are the penalty's, more than the data's."
+        )
+        notices.append(Notice(text, SeparationWarning))
+    if len(choice.remedied):
+        notices.append(jeffreys_added(model, model._sample.standardized.source[choice.remedied]))
+    return notices
+
+
+def jeffreys_added(model: Any, diverging: Array) -> Notice:
+    return Notice(
+        f"{_separation_along(model, diverging)}. Jeffreys' term (Firth's correction) was added to give one; "
+        "the data show the signs of those effects better than their sizes.",
+        SeparationWarning,
+    )
+
+
+def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) -> list[Notice]:
+    fit, method, estimator, diverging = choice.fit, choice.method, choice.estimator, choice.diverging
+    problem, optimality = method.problem, fit.violations[0] / method.problem.gradient_scale
+    notices = separation(model, diverging)
+    # A table of counts may well be fitted exactly, and still has errors.
+    is_a_table = fit.lams[0] == 0 and problem.loss.knows_dispersion and problem.loss.events() is None
+    if (
+        not (notices or is_a_table or problem.has_jeffreys)
+        and problem.can_interpolate
+        and (found := saturation(problem, fit, method.selects))
+    ):
+        notices.append(Notice(f"The fit is saturated ({found[1]}); use a larger lambda."))
+    if estimator.is_k_step and fit.lams[0] > 0:
+        text = f"This is the {estimator.maxiter}-step estimator"
+        if optimality > estimator.tol:
+            text += (
+                f": it did not converge to a stationary point (optimality {optimality:.1e}); leave out "
+                f"maxiter for one"
+            )
+        notices.append(
+            Notice(text + ".", None if asked_for_lqa or optimality <= estimator.tol else ConvergenceWarning)
+        )
+    elif optimality > estimator.tol and not len(diverging):
+        text = (
+            f"The fit did not converge: optimality is {optimality:.1e} after {fit.steps[0]} steps, above "
+            f"tol={estimator.tol:g}."
+        )
+        notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
+    notices += _about_remedies(model, choice)
+    if choice.how.startswith(("AIC", "BIC", "EBIC")):
+        notices += _about_weights_as_trials(model._sample.raw_loss)
+    if choice.failures and not len(choice.remedied):
+        notices.append(not_converged(choice.failures, "at other lambdas or in the folds"))
+    if choice.criteria is not None and not (len(choice.remedied) or len(choice.held_back)):
+        path = choice.criteria.solutions
+        notices += about_path(model, path, False) if not len(diverging) else []
+        notices += _about_edge(choice, path, user_grid)
+    if choice.how == "GCV" and problem.loss.shifts_with_eta and not problem.loss.quadratic:
+        notices += _about_outliers(choice)
+    if estimator.method == "best_subset" and not problem.loss.convex:
+        notices.append(
+            Notice("This loss has several minima, so the search for the best subset is not exact.", None)
+        )
+    return notices
+
+
+def _about_weights_as_trials(loss: Loss) -> list[Notice]:
+    if not isinstance(loss, BinomialLoss) or loss.trials is not None or loss.events() is not None:
+        return []
+    counts = np.array([loss.prior, loss.prior * loss.y])
+    if not np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
+        return []
+    return [
+        Notice(
+            "var_weights look like numbers of trials, but they count only in relation to each other, so the "
+            "criterion selects too little. Give the response as successes + failures."
+        )
+    ]
+
+
+def _is_the_full_fit(choice: Choice, path: Solutions, user_grid: bool) -> bool:
+    """Whether nothing lies beyond the end of the grid."""
+    problem = choice.method.problem
+    if path.lams[-1] == 0:
+        return True
+    if problem.can_interpolate or path.stop_reason is not None:
+        return False
+    if not user_grid:  # the default grid of a tall problem ends at nearly the full fit
+        return choice.reached_end or choice.fit.sizes(problem)[0] >= len(problem.usable)
+    if not (problem.is_checked_for_rank and problem.has_ordinary_fit):
+        return False
+    shortfall = problem.loss.misfit(choice.fit.values[0]) - problem.loss.misfit(
+        np.asarray(problem.unpenalized.value)
+    )
+    return bool(shortfall < NEGLIGIBLE_MISFIT)
+
+
+def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice]:
+    problem, lam = choice.method.problem, choice.fit.lams[0]
+    if choice.at_edge:
+        if _is_the_full_fit(choice, path, user_grid):
+            return []
+        text = (
+            f"The minimum of {choice.how} is at the edge of the grid, the smallest lambda that could be "
+            "compared. Try other lams, or another rule for lam."
+        )
+        is_said_already = len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2
+        return [Notice(text, None if is_said_already else PenregWarning)]
+    if (
+        user_grid
+        and len(path.lams) > 1
+        and lam == path.lams[0]
+        and path.sizes(problem)[0] > len(problem.free)
+    ):
+        return [
+            Notice(
+                f"The minimum of {choice.how} is at the edge of the grid, its largest lambda. Try "
+                f"larger lams."
+            )
+        ]
+    return []
+
+
+def _about_outliers(choice: Choice) -> list[Notice]:
+    problem = choice.method.problem
+    loss, eta = problem.loss, problem.X.times(choice.coef)
+    each = loss.unit(loss.with_offset(eta))[0]
+    if loss.weights @ each <= 10 * loss.likelihood_scale(0.0) / loss.weight_scale:
+        return []
+    return [
+        Notice(
+            "Gross outliers make up most of the deviance, so GCV may select too little. lam='bic' "
+            "ignores their size."
+        )
+    ]

@@ -1,0 +1,90 @@
+"""What counts as one independent observation, where a row is not the obvious answer."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from penreg._typing import Array
+from penreg.inference.covariance import leverages
+from penreg.losses.base import Loss
+from penreg.losses.binomial import BinomialLoss
+from penreg.losses.cox import CoxLoss
+from penreg.solvers import linalg
+from penreg.solvers.problem import LARGEST_RANK_CHECK
+from penreg.tuning.sample import Sample
+
+# A test of the full model decides whether grouped counts vary as binomial ones do. To treat
+# overdispersed counts as binomial is the harmful mistake, so that side is tested at the laxer level.
+_OVERDISPERSED_AT, _UNDERDISPERSED_AT = 0.05, 0.01
+_LEAST_RESIDUAL_CELLS = 5  # fewer say nothing usable about the variance between cells
+_SMALL_TABLE = 20
+# A sandwich by rows lacks about 1 / m of the variance in strata of m rows: 5% at this size.
+_LARGEST_MATCHED_SET = 20
+_LEAST_SETS_TO_DRAW = 10
+
+
+class Spread(NamedTuple):
+    """How grouped binomial counts vary about the full model."""
+
+    trials_are_independent: bool
+    dispersion: float = np.nan  # given only if it is clearly not 1
+
+
+def spread_of_counts(sample: Sample) -> Spread:
+    loss = sample.raw_loss
+    assert loss.trials is not None
+    problem = replace(sample, jeffreys=False).problem if sample.jeffreys else sample.problem
+    if len(problem.usable) > min(max(problem.X.n, _SMALL_TABLE), LARGEST_RANK_CHECK):
+        return Spread(False)
+    assert isinstance(loss, BinomialLoss)
+    eta, X = problem.unpenalized.eta, problem.X.take(problem.independent)
+    mean = np.clip(loss.family.link.inverse(loss.with_offset(eta)), 0, 1)
+    weights = loss.information(eta)
+    room = np.maximum(1 - leverages(X, weights, linalg.inverse(X.gram(weights))) / loss.freq, 0.0)
+    variance = mean * (1 - mean)
+    # Single trials say nothing of this, and neither do the cells that a separated fit reproduces.
+    tells = (loss.trials * variance > 1e-5) & (loss.trials > 1)
+    freq, n, y, mean, variance, room = (
+        x[tells] for x in (loss.freq, loss.trials, loss.y, mean, variance, room)
+    )
+    if (df := freq @ room) < 0.5:
+        return Spread(True)
+    # Tarone's score statistic for a correlation within cells, which for equal cells is close to Pearson's.
+    residuals, expected = n * (y - mean), freq @ ((n - 1) * room)
+    dispersion = max(
+        float(freq @ ((residuals**2 - (1 - 2 * mean) * residuals) / variance - 1) / expected), 0.0
+    )
+    shape = expected**2 / (freq @ (n * (n - 1) * room))  # Satterthwaite's degrees of freedom
+    upper_tail = special.chdtrc(shape, shape * dispersion)
+    is_testable = df >= _LEAST_RESIDUAL_CELLS - 1e-6
+    if upper_tail < _OVERDISPERSED_AT or (is_testable and upper_tail > 1 - _UNDERDISPERSED_AT):
+        return Spread(not is_testable, dispersion)
+    return Spread(True)
+
+
+def is_a_small_table(sample: Sample) -> bool:
+    """Whether these are counts in so few rows that the residuals say nothing usable about their variance."""
+    loss = sample.raw_loss
+    if not (loss.knows_dispersion and loss.has_row_terms) or isinstance(loss, BinomialLoss):
+        return False
+    columns = len(sample.problem.usable)
+    has_few_rows = loss.nobs - _LEAST_RESIDUAL_CELLS < columns <= max(loss.nobs, _SMALL_TABLE)
+    return bool(has_few_rows and (loss.y == loss.y.round()).all())
+
+
+def matched_sets(loss: Loss) -> Array | None:
+    """A whole number from 0 for each row's stratum, if the strata are many and small."""
+    if not isinstance(loss, CoxLoss) or loss.strata is None:
+        return None
+    sets = np.unique(loss.strata, return_inverse=True)[1]
+    mean_inverse_size = np.average(1 / np.bincount(sets, loss.freq)[sets], weights=loss.freq * loss.status)
+    is_matched = mean_inverse_size * _LARGEST_MATCHED_SET > 1 - 1e-9 and sets.max() + 1 >= _LEAST_SETS_TO_DRAW
+    return sets if is_matched else None
+
+
+def holds_whole_strata(loss: Loss, clusters: Array | None) -> bool:
+    if not isinstance(loss, CoxLoss) or loss.strata is None or clusters is None:
+        return False
+    return len(np.unique(loss.strata * (clusters.max() + 1) + clusters)) == len(np.unique(loss.strata))

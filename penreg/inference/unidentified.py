@@ -1,0 +1,68 @@
+"""`inference.estimable`, asked of a whole sample and answered in the model's own columns."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from penreg._typing import Array
+from penreg.inference import estimable
+from penreg.solvers import linalg
+from penreg.solvers.problem import LARGEST_RANK_CHECK
+from penreg.tuning.sample import Sample
+
+
+def unidentified(sample: Sample) -> Array:
+    """The columns whose coefficients these rows do not determine, whatever the penalty."""
+    sample = sample.ungrouped()
+    z, problem = sample.standardized, sample.problem
+    lost = problem.held.copy()
+    lost[[*z.copies, *z.copies.values()]] = True
+    if _has_a_second_intercept(sample):
+        lost |= z.unit != 0
+    if problem.is_checked_for_rank and problem.aliased:
+        null = estimable.null_space(problem.loss.plain.identifying_gram(problem.X, problem.usable))
+        columns, contrasts = z.to_original(np.eye(len(problem.usable)), problem.usable)
+        lost[columns] |= ~estimable.is_identified(null, contrasts)
+    return np.flatnonzero(lost)
+
+
+def _has_a_second_intercept(sample: Sample) -> bool:
+    """A constant column, or two that differ by a constant, as when a factor's first level is absent."""
+    z, X = sample.standardized, sample.matrix
+    copies, twins = (np.array(list(each), dtype=int) for each in (z.copies, z.copies.values()))
+    signs = np.sign(np.einsum("ij,ij->j", X.dense(copies), X.dense(twins)))
+    is_shifted = ~np.isclose(z.mean[copies] / z.sd[copies], signs * z.mean[twins] / z.sd[twins])
+    return bool(is_shifted.any() or z.mean[(z.sd == 0) & (z.unit == 0)].any())
+
+
+def unidentified_rows(sample: Sample, X: Any) -> Array:
+    """The new rows that break a relation which held in all the fitted ones, as an empty cell's rows do."""
+    none = np.zeros(0, dtype=int)
+    if X.shape[1] > LARGEST_RANK_CHECK or not sample.roles.unit.any():  # before anything is standardized
+        return none
+    sample = sample.ungrouped()
+    z, problem = sample.standardized, sample.problem
+    if not (problem.is_checked_for_rank and (problem.held.any() or problem.aliased or z.copies)):
+        return none
+    X, is_constant = X.toarray() if sparse.issparse(X) else X, z.sd == 0
+    null = estimable.null_space(problem.X.gram(problem.loss.weights, np.flatnonzero(~is_constant)))
+    Z = ((X - z.centre) * z.gain)[:, ~is_constant]
+    is_moved = np.abs(X - z.mean)[:, is_constant] > 1e-9 * np.abs(z.mean[is_constant])
+    is_off = np.linalg.norm(Z @ null, axis=1) > 1e-4 * (1 + np.linalg.norm(Z, axis=1))  # beyond rounding
+    return np.flatnonzero(is_moved.any(axis=1) | is_off)
+
+
+def resting_on_one_unit(sample: Sample, clusters: Array | None) -> Array:
+    """The columns whose ordinary estimates carry the unseen noise of a single row or cluster."""
+    sample = sample.ungrouped()
+    problem = sample.problem
+    if not problem.is_checked_for_rank:
+        return np.zeros(0, dtype=int)
+    X = problem.X.take(problem.independent)
+    gram = problem.loss.plain.identifying_gram(X)
+    inverse = linalg.inverse(gram)
+    unseen = estimable.exact_fits(X, problem.loss, gram, clusters).unseen_root(gram, inverse)
+    columns, contrasts = sample.standardized.to_original(np.eye(X.p), problem.independent)
+    variances = np.einsum("ij,ij->j", contrasts, inverse @ contrasts)
+    return columns[estimable.is_unseen(variances, unseen @ contrasts)]

@@ -1,0 +1,167 @@
+"""A saved result is a zip archive of one JSON document and its arrays."""
+
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import cache
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from penreg._typing import Array
+from penreg.io.format2 import FORMAT, results_from, state_of
+from penreg.io.plain_data import Encoder, UnsavableError, decode
+from penreg.io.saved_objects import RefusedError
+from penreg.results.base import PenalizedResultsWrapper
+
+_DOCUMENT = "penreg.json"
+# No file may unpack to more than this, so that a small one cannot fill the memory.
+_UNPACKED_ALLOWANCE, _MOST_EXPANSION = 2**25, 100
+
+
+def _cause(results: Any, error: UnsavableError) -> str:
+    """Which of the user's objects cannot be saved, and what to do about it."""
+    model = results.model
+    recipe = model._schema.recipe
+    factors = [] if recipe is None else [*recipe.response, *recipe.factors.values()]
+    as_text = "Convert the labels to text, with astype(str)"
+    suspects = [
+        ("the data's index", model._rows.index, f"{as_text}, or save with remove_data=True"),
+        ("the penalty", model.penalty, "Define its class in a module, and give it plain attributes"),
+        *(
+            (f"the model's {name}", getattr(model, name), "Use one that statsmodels provides")
+            for name in ("family", "M")
+            if hasattr(model, name)
+        ),
+        ("the labels of the response or strata", [getattr(model, x) for x in model._saved_settings], as_text),
+        *((f"the levels of {each.name}", [each.levels, each.dtypes], as_text) for each in factors),
+        *(
+            (
+                f"the formula's {each.name}",
+                [each.namespace, [learned.values for learned in each.learned.values()]],
+                "Define a function in a module, or compute the term as a column of the data",
+            )
+            for each in factors
+        ),
+    ]
+    for where, value, remedy in suspects:
+        try:
+            Encoder().encode(value)
+        except UnsavableError as found:
+            return f"in {where}, {found}. {remedy}; or use pickle"
+    return str(error)
+
+
+def _write(results: Any, file: IO[bytes], attached: list[Any] | None = None) -> None:
+    encoder = Encoder(attached)
+    try:
+        document = json.dumps({"format": FORMAT, "state": encoder.encode(state_of(results))})
+    except UnsavableError as error:
+        raise ValueError(f"This result cannot be saved: {_cause(results, error)}.") from None
+    with zipfile.ZipFile(file, "w") as archive:
+        packing = zipfile.ZIP_DEFLATED if len(document) < _UNPACKED_ALLOWANCE else zipfile.ZIP_STORED
+        archive.writestr(_DOCUMENT, document, packing)
+        for number, array in enumerate(encoder.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def save(results: Any, target: Any) -> None:
+    if hasattr(target, "write"):
+        _write(results, target)
+        return
+    path = Path(target).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {str(target)!r}: its folder does not exist.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            _write(results, file)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _array(content: bytes) -> Array:
+    stream = io.BytesIO(content)
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(stream)
+    if math.prod(shape) * dtype.itemsize > len(content):
+        raise ValueError("an array is shorter than its header says")
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def _read(file: IO[bytes], attached: Sequence[Any]) -> PenalizedResultsWrapper:
+    size = file.seek(0, os.SEEK_END)
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        unpacked = sum(member.file_size for member in members)
+        if unpacked > _UNPACKED_ALLOWANCE + _MOST_EXPANSION * size:
+            raise ValueError(f"its {size:,} bytes would unpack to {unpacked:,}")
+        if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+            raise ValueError("it is packed by an unknown method")
+
+        def content(name: str) -> bytes:
+            with archive.open(name) as member:
+                return member.read(archive.getinfo(name).file_size)  # a bare read() unpacks without limit
+
+        document = json.loads(content(_DOCUMENT))
+        if document["format"] > FORMAT:
+            raise RefusedError(
+                f"The file has format {document['format']}, and this penreg reads up to {FORMAT}; "
+                f"upgrade penreg."
+            )
+        state = decode(document["state"], cache(lambda i: _array(content(f"{i:d}.npy"))), attached)
+    return PenalizedResultsWrapper(results_from(state))
+
+
+def load(fname: Any) -> PenalizedResultsWrapper:
+    """Open a result that `save` wrote.
+
+    Loading runs no code from the file. But the formula in it is code, which `predict` runs, and a penalty
+    of the user's own is imported when it is first used. So use only files from a source that you trust.
+
+    Parameters
+    ----------
+    fname : path, binary file or bytes
+        What `save` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    results
+        The same members as those of the fit that was saved.
+    """
+    fname, attached = fname if isinstance(fname, tuple) else (fname, ())  # a pickle passes both
+    source: Any = io.BytesIO(fname) if isinstance(fname, bytes) else fname
+    with nullcontext(source) if hasattr(source, "read") else Path(source).expanduser().open("rb") as file:
+        try:
+            return _read(file, attached)
+        except (RefusedError, MemoryError):
+            raise
+        except Exception as error:  # damage can show as any error of zipfile, zlib, json, NumPy or our own
+            raise ValueError(
+                f"This is not a file written by penreg's save(), or it is damaged ({error}). Open a "
+                f"pickle with pickle.load."
+            ) from error
+
+
+load.__module__ = "penreg"  # a pickle names this function, so it must use the public address
+
+
+def reduce(results: Any) -> tuple[Any, tuple[Any]]:
+    """A pickle holds the same bytes as a saved file, and beside them whatever a file cannot hold."""
+    buffer = io.BytesIO()
+    attached: list[Any] = []
+    _write(results, buffer, attached)
+    return load, ((buffer.getvalue(), attached) if attached else buffer.getvalue(),)

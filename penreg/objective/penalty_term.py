@@ -1,0 +1,59 @@
+"""A penalty laid over the blocks of one problem, and the stationarity conditions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.objective.blocks import Blocks
+from penreg.penalties import Penalty
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """multiplier * sum_g p(|b_g|; levels_g). `levels` has a row for each fit, like the coefficients."""
+
+    penalty: Penalty
+    blocks: Blocks
+    factors: Array
+    held: Array
+    signs: Array | None = None  # the only sign each column may take; 0 allows both
+    multiplier: float = 1.0
+
+    def levels(self, lams: Array) -> Array:
+        return np.multiply.outer(lams, self.factors)
+
+    def terms(self, size: Array, levels: Array) -> tuple[Array, Array, Array]:
+        """Each block's penalty, slope and second derivative."""
+        value, slope, bend = self.penalty._terms(size, levels)
+        if self.multiplier == 1:
+            return value, slope, bend
+        return value * self.multiplier, slope * self.multiplier, bend * self.multiplier
+
+    def slope_at_zero(self, levels: Array) -> Array:
+        return self.terms(np.zeros_like(levels), levels)[1]
+
+    def sigma(self, coefs: Array, levels: Array) -> Array:
+        """The diagonal of Fan and Li's Sigma, p'(|b|) / |b|, with 0 at the zeros."""
+        size = self.blocks.norms(coefs)
+        slope = self.terms(size, levels)[1]
+        return self.blocks.spread(np.divide(slope, size, out=np.zeros_like(size), where=size > 0))
+
+    def pull(self, gradient: Array) -> Array:
+        """How hard the loss pulls each block away from zero, in a direction that it may take."""
+        pull = self.blocks.norms(gradient)
+        if self.signs is not None:
+            pull = np.where(self.signs * gradient > 0, 0.0, pull)
+        return np.where(self.held, 0.0, pull) if self.held.any() else pull
+
+    def violations(self, coefs: Array, gradient: Array, size: Array, slope: Array) -> Array:
+        """Each block's distance from stationarity."""
+        active = size > 0
+        push = self.blocks.spread(np.where(active, slope, 0.0)) * self.blocks.directions(coefs)
+        return np.where(
+            active, self.blocks.norms(gradient + push), np.maximum(self.pull(gradient) - slope, 0)
+        )
+
+    def worst_violation(self, coefs: Array, gradient: Array, levels: Array) -> Array:
+        size = self.blocks.norms(coefs)
+        return self.violations(coefs, gradient, size, self.terms(size, levels)[1]).max(axis=-1, initial=0.0)

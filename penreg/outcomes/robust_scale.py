@@ -1,0 +1,134 @@
+"""The robust first fit, which fixes the scale s of a robust loss."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+from statsmodels.robust.norms import HuberT
+
+from penreg._typing import Array
+from penreg.losses.robust import RobustLoss, SmoothedL1
+from penreg.penalties import SCAD
+from penreg.solvers import linalg
+from penreg.solvers.cd.solver import CoordinateDescent
+from penreg.solvers.newton import newton
+from penreg.solvers.problem import Problem
+
+_HUBER_T = 1.345
+_ZERO_SCALE = (
+    "More than half of the residuals are zero, so their median size gives no scale. "
+    "The mean absolute deviation of the response is used instead; pass scale= to set another."
+)
+
+
+def weighted_quantile(values: Array, weights: Array, share: float) -> float:
+    """Averaged at a step of the distribution function, so that weights act as repeated rows."""
+    order = np.argsort(values)
+    steps = np.searchsorted(
+        np.cumsum(weights[order]), share * weights.sum() * np.array([1 - 1e-12, 1 + 1e-12])
+    )
+    return float(values[order[np.minimum(steps, len(values) - 1)]].mean())
+
+
+def _mad(residuals: Array, weights: Array) -> float:
+    return weighted_quantile(np.abs(residuals), weights, 0.5) / ndtri(0.75)
+
+
+def _with_loss(problem: Problem, norm: Any, scale: float, guess: Array | None = None) -> Problem:
+    loss = problem.loss
+    robust = RobustLoss(norm, scale, loss.y, freq=loss.freq, prior=loss.prior, offset=loss.offset)
+    changed = replace(problem, loss=robust, guess=guess)
+    if "gram" in vars(problem):
+        changed.gram = problem.gram
+    return changed
+
+
+def _huber_fit(
+    problem: Problem, columns: Array, y: Array, scale: float | None, least: float
+) -> tuple[Array, float]:
+    """Huber's estimate, with the MAD of its residuals as the scale unless one is given, as in statsmodels.
+
+    Least squares on the clipped residuals needs one Gram matrix for all its steps.
+    """
+    X, weights = problem.X.take(columns), problem.loss.weights
+    inverse = linalg.inverse(problem.gram if X is problem.X else X.gram(weights))
+    coef, residuals = np.zeros(X.p), y
+    for _ in range(1000):
+        s = scale or _mad(residuals, weights)
+        if s <= least:
+            break
+        step = inverse @ X.transposed_times(weights * np.clip(residuals, -_HUBER_T * s, _HUBER_T * s))
+        coef, before = coef + step, residuals
+        residuals = y - X.times(coef)
+        if np.abs(residuals - before).max() <= 1e-11 * s:
+            break
+    else:
+        if scale is None and s < 1e7 * least:  # still on its way to zero
+            s = 0.0
+    full = np.zeros(problem.X.p)
+    full[columns] = coef
+    return full, s
+
+
+def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -> tuple[Array, float]:
+    """For many columns: select at the universal lambda, refit, and repeat as the scale falls."""
+    n, columns = problem.loss.nobs, problem.free
+    for _ in range(10):
+        coef, s = _huber_fit(problem, columns, y, scale, least)
+        s = scale or s * np.sqrt(n / max(n - len(columns), 1))
+        if s <= least:
+            break
+        lam = s * np.sqrt(2 * np.log(len(problem.usable)) / n)
+        fit = CoordinateDescent(_with_loss(problem, HuberT(), s), SCAD(), 30, 1e-6).at(lam)
+        selected = problem.active(fit.coef(0, problem.X.p))
+        if np.array_equal(selected, columns) or len(selected) > len(problem.free) + n / 4:
+            break
+        columns = selected
+    return coef, s
+
+
+def _smoothed_l1(problem: Problem, y: Array, scale: float, coef: Array) -> SmoothedL1:
+    """Fan and Li's a_n, the 2 / sqrt(n) quantile of |r|, at the point where it and the L1 fit agree.
+
+    An L1 fit puts p residuals at zero, so with many columns a_n would vanish; hence the floor.
+    """
+    weights, share = problem.loss.weights, min(2 / np.sqrt(problem.loss.nobs), 0.5)
+    columns = problem.active(coef)
+    X, coef = problem.X.take(columns), coef[columns]
+
+    def quantile() -> float:
+        return weighted_quantile(np.abs(y - X.times(coef)), weights, share) / scale
+
+    a = max(quantile(), 1e-3)
+    floor = a / 4
+    for _ in range(5):
+        coef = newton(X, _with_loss(problem, SmoothedL1(a), scale).loss, coef).coef
+        a = max(quantile(), floor)
+    return SmoothedL1(a)
+
+
+def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
+    """The problem under its final loss, with Huber's fit as the start for a loss with several minima."""
+    loss: Any = problem.loss
+    if not anew:
+        if loss.convex:
+            return problem, []
+        norm, scale = loss.norm, loss.scale
+    y = loss.y if loss.offset is None else loss.y - loss.offset
+    deviations = np.abs(y - weighted_quantile(y, loss.weights, 0.5))
+    typical = weighted_quantile(deviations, loss.weights, 0.5)
+    least = 0.0 if scale else 1e-10 * typical if typical else np.inf
+    if problem.n_predictors <= loss.nobs / 2 and not problem.can_interpolate:
+        guess, s = _huber_fit(problem, problem.independent, y, scale, least)
+    else:
+        guess, s = _sparse_fit(problem, y, scale, least)
+    notes = []
+    if s <= least:
+        s, notes = (
+            float(loss.weights @ deviations) * np.sqrt(np.pi / 2) or 1.0,
+            [_ZERO_SCALE] * bool(deviations.any()),
+        )
+    if isinstance(norm, SmoothedL1):
+        norm = _smoothed_l1(problem, y, s, guess)
+    return _with_loss(problem, norm, float(s), guess), notes

@@ -1,0 +1,141 @@
+"""`results.get_influence()`: how much each row moves the fit, with the selection and lambda held fixed."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from penreg._typing import Array
+from penreg.report import plots
+from penreg.solvers import linalg
+from penreg.tuning.search import Penalized
+
+_MOST_COLUMNS = 3000
+
+
+class Influence:
+    """Leverages, residuals and the change from leaving each row out, under statsmodels' names.
+
+    With H the Hessian in the selected columns and Sigma the penalty's curvature in equation (3.6), a row's
+    leverage is w x' (H + Sigma)^-1 x. The changes are one Newton step, which is exact for least squares.
+    A row of weight 0 has NaN, and so do the measures that divide by 1 - leverage where that is 0.
+
+    Attributes
+    ----------
+    hat_matrix_diag : ndarray
+        The leverages. NaN in a Cox model, which has none.
+    resid_studentized, resid_studentized_internal : ndarray
+        Pearson residuals over their standard errors; in a Cox model, deviance residuals.
+    resid_studentized_external : ndarray
+        In a linear model, the same with the variance estimated without the row.
+    dfbeta, d_params : ndarray
+        The coefficients less those without the row; a column for each coefficient.
+    dfbetas : ndarray
+        The same in model-based standard errors.
+    cooks_distance : tuple of ndarray
+        Cook's distances and their p-values under the F distribution.
+    dffits, dffits_internal : tuple
+        The change in each row's own fitted value in standard errors, and the usual threshold.
+    """
+
+    def __init__(self, results: Any, observed: bool) -> None:
+        model, fit = results.model, results._fit
+        sample = model._sample
+        loss, back = sample.loss, sample.standardized.to_original
+        self._results, self._rows, self._count = results, sample.rows, len(model._data.y)
+        active, Sigma = _selected_with_sigma(results)
+        X, eta = sample.matrix.take(active), model._eta(results.params)
+        Z = X.dense()
+        # A robust loss is flat at an outlier, whose leverage is better shown by the rows' mean curvature.
+        weights = (
+            loss.curvature(eta, "true") if observed and not loss.shifts_with_eta else loss.information(eta)
+        )
+        hessian = X.gram(weights) if loss.has_row_terms else loss.hessian(X, eta)
+        inverse = linalg.inverse(hessian + np.diag(Sigma))
+        dispersion = loss.weight_scale if loss.knows_dispersion else loss.pearson(eta, fit.n_params)
+        # Frequency weights count rows, of which one is left out.
+        steps = -loss.scores(Z, eta) @ inverse / loss.freq[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if loss.has_row_terms:
+                leverage = weights / loss.freq * np.vecdot(Z @ inverse, Z)
+                room = np.where(leverage < 1 - 1e-8, 1 - leverage, np.nan)
+                pearson = -loss.evaluate(eta)[1] * np.sqrt(loss.total / (loss.freq * loss.information(eta)))
+                studentized, steps = pearson / np.sqrt(dispersion * room), steps / room[:, None]
+                cooks = studentized**2 * leverage / room / fit.edf
+            else:
+                leverage = room = np.full(len(Z), np.nan)
+                studentized = np.asarray(results.resid_deviance)[sample.rows]
+                cooks = np.vecdot(steps @ hessian, steps) * loss.total / dispersion / fit.edf
+            df = results.df_resid
+            without = np.sqrt((df - studentized**2) / (df - 1)) if loss.quadratic else np.ones(len(Z))
+            columns, contrasts = back(np.eye(len(active)), active)
+            errors = np.sqrt(np.einsum("ij,ij->j", contrasts, inverse @ contrasts) * dispersion / loss.total)
+            changes = np.zeros((2, len(Z), len(results.params)))
+            changes[:, :, columns] = [steps @ contrasts, steps @ contrasts / errors / without[:, None]]
+            reach, threshold = np.sqrt(leverage / room), 2 * np.sqrt(fit.edf / fit.nobs)
+        self.hat_matrix_diag = self._in_all_rows(leverage)
+        self.resid_studentized = self.resid_studentized_internal = self._in_all_rows(studentized)
+        self.resid_studentized_external = self._in_all_rows(studentized / without)
+        self.dfbeta = self.d_params = self._in_all_rows(changes[0])
+        self.dfbetas = self._in_all_rows(changes[1])
+        self.cooks_distance = self._in_all_rows(cooks), self._in_all_rows(special.fdtrc(fit.edf, df, cooks))
+        self.dffits_internal = self._in_all_rows(studentized * reach), threshold
+        self.dffits = self._in_all_rows(studentized / without * reach), threshold
+
+    def _in_all_rows(self, values: Array) -> Array:
+        full = np.full((self._count, *values.shape[1:]), np.nan)
+        full[self._rows] = values
+        return full
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row for each row of the data: `dfbetas` of the selected coefficients, then the other measures."""
+        model, selected = self._results.model, self._results._fit.covariance.columns
+        return pd.DataFrame(
+            {
+                **{f"dfb_{model._schema.names[j]}": self.dfbetas[:, j] for j in selected},
+                "cooks_d": self.cooks_distance[0],
+                "standard_resid": self.resid_studentized,
+                "hat_diag": self.hat_matrix_diag,
+                "dffits_internal": self.dffits_internal[0],
+                "student_resid": self.resid_studentized_external,
+                "dffits": self.dffits[0],
+            },
+            model._rows.labels,
+        )
+
+    def plot_influence(self, ax: Any = None) -> Any:
+        """Residuals against leverages, with Cook's distance as the area; in a Cox model, against it.
+
+        Returns the matplotlib Axes, which is `ax` if one is given.
+        """
+        frame = self.summary_frame()
+        across = "hat_diag" if frame["hat_diag"].notna().any() else "cooks_d"
+        label = {"hat_diag": "leverage", "cooks_d": "Cook's distance"}[across]
+        return plots.influence(ax, frame[across], frame["student_resid"], frame["cooks_d"], label)
+
+
+def _selected_with_sigma(results: Any) -> tuple[Array, Array]:
+    """The solvers' columns that the fit uses, and Sigma for them; both are found again from `params`."""
+    procedure, sample = results._needs_data()[0], results.model._fitted_sample
+    problem, z, selected = sample.problem, sample.standardized, results._fit.covariance.columns
+    if len(selected) > _MOST_COLUMNS:
+        raise ValueError(
+            f"get_influence() takes up to {_MOST_COLUMNS} selected columns, not {len(selected)}."
+        )
+    offered = np.intersect1d(problem.blocks.columns(sample.blocks_holding(selected)), problem.usable)
+    columns, contrasts = z.to_original(np.eye(len(offered)), offered)
+    units = np.where(z.unit != 0, 0.0, z.sd)[
+        columns
+    ]  # the intercept is not penalized, so its value is not needed
+    coef = np.zeros(problem.X.p)
+    coef[offered] = np.linalg.lstsq((contrasts * units).T, results.params[columns] * units)[0]
+    sizes = problem.blocks.norms(coef)
+    coef[problem.blocks.spread(sizes <= 1e-11 * sizes.max())] = 0.0
+    active = np.intersect1d(problem.active(coef), offered)
+    if results.lam == 0 or not isinstance(procedure, Penalized):
+        return active, np.zeros(len(active))
+    method = replace(procedure.estimator, penalty=results.penalty).on(problem)
+    coef[problem.unit != 0] = problem.null.coef[problem.unit != 0]
+    return active, method.sigma(np.array([results.lam]), coef[None])[0, active]

@@ -1,0 +1,108 @@
+"""Coordinate descent down a path: screen, solve a few lambdas, then check every column at once."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.objective.penalty_term import Shrinkage
+from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, RowSet, WorkingSet
+from penreg.solvers.problem import Problem
+from penreg.solvers.solutions import Solutions
+
+_LARGEST_HESSIAN = 1200
+_LONGEST_SPAN = 12
+
+
+def walk(
+    problem: Problem, shrinkage: Shrinkage, lams: Array, start: Array, target: float, maxiter: int
+) -> Iterator[Solutions]:
+    """Stationary points at the decreasing `lams`, each from the one before, a few at a time."""
+    screen = _Screen(problem, shrinkage, start)
+    coef, work = start, None
+    done, span = 0, 4
+    while done < len(lams):
+        ahead = lams[done : done + (50 if screen.takes_all else span)]
+        chosen = screen.choose(coef, ahead[-1], None if work is None else work.chosen)
+        if work is None or chosen is not work.chosen:
+            work = _working_set(problem, shrinkage, chosen)
+        part, slopes = work.solve(ahead, coef[work.columns], target, maxiter)
+        outside = screen.scan(part.lams, slopes, chosen, target)
+        good = len(outside)
+        if good:
+            yield replace(part.rows(slice(good)), violations=np.maximum(part.violations[:good], outside))
+            coef = part.coef(good - 1, problem.X.p)
+            done += good
+        span = min(2 * span, _LONGEST_SPAN) if good == len(ahead) else max(2, good + 1)
+        if isinstance(work, RowSet):
+            span = 1
+
+
+def _working_set(problem: Problem, shrinkage: Shrinkage, chosen: Array) -> WorkingSet:
+    if problem.blocks.widths[chosen].sum() > _LARGEST_HESSIAN:
+        return RowSet(problem, shrinkage, chosen)
+    return (LeastSquaresSet if problem.loss.quadratic else GramSet)(problem, shrinkage, chosen)
+
+
+class _Screen:
+    """Guesses which blocks will enter, from the lambda at which each would at its latest gradient."""
+
+    def __init__(self, problem: Problem, shrinkage: Shrinkage, start: Array) -> None:
+        self.problem, self.shrinkage = problem, shrinkage
+        self.usable = ~shrinkage.held
+        self.unit_slope = shrinkage.slope_at_zero(shrinkage.factors)
+        self.always = self.usable & (self.unit_slope == 0)
+        self._per_slope = 1 / np.where(self.unit_slope > 0, self.unit_slope, np.inf)
+        self.missed = np.zeros_like(self.usable)
+        X, p = problem.X, len(problem.usable)
+        one_gram_serves = problem.loss.quadratic and p <= min(500, 2 * X.n)
+        self.takes_all = one_gram_serves or X.n * p * p <= 2**20
+        gradient = problem.null.gradient
+        if start is not problem.null.coef and not self.takes_all:
+            gradient = X.transposed_times(problem.loss.evaluate(X.times(start))[1])
+        self.entry = shrinkage.pull(gradient) * self._per_slope
+
+    def choose(self, coef: Array, lam: float, current: Array | None) -> Array:
+        """The blocks to work on down to `lam`: `current` itself, if that will do."""
+        if current is not None and np.count_nonzero(current) == np.count_nonzero(self.usable):
+            return current
+        if self.takes_all:
+            return self.usable
+        needed = self.always | self.missed | (self.problem.blocks.norms(coef) > 0)
+        room = 40 + int(needed.sum())
+        likely = self._strongest(~needed, 0.9 * lam, room // 2)
+        if current is not None and not ((needed | likely) & ~current).any():
+            return current
+        chosen = needed | self._strongest(~needed, 0.7 * lam, room)
+        if not chosen.any():
+            chosen[np.argmax(self.usable)] = True
+        nearly_all = np.count_nonzero(chosen) > 0.6 * len(chosen)
+        return self.usable if nearly_all and len(chosen) <= _LARGEST_HESSIAN else chosen
+
+    def _strongest(self, among: Array, least: float, count: int) -> Array:
+        mask = among & (self.entry > least)
+        if np.count_nonzero(mask) > count:
+            mask &= self.entry >= np.partition(self.entry[mask], -count)[-count]
+        return mask
+
+    def scan(self, lams: Array, slopes: Array, chosen: Array, target: float) -> Array:
+        """The worst violation outside the working set, for the leading fits where it is within `target`."""
+        outside = self.usable & ~chosen
+        if not outside.any():
+            return np.zeros(len(lams))
+        passed: list[float] = []
+        for lam, gradient in zip(lams, self.problem.X.transposed_times(slopes)):
+            pull = self.shrinkage.pull(gradient)
+            excess = pull - lam * self.unit_slope
+            excess[chosen] = 0.0
+            worst = excess.max()
+            if worst > target:
+                count = 20 + int(chosen.sum())
+                self.entry = pull * self._per_slope
+                self.missed |= self._strongest(excess > target, 0.0, count)
+                return np.array(passed)
+            passed.append(max(worst, 0.0))
+            self.missed[:] = False
+        self.entry = pull * self._per_slope
+        return np.array(passed)

@@ -1,0 +1,1 @@
+"""Fan and Li's local quadratic approximation: `method="lqa"`."""

@@ -1,0 +1,113 @@
+"""Fits at several lambdas that move together, and steps that never raise their objectives."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.objective.base import Surface
+from penreg.objective.penalty_term import Shrinkage
+from penreg.solvers import linalg
+
+# Up to this many columns, padding a system with the identity costs less than cutting it out.
+_PADDING_LIMIT = 24
+
+
+class Batch:
+    """Row i of every array belongs to the fit at levels[i]."""
+
+    def __init__(self, surface: Surface, shrinkage: Shrinkage, levels: Array, start: Array) -> None:
+        self.surface, self.shrinkage, self.levels = surface, shrinkage, levels
+        value, gradient = surface.evaluate(start[None])
+        self.first_coefs = np.broadcast_to(start, (len(levels), len(start)))
+        self.first_gradients = np.broadcast_to(gradient, self.first_coefs.shape)
+        self.coefs, self.gradients = self.first_coefs.copy(), self.first_gradients.copy()
+        self.values = np.repeat(value, len(levels))
+        self.sizes = shrinkage.blocks.norms(self.coefs)
+        self.penalties, self.slopes, self.bends = shrinkage.terms(self.sizes, levels)
+        self.steps = np.zeros(len(levels), dtype=int)
+
+    @cached_property
+    def first_hessian(self) -> Array:
+        p = self.coefs.shape[1]
+        return self.surface.hessians(self.first_coefs[:1], np.ones((1, p), dtype=bool)).reshape(p, p)
+
+    def violations(self, fits: Array | slice = slice(None)) -> Array:
+        return self.shrinkage.violations(
+            self.coefs[fits], self.gradients[fits], self.sizes[fits], self.slopes[fits]
+        )
+
+    def move(self, fits: Array, trial: Array) -> Array:
+        """Move each of the `fits` to its row of `trial` if that is downhill, and say which moved."""
+        values, gradients = self.surface.evaluate(trial)
+        sizes = self.shrinkage.blocks.norms(trial)
+        penalties, slopes, bends = self.shrinkage.terms(sizes, self.levels[fits])
+        with np.errstate(over="ignore", invalid="ignore"):
+            by_gradients = 0.5 * np.vecdot(gradients + self.gradients[fits], trial - self.coefs[fits])
+            change = self.surface.change(values - self.values[fits], by_gradients)
+            moved = change + (penalties - self.penalties[fits]).sum(axis=1) <= 1e-15 * penalties.sum(axis=1)
+        source: Array | slice = slice(None) if moved.all() else moved
+        target = fits[source]
+        self.coefs[target], self.sizes[target] = trial[source], sizes[source]
+        self.values[target], self.gradients[target] = values[source], gradients[source]
+        self.penalties[target], self.slopes[target] = penalties[source], slopes[source]
+        self.bends[target] = bends[source]
+        return moved
+
+
+def solve_active(hessians: Array, diagonals: Array, rights: Array, active: Array) -> tuple[Array, Array]:
+    """Solve (H + diag) x = right over each fit's active columns; also say which were positive definite."""
+    fits, p = rights.shape
+    solutions, solved = np.zeros((fits, p)), np.ones(fits, dtype=bool)
+    if p <= _PADDING_LIMIT:
+        systems = hessians * (active[:, :, None] & active[:, None, :])
+        systems.reshape(fits, -1)[:, :: p + 1] += np.where(active, diagonals, 1.0)
+        rights = rights * active
+        try:
+            np.linalg.cholesky(systems)
+            return np.linalg.solve(systems, rights[:, :, None])[:, :, 0], solved
+        except np.linalg.LinAlgError:
+            for i in range(fits):
+                found = linalg.solve_definite(systems[i], rights[i])
+                solved[i], solutions[i] = found is not None, 0.0 if found is None else found
+            return solutions, solved
+    each: Iterable[Array] = hessians if hessians.ndim == 3 else [hessians] * fits
+    ends = np.cumsum(active.sum(axis=1)).tolist()
+    columns, extra, flat = np.nonzero(active)[1], diagonals[active], rights[active]
+    for i, (hessian, first, end) in enumerate(zip(each, [0, *ends], ends)):
+        if end > first:
+            index = columns[first:end]
+            system = hessian.take(index, 0).take(index, 1)
+            system.reshape(-1)[:: end - first + 1] += extra[first:end]
+            found = linalg.solve_definite(system, flat[first:end])
+            solved[i], flat[first:end] = found is not None, 0.0 if found is None else found
+    solutions[active] = flat
+    return solutions, solved
+
+
+def solve_roughly(hessians: Array, diagonals: Array, rights: Array, active: Array) -> tuple[Array, Array]:
+    """As `solve_active`, to about 1%. Fits that share H share the products of conjugate gradients."""
+    if hessians.ndim == 3 or rights.shape[1] <= _PADDING_LIMIT or len(rights) < 8:
+        return solve_active(hessians, diagonals, rights, active)
+    scaling = active / np.maximum(hessians.diagonal() + diagonals, 1e-300)
+    solutions, residuals = np.zeros_like(rights), rights.copy()
+    directions = scaling * residuals
+    size = first = np.vecdot(residuals, directions)
+    for _ in range(8):
+        pushed = directions @ hessians + diagonals * directions
+        lengths = (size / np.maximum(np.vecdot(directions, pushed), 1e-300))[:, None]
+        solutions += lengths * directions
+        residuals -= lengths * pushed
+        scaled = scaling * residuals
+        size, previous = np.vecdot(residuals, scaled), size
+        if (size <= 1e-4 * first).all():
+            return solutions, np.ones(len(rights), dtype=bool)
+        directions = scaled + (size / np.maximum(previous, 1e-300))[:, None] * directions
+    slow = size > 1e-4 * first
+    solutions[slow] = solve_active(hessians, diagonals[slow], rights[slow], active[slow])[0]
+    return solutions, np.ones(len(rights), dtype=bool)
+
+
+def multiply(hessians: Array, vectors: Array) -> Array:
+    return vectors @ hessians if hessians.ndim == 2 else (hessians @ vectors[:, :, None])[:, :, 0]

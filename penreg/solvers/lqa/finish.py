@@ -1,0 +1,166 @@
+"""The finish of LQA: Newton steps with the penalty's own curvature, exact zeros and re-entry.
+
+A step is first tried boldly: all violators enter, and all blocks that are better off at zero leave.
+A fit for which that fails turns careful, as nearly collinear data need: it walks to the first
+zero on its way, and admits one violator at a time.
+"""
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.objective.blocks import Blocks
+from penreg.solvers.lqa.batch import Batch, multiply, solve_active
+
+_LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
+
+
+def finish(batch: Batch, target: float, maxiter: int) -> None:
+    """Step until no violation exceeds `target`, or a fit has taken `maxiter` steps in all."""
+    search = _Search(batch)
+    fits = np.arange(len(batch.coefs))
+    while True:
+        violations = batch.violations(fits)
+        worst = violations.max(axis=1, initial=0.0)
+        going = (worst > target) & (batch.steps[fits] < maxiter) & (search.damping[fits] < _MOST_DAMPING)
+        if not going.any():
+            return
+        fits = fits[going]
+        search.step(fits, violations[going], target)
+        batch.steps[fits] += 1
+
+
+class _Search:
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.blocks = batch, batch.shrinkage.blocks
+        count = len(batch.coefs)
+        self.kinked = batch.shrinkage.slope_at_zero(batch.levels) > 0
+        self.damping = np.full(count, _LEAST_DAMPING)
+        self.stretch = np.ones(count)
+        self.setbacks = np.zeros(count, dtype=int)
+        self.settled = np.ones(count, dtype=bool)
+        self._last_coefs, self._last_gradients = batch.first_coefs.copy(), batch.first_gradients.copy()
+        self._kept_hessians: Array | None = None
+        self._covered = np.ones(batch.coefs.shape, dtype=bool)
+
+    def _hessians(self, fits: Array, wanted: Array) -> Array:
+        """A costly Hessian is kept while it covers the columns and foretells the change in the gradient."""
+        batch, surface = self.batch, self.batch.surface
+        if surface.hessians_are_cheap:
+            return surface.hessians(batch.coefs[fits], wanted)
+        if self._kept_hessians is None:
+            self._kept_hessians = np.tile(batch.first_hessian, (len(batch.coefs), 1, 1))
+        steps = batch.coefs[fits] - self._last_coefs[fits]
+        observed = (batch.gradients[fits] - self._last_gradients[fits]) * wanted
+        error = observed - multiply(self._kept_hessians[fits], steps) * wanted
+        stale = np.vecdot(error, error) >= 0.01 * np.vecdot(observed, observed)
+        stale |= (wanted & ~self._covered[fits]).any(axis=1)
+        self._kept_hessians[fits[stale]] = surface.hessians(batch.coefs[fits[stale]], wanted[stale])
+        self._covered[fits[stale]] = wanted[stale]
+        self._last_coefs[fits], self._last_gradients[fits] = batch.coefs[fits], batch.gradients[fits]
+        return self._kept_hessians[fits]
+
+    def _entering(
+        self, fits: Array, active: Array, violations: Array, careful: Array, target: float
+    ) -> Array:
+        outside = np.where(active, 0.0, violations)
+        entering = outside > 0.5 * target
+        if careful.any():
+            ready = self.settled[fits] | ((violations - outside).max(axis=1) <= target)
+            strongest = (np.arange(active.shape[1]) == outside.argmax(axis=1)[:, None]) & ready[:, None]
+            entering &= strongest | ~careful[:, None]
+        return entering
+
+    def step(self, fits: Array, violations: Array, target: float) -> None:
+        batch, blocks = self.batch, self.blocks
+        coefs, gradients = batch.coefs[fits], batch.gradients[fits]
+        sizes, slopes, kinked = batch.sizes[fits], batch.slopes[fits], self.kinked[fits]
+        careful = self.setbacks[fits] >= 2
+        active = sizes > 0
+        entering = self._entering(fits, active, violations, careful, target)
+        hessians = self._hessians(fits, blocks.spread(active | entering))
+        diagonal = np.diagonal(hessians, axis1=-2, axis2=-1)
+
+        alone_at_zero = blocks.norms(diagonal * coefs - gradients) <= slopes
+        leaving = active & kinked & alone_at_zero & (self.setbacks[fits] == 0)[:, None]
+        moving = (active & ~leaving) | entering
+        direction = blocks.directions(np.where(blocks.spread(entering), -gradients, coefs))
+        slopes = np.where(moving, slopes, 0.0)
+        step = -coefs * blocks.spread(leaving)
+        right = -(gradients + blocks.spread(slopes) * direction + multiply(hessians, step))
+        if blocks.grouped:
+            # An entering group turns as stiffly as it will at the size that it is about to have.
+            sizes = np.where(entering, violations * blocks.widths / (blocks.sums(diagonal) + 1e-300), sizes)
+        turning = np.divide(slopes, sizes, out=0 * sizes, where=moving) if blocks.grouped else None
+        damping = self.damping[fits, None] * (diagonal + 1e-6 * diagonal.max(axis=-1, keepdims=True))
+        newton, exact = _newton_steps(
+            blocks, hessians, damping, batch.bends[fits], turning, direction, right, moving
+        )
+        step += newton
+        step *= np.where(exact, 1.0, self.stretch[fits])[:, None]
+        moved, whole = self._line_search(fits, step, direction, kinked, leaving)
+
+        self.stretch[fits] = np.where(~exact & whole, np.minimum(4 * self.stretch[fits], 1e8), 1.0)
+        self.settled[fits] = whole & ~(moving & active & (batch.sizes[fits] == 0)).any(axis=1)
+        self.setbacks[fits] += ~whole
+        eased = np.maximum(self.damping[fits] / 10, _LEAST_DAMPING)
+        self.damping[fits] = np.where(moved, eased, self.damping[fits] * 1e3)
+
+    def _line_search(
+        self, fits: Array, step: Array, direction: Array, kinked: Array, leaving: Array
+    ) -> tuple[Array, Array]:
+        """Shorten each step until it is downhill; a block stops at zero rather than cross it."""
+        batch, blocks = self.batch, self.blocks
+        inward = -blocks.sums(step * direction)
+        reach = np.divide(
+            batch.sizes[fits], inward, out=np.full(inward.shape, np.inf), where=kinked & (inward > 0)
+        )
+        reach[leaving] = 1.0
+        first_zero = np.where(reach > 0, reach, np.inf).min(axis=1)
+        length = np.ones(len(fits))
+        pending = np.flatnonzero(step.any(axis=1))
+        moved = np.zeros(len(fits), dtype=bool)
+        for attempt in range(25):
+            if len(pending) == 0:
+                break
+            now = length[pending, None]
+            trial = batch.coefs[fits[pending]] + now * step[pending]
+            trial[blocks.spread(reach[pending] <= now)] = 0.0
+            moved[pending] = batch.move(fits[pending], trial)
+            pending = pending[~moved[pending]]
+            now, stop = length[pending], first_zero[pending]
+            length[pending] = np.where((stop < now) & ((attempt >= 2) | (stop > now / 3)), stop, now / 3)
+        return moved, moved & (length == 1)
+
+
+def _newton_steps(
+    blocks: Blocks,
+    hessians: Array,
+    damping: Array,
+    bends: Array,
+    turning: Array | None,
+    direction: Array,
+    right: Array,
+    moving: Array,
+) -> tuple[Array, Array]:
+    """The steps, and whether each used all the concavity; less is used to keep clear of a saddle."""
+    steps, exact = np.zeros_like(right), np.ones(len(right), dtype=bool)
+    fits: Array | slice = slice(None)
+    for share in (1.0, 0.7, 0.0):
+        bend = bends[fits] if share == 1 else np.maximum(bends[fits], share * bends[fits])
+        matrices = hessians if hessians.ndim == 2 else hessians[fits]
+        if turning is None:
+            diagonal = bend
+        else:
+            # A group's penalty curves by p'' along the group and by p' / |b| across it.
+            diagonal = blocks.spread(turning[fits])
+            label = blocks.spread(np.arange(blocks.count))
+            along = blocks.spread(bend - turning[fits]) * direction[fits]
+            matrices = matrices + along[:, :, None] * direction[fits][:, None, :] * (label == label[:, None])
+        steps[fits], solved = solve_active(
+            matrices, diagonal + damping[fits], right[fits], blocks.spread(moving[fits])
+        )
+        if solved.all():
+            break
+        fits = np.arange(len(right))[fits][~solved]
+        exact[fits] = False
+    return steps, exact

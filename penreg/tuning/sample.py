@@ -1,0 +1,139 @@
+"""Rows of data on their way to the solvers and back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.design.penalty_spec import Roles
+from penreg.design.standardize import Standardized, standardize
+from penreg.inference import estimable
+from penreg.losses.augmented import WalledLoss
+from penreg.losses.base import Loss
+from penreg.losses.binomial import BinomialLoss
+from penreg.losses.cox import CoxLoss
+from penreg.objective.blocks import Blocks
+from penreg.objective.matrix import Matrix
+from penreg.solvers.problem import Problem
+from penreg.solvers.solutions import Solutions
+
+# Settles what a loss must learn from the data (a robust scale), anew or not; gives the problem and any notes.
+Calibration = Callable[[Problem, bool], tuple[Problem, list[str]]]
+
+
+@dataclass(eq=False)
+class Sample:
+    """The model's `rows`, all of positive weight. Every part cut from it standardizes itself."""
+
+    X: Any
+    raw_loss: Loss
+    roles: Roles
+    rows: Array
+    hold_copies: bool
+    calibration: Calibration | None = None
+    recalibrates: bool = True  # False keeps the loss as it is, so that folds can be compared
+    notes: list[str] = field(default_factory=list)
+    jeffreys: bool = False
+
+    @cached_property
+    def standardized(self) -> Standardized:
+        loss = self.raw_loss
+        return standardize(self.X, loss.weights, self.roles, not loss.has_row_terms, self.hold_copies)
+
+    @cached_property
+    def shift(self) -> float:
+        """Taken out of y, so that a large mean costs no precision."""
+        loss = self.raw_loss
+        if not (loss.shifts_with_eta and self.roles.unit.any()):
+            return 0.0
+        return (
+            loss.initial_eta() if loss.y.min() < loss.y.max() or loss.offset is not None else float(loss.y[0])
+        )
+
+    @property
+    def matrix(self) -> Matrix:
+        z = self.standardized
+        return Matrix(z.values) if z.pending_centre is None else Matrix(z.values, z.pending_centre, z.gain)
+
+    @cached_property
+    def uninformative(self) -> Array:
+        """Which of the solvers' columns vary, but not in any way that the loss can see."""
+        return estimable.is_uninformative(self.matrix, self.raw_loss)
+
+    @cached_property
+    def problem(self) -> Problem:
+        z, blocks = self.standardized, Blocks(self.standardized.starts)
+        loss = self.raw_loss.shifted(self.shift) if self.shift else self.raw_loss
+        if (edges := loss.edges()) is not None:
+            loss = WalledLoss(loss, *edges)
+        unit = (z.unit[z.source] != 0).astype(float)
+        held = z.held | (blocks.sums((~self.uninformative).astype(int)) == 0)
+        problem = Problem(self.matrix, loss, blocks, z.factors, held, unit)
+        if self.calibration is not None:
+            problem, self.notes = self.calibration(problem, self.recalibrates)
+        return problem.with_jeffreys() if self.jeffreys else problem
+
+    @cached_property
+    def loss(self) -> Loss:
+        """The calibrated loss, on the original y."""
+        if self.calibration is None:
+            return self.raw_loss
+        return self.problem.loss.shifted(-self.shift) if self.shift else self.problem.loss
+
+    def take(self, rows: Array) -> "Sample":
+        """Some of the rows, under the same loss."""
+        loss = self.loss.take(rows)
+        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], recalibrates=False)
+
+    def reweighted(self, counts: Array, by_strata: bool = False) -> "Sample":
+        """A new data set in which each row appears `counts` times.
+
+        Where whole strata were drawn, two copies of one must not share their risk sets.
+        """
+        loss: Loss
+        if by_strata and isinstance(self.raw_loss, CoxLoss):
+            rows, loss = self.raw_loss.with_strata_repeated((counts / self.raw_loss.freq).round().astype(int))
+        else:
+            rows = np.flatnonzero(counts)
+            loss = self.raw_loss.take(rows, counts[rows])
+        events = loss.events()
+        if events is not None and (not events.any() or (events.all() and loss.has_row_terms)):
+            raise ValueError("the sample holds only one kind of outcome.")
+        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows])
+
+    def by_trial(self) -> "Sample":
+        """Grouped binomial counts in long form, with the same standardized columns."""
+        assert isinstance(self.raw_loss, BinomialLoss)
+        cells, loss = self.raw_loss.by_trial()
+        long, z = replace(self, X=self.X[cells], raw_loss=loss, rows=self.rows[cells]), self.standardized
+        long.standardized = replace(z, values=long.X if z.values is self.X else z.values[cells])
+        return long
+
+    def ungrouped(self) -> "Sample":
+        """The same data with every column standardized by itself."""
+        if not self.roles.groups and self.roles.standardize:
+            return self
+        roles = replace(self.roles, groups=[], standardize=True)
+        return replace(self, raw_loss=self.loss, roles=roles, recalibrates=False)
+
+    def adopt(self, X: Any) -> None:
+        """Use this copy of X from now on, in place of the caller's memory."""
+        if "standardized" in vars(self) and self.standardized.values is self.X:
+            self.standardized.values = X
+            if "problem" in vars(self):
+                self.problem.X.values = X
+        self.X = X
+
+    def original(self, solutions: Solutions) -> tuple[Array, Array]:
+        """The original columns that the solutions use, and their coefficients."""
+        return self.standardized.to_original(solutions.coefs, solutions.columns, self.shift)
+
+    def predict(self, solutions: Solutions, X: Any) -> Array:
+        columns, coefs = self.original(solutions)
+        return (X[:, columns] @ coefs.T).T
+
+    def blocks_holding(self, columns: Array) -> Array:
+        return self.problem.blocks.sums(np.isin(self.standardized.source, columns).astype(int)) > 0

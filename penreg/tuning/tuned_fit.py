@@ -1,0 +1,43 @@
+"""A chosen fit and how it came about."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.solvers.base import Method
+from penreg.solvers.choose import Estimator
+from penreg.solvers.solutions import Solutions
+from penreg.tuning.criteria import Criteria
+
+
+@dataclass(eq=False)
+class Choice:
+    estimator: Estimator
+    method: Method
+    fit: Solutions
+    how: str
+    criteria: Criteria | None = None
+    curves: dict[str, Array] = field(default_factory=dict)  # held-out deviance along the path
+    at_edge: bool = False
+    failures: int = 0  # other fits, on the path or in folds, that did not converge
+    reached_end: bool = True  # whether the last lambda of the path could be scored
+    left_gcv: str = ""  # why the default fit did not keep GCV's choice
+    remedied: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # what diverged before the remedy
+    held_back: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # would diverge with no penalty
+
+    @property
+    def coef(self) -> Array:
+        return self.fit.coef(0, self.method.problem.X.p)
+
+    @cached_property
+    def diverging(self) -> Array:
+        """The columns that have no finite estimate."""
+        problem = self.method.problem
+        diverging = self.method.diverging(self.fit.lams[0], self.coef)
+        if self.criteria is None or len(diverging) or not problem.loss.can_separate:
+            return diverging
+        # If the chosen columns separate the outcome, only a local minimum holds their coefficients back.
+        beyond = self.criteria.solutions.diverging
+        return beyond if np.isin(beyond, problem.active(self.coef)).all() else diverging
