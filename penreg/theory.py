@@ -117,7 +117,7 @@ def plot_penalties(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Any = None) -
     return plots.curves(
         ax,
         theta,
-        {name: each.value(theta, level) for name, (each, level) in named.items()},
+        {name: each.value(theta, its_lam) for name, (each, its_lam) in named.items()},
         "theta",
         "penalty",
     )
@@ -126,5 +126,5 @@ def plot_penalties(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Any = None) -
 def plot_rules(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Any = None) -> Any:
     """The thresholding rules of a list or dict of penalties."""
     z = _grid(named := _named(penalties, lam))
-    rules = {name: each.threshold(z, level) for name, (each, level) in named.items()}
+    rules = {name: each.threshold(z, its_lam) for name, (each, its_lam) in named.items()}
     return plots.curves(ax, z, rules, "z", "estimate", diagonal=True)

@@ -58,11 +58,11 @@ def _numbered(count: int) -> tuple[str, ...]:
     return tuple(f"x{j}" for j in range(1, count + 1))
 
 
-def _default_names(unit: Array) -> list[Any]:
+def _default_names(intercept: Array) -> list[Any]:
     """statsmodels' names: const, x1, x2, ..."""
-    names = list(_numbered(len(unit) - bool(unit.any())))
-    if unit.any():
-        names.insert(int(np.argmax(unit != 0)), "const")
+    names = list(_numbered(len(intercept) - bool(intercept.any())))
+    if intercept.any():
+        names.insert(int(np.argmax(intercept != 0)), "const")
     return names
 
 
@@ -111,14 +111,16 @@ def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: s
         extras = {name: part.iloc[rows.kept] for name, part in extras.items()}
         fingerprint = fingerprint_of(X)
 
-    unit = constant_column(X)
-    names = _default_names(unit) if frame is None else [column_label(name) for name in frame.columns]
+    intercept = constant_column(X)
+    names = _default_names(intercept) if frame is None else [column_label(name) for name in frame.columns]
     require_finite(X, names, rows, fingerprint)
     borrowed = not sparse.issparse(X) and (X is exog or X.base is not None)
     if borrowed and X.size <= _ALWAYS_COPY:
         X, borrowed = X.copy(order="K"), False
     sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
-    schema = Schema(response_name, names, unit, index is not None, sources=sources, by_name=frame is not None)
+    schema = Schema(
+        response_name, names, intercept, index is not None, sources=sources, by_name=frame is not None
+    )
     return Design(schema, X, response, extras, rows, fingerprint=fingerprint if borrowed else None)
 
 

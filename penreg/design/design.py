@@ -19,7 +19,7 @@ class Schema:
 
     response: str
     names: list[Hashable]
-    unit: Array  # X @ unit is a column of ones; all zeros without an intercept
+    intercept: Array  # X @ intercept is a column of ones; all zeros without an intercept
     labelled: bool  # whether results are pandas objects
     terms: dict[str, tuple[int, int]] = field(default_factory=dict)  # a formula's, as ranges of columns
     margins: dict[str, list[str]] = field(
@@ -72,18 +72,18 @@ FINITE = "it must be finite: fix or remove such rows (missing='drop' removes tho
 
 
 def constant_column(X: Any) -> Array:
-    """The `unit` of the first constant, nonzero column; a column of ones is preferred."""
+    """The `intercept` vector of the first constant, nonzero column; a column of ones is preferred."""
     n, p = X.shape
     probe = X[np.linspace(0, n - 1, 8).astype(int)]
     probe = probe.toarray() if sparse.issparse(probe) else probe
     suspects = np.flatnonzero((probe == probe[0]).all(axis=0) & (probe[0] != 0))
-    unit = np.zeros(p)
+    intercept = np.zeros(p)
     for j in suspects[np.argsort(probe[0, suspects] != 1, kind="stable")]:
         column = X[:, [j]].toarray() if sparse.issparse(X) else X[:, j]
         if (column == probe[0, j]).all():
-            unit[j] = 1 / probe[0, j]
+            intercept[j] = 1 / probe[0, j]
             break
-    return unit
+    return intercept
 
 
 def require_rows(rows: Rows, mostly_missing: Any = None) -> None:

@@ -30,12 +30,12 @@ class Observations:
         return np.log(exposure) + (0.0 if offset is None else offset)
 
     def loss_rows(self) -> dict[str, Array | None]:
-        prior, trials = self.arrays.get("var_weights"), self.arrays.get("trials")
+        weights, trials = self.arrays.get("var_weights"), self.arrays.get("trials")
         if trials is not None:
-            prior = trials if prior is None else trials * prior
+            weights = trials if weights is None else trials * weights
         return {
             "freq": self.arrays.get("freq_weights"),
-            "prior": prior,
+            "var_weights": weights,
             "offset": self.shift,
             "trials": trials,
         }
@@ -80,7 +80,7 @@ class Data(PandasData):
         self.endog = self.orig_endog = observations and observations.y
         self.exog = self.orig_exog = observations and observations.X
         self.xnames, self.ynames = list(schema.names), schema.response
-        constants = np.flatnonzero(schema.unit)
+        constants = np.flatnonzero(schema.intercept)
         self.k_constant = int(len(constants) > 0)
         self.const_idx = int(constants[0]) if len(constants) == 1 else None
         self._labelled, self._recipe, self._rows = schema.labelled, schema.recipe, rows

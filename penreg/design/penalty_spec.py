@@ -21,10 +21,10 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Roles:
+class PenaltySpec:
     weights: Array  # 0 for an unpenalized column
     groups: list[Group]  # only those that are more than one column on its own
-    unit: Array
+    intercept: Array
     standardize: bool
 
 
@@ -55,7 +55,7 @@ def columns_named(schema: Schema, given: Any, what: str) -> list[Array]:
 
 def _per_column(schema: Schema, given: Any, what: str, for_intercept: Any) -> list[Any]:
     """A sequence with one entry for each column; the intercept's may be left out."""
-    values, is_intercept = list(given), schema.unit != 0
+    values, is_intercept = list(given), schema.intercept != 0
     if len(values) == len(is_intercept) - is_intercept.sum():
         rest = iter(values)
         return [for_intercept if skip else next(rest) for skip in is_intercept]
@@ -88,7 +88,7 @@ def _weights(schema: Schema, unpenalized: Any, penalty_weights: Any) -> Array:
             weights[j] = number(f"The penalty_weights entry for {schema.names[j]!r}", weight, 0, closed=True)
     for columns in columns_named(schema, unpenalized, "unpenalized") if unpenalized is not None else ():
         weights[columns] = 0.0
-    weights[schema.unit != 0] = 0.0
+    weights[schema.intercept != 0] = 0.0
     return weights
 
 
@@ -119,14 +119,14 @@ def _groups(schema: Schema, penalty_groups: Any) -> list[Group]:
         labels = _per_column(schema, penalty_groups, "penalty_groups", None)
     members: dict[Hashable, list[int]] = {}
     for j, label in enumerate(labels):
-        if not pd.isna(label) and schema.unit[j] == 0:
+        if not pd.isna(label) and schema.intercept[j] == 0:
             members.setdefault(str(label), []).append(j)
     return [Group(label, np.array(columns), none) for label, columns in members.items()]
 
 
-def assign_roles(
+def penalty_spec_of(
     schema: Schema, unpenalized: Any, penalty_weights: Any, penalty_groups: Any, standardize: bool
-) -> Roles:
+) -> PenaltySpec:
     weights = _weights(schema, unpenalized, penalty_weights)
     groups = [] if penalty_groups is None else _groups(schema, penalty_groups)
     groups = [group for group in groups if len(group.columns) and len(group.columns) + len(group.margins) > 1]
@@ -136,4 +136,4 @@ def assign_roles(
                 f"The columns of the group {group.name!r} differ in penalty_weights or unpenalized. "
                 "A group is kept or dropped whole, so give all its columns the same weight."
             )
-    return Roles(weights, groups, schema.unit, standardize)
+    return PenaltySpec(weights, groups, schema.intercept, standardize)

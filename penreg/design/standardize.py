@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
-from penreg.design.penalty_spec import Group, Roles
+from penreg.design.penalty_spec import Group, PenaltySpec
 
 _CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
 # Centring after a product loses (mean / sd)^2 of the precision, so beyond this it is done before.
@@ -55,10 +55,10 @@ class Standardized:
     gain: Array
     transform: Any
     starts: Array
-    factors: Array
-    held: Array
+    penalty_weights: Array
+    fixed_at_zero: Array
     source: Array  # the original column that each of the solvers' columns stands for
-    unit: Array  # in the original columns
+    intercept: Array  # in the original columns
     mean: Array
     sd: Array
     copies: dict[int, int]
@@ -71,17 +71,20 @@ class Standardized:
             transform = self.transform[:, columns]
             columns = np.unique(transform.indices)
             scaled = (transform[columns] @ scaled.T).T
-        intercept = np.flatnonzero(self.unit)
-        targets = np.union1d(columns, intercept)
+        constants = np.flatnonzero(self.intercept)
+        targets = np.union1d(columns, constants)
         original = np.zeros((len(coefs), len(targets)))
         original[:, np.searchsorted(targets, columns)] = scaled
-        original[:, np.searchsorted(targets, intercept)] += np.outer(constant, self.unit[intercept])
+        original[:, np.searchsorted(targets, constants)] += np.outer(constant, self.intercept[constants])
         return targets, original
 
     def coefficients_of(self, original: Array, columns: Array) -> Array:
         """Without groups: the weights (columns, original) that make each original coefficient."""
         gain = self.gain[columns, None]
-        return gain * (columns[:, None] == original) - gain * self.centre[columns, None] * self.unit[original]
+        return (
+            gain * (columns[:, None] == original)
+            - gain * self.centre[columns, None] * self.intercept[original]
+        )
 
 
 def _orthonormal_basis(X: Any, weights: Array, group: Group, centre: Array) -> Array:
@@ -155,46 +158,50 @@ def _copies(values: Any, mean: Array, sd: Array, centre: Array, cost: Array, amo
     return copies
 
 
-def standardize(X: Any, weights: Array, roles: Roles, always_centre: bool, hold_copies: bool) -> Standardized:
+def standardize(
+    X: Any, weights: Array, penalty_spec: PenaltySpec, always_centre: bool, hold_copies: bool
+) -> Standardized:
     """Constant columns are held at zero, and with `hold_copies` so are copies of other columns."""
     p = X.shape[1]
     mean, sd = moments(X, weights)
-    centred = always_centre or roles.unit.any()
+    centred = always_centre or penalty_spec.intercept.any()
     moved = np.zeros(p)
     if sparse.issparse(X) and centred:
         moved = np.where(
-            (np.abs(mean) > _LARGEST_IMPLICIT_SHIFT * sd) & (sd > 0) & (roles.unit == 0), mean, 0.0
+            (np.abs(mean) > _LARGEST_IMPLICIT_SHIFT * sd) & (sd > 0) & (penalty_spec.intercept == 0),
+            mean,
+            0.0,
         )
     if moved.any():  # such a column has hardly a zero, so centring it costs no memory
         X = sparse.csc_array(X - sparse.csc_array(np.ones((X.shape[0], 1))) @ sparse.csc_array(moved[None]))
     values, transform, starts, source = X, None, np.arange(p + 1), np.arange(p)
     new_mean, new_sd, in_group = mean - moved, sd, np.zeros(p, dtype=bool)
-    if groups := [group for group in roles.groups if roles.weights[group.columns[0]] > 0]:
+    if groups := [group for group in penalty_spec.groups if penalty_spec.weights[group.columns[0]] > 0]:
         transform, starts, source, in_group = _group_transform(X, weights, groups, new_mean * centred)
         values = sparse.csc_array(X @ transform) if sparse.issparse(X) else X @ transform
         new_mean, new_sd = moments(values, weights)
         moved = moved @ transform
 
-    unit, penalty_weights = roles.unit[source], roles.weights[source]
-    is_intercept = unit != 0
+    intercept, column_weights = penalty_spec.intercept[source], penalty_spec.weights[source]
+    is_intercept = intercept != 0
     constant = (new_sd == 0) & ~(is_intercept & (new_mean != 0))
     centre = np.where(is_intercept, 0.0, new_mean) if centred else np.zeros(p)
-    scaled = ~in_group & (roles.standardize | (penalty_weights == 0))
-    gain = np.where(is_intercept, unit, 1 / np.where(scaled & (new_sd > 0), new_sd, 1.0)) * ~constant
+    scaled = ~in_group & (penalty_spec.standardize | (column_weights == 0))
+    gain = np.where(is_intercept, intercept, 1 / np.where(scaled & (new_sd > 0), new_sd, 1.0)) * ~constant
     comparable = ~constant & ~is_intercept & ~in_group
-    cost = penalty_weights / np.where(comparable, new_sd * gain, 1.0)
+    cost = column_weights / np.where(comparable, new_sd * gain, 1.0)
     copies = _copies(values, new_mean, new_sd, centre, cost, comparable)
-    held = constant.copy()
-    held[[j for j in copies if hold_copies or penalty_weights[j] == 0]] = True
+    fixed_at_zero = constant.copy()
+    fixed_at_zero[[j for j in copies if hold_copies or column_weights[j] == 0]] = True
 
     far = (np.abs(centre) > _LARGEST_IMPLICIT_SHIFT * new_sd)[~constant].any()
     is_explicit = not sparse.issparse(X) and bool(values.size <= _ALWAYS_EXPLICIT or far or values is not X)
     if is_explicit:
         values = values - centre
         values *= gain
-    factors = penalty_weights[starts[:-1]] * np.sqrt(np.diff(starts))
+    penalty_weights = column_weights[starts[:-1]] * np.sqrt(np.diff(starts))
     copies = {int(source[j]): int(source[twin]) for j, twin in copies.items()}
     return Standardized(
-        values, None if is_explicit else centre, centre + moved, gain, transform, starts, factors,
-        held[starts[:-1]], source, roles.unit, mean, sd, copies,
+        values, None if is_explicit else centre, centre + moved, gain, transform, starts, penalty_weights,
+        fixed_at_zero[starts[:-1]], source, penalty_spec.intercept, mean, sd, copies,
     )  # fmt: skip

@@ -8,18 +8,20 @@ from penreg._messages import listing
 from penreg._typing import Array
 from penreg.fitting.notices import Notice, jeffreys_added, named
 from penreg.fitting.values import Uncertainty
-from penreg.inference.covariance import Middle
+from penreg.inference.covariance import CovarianceSpec
 from penreg.losses.augmented import WalledLoss
-from penreg.tuning.tuned_fit import Choice
+from penreg.tuning.tuned_fit import TunedFit
 
 
 def _rows_named(model: Any, rows: Array) -> str:
     return f"row{'s' * (len(rows) > 1)} {listing(map(model._rows.label, rows), 5)}"
 
 
-def about_errors(model: Any, choice: Choice, middle: Middle, uncertainty: Uncertainty) -> list[Notice]:
-    notices, covariance = [Notice(middle.note, None)] if middle.note else [], uncertainty.covariance
-    if middle.by_trial and model._spread.dispersion > 1:
+def about_errors(
+    model: Any, tuned: TunedFit, cov_spec: CovarianceSpec, uncertainty: Uncertainty
+) -> list[Notice]:
+    notices, covariance = [Notice(cov_spec.note, None)] if cov_spec.note else [], uncertainty.covariance
+    if cov_spec.by_trial and model._spread.dispersion > 1:
         notices.append(
             Notice(
                 f"The counts vary {model._spread.dispersion:.1f} times as much as binomial ones would, but "
@@ -28,27 +30,33 @@ def about_errors(model: Any, choice: Choice, middle: Middle, uncertainty: Uncert
             )
         )
     # After a selection the summary's line on the covariance says it; those errors have a larger caveat.
-    if middle.clusters is None and len(uncertainty.exact) and choice.fit.lams[0] == 0:
+    if cov_spec.clusters is None and len(uncertainty.exact) and tuned.fit.lams[0] == 0:
         notices.append(_exact_rows(model, np.unique(uncertainty.exact)))
     if covariance.unseen is not None and (lost := np.isnan(covariance.variances())).any():
         notices.append(
             _no_errors(
-                model, covariance.columns[lost], len(uncertainty.exact) > 0 and middle.clusters is not None
+                model, covariance.columns[lost], len(uncertainty.exact) > 0 and cov_spec.clusters is not None
             )
         )
-    loss = choice.method.problem.loss
+    loss = tuned.method.problem.loss
     if isinstance(loss, WalledLoss) and len(
-        rows := loss.rows_at_edge(choice.method.problem.X.times(choice.coef))
+        rows := loss.rows_at_edge(tuned.method.problem.X.times(tuned.coef))
     ):
         notices.append(_at_edge_of_range(model, np.unique(model._fitted_sample.rows[rows])))
     return notices
 
 
 def about_debiasing(
-    model: Any, middle: Middle, wanted: Array, numbers: Array, exact: Array, at_edge: Array, separating: Array
+    model: Any,
+    cov_spec: CovarianceSpec,
+    wanted: Array,
+    numbers: Array,
+    exact: Array,
+    at_edge: Array,
+    separating: Array,
 ) -> list[Notice]:
     """`numbers` holds the estimates and the errors; the rest are the rows and columns that the fits met."""
-    notices = [Notice(middle.note, None)] if middle.note else []
+    notices = [Notice(cov_spec.note, None)] if cov_spec.note else []
     if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
         constant = "constant" if model._has_intercept else "constant within the risk sets"
         notices.append(
@@ -59,7 +67,7 @@ def about_debiasing(
         )
     if len(lost := np.flatnonzero(~np.isnan(numbers[0]) & np.isnan(numbers[1]))):
         no_rows_left = Notice("No standard errors exist: the fit has as many coefficients as rows.")
-        notices.append(no_rows_left if middle.clusters is None else _no_errors(model, lost, True))
+        notices.append(no_rows_left if cov_spec.clusters is None else _no_errors(model, lost, True))
     elif len(exact):
         notices.append(_exact_rows(model, exact))
     if len(at_edge):

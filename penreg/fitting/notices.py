@@ -10,7 +10,7 @@ from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.grid import NEGLIGIBLE_MISFIT
-from penreg.tuning.tuned_fit import Choice
+from penreg.tuning.tuned_fit import TunedFit
 
 
 class Notice(NamedTuple):
@@ -28,10 +28,10 @@ def named(model: Any, columns: Any) -> str:
     return listing(model._schema.names[j] for j in columns)
 
 
-def _slopes(model: Any, columns: Array) -> Array:
+def _predictors(model: Any, columns: Array) -> Array:
     """Some of the original columns, without the intercept unless it is alone."""
-    slopes = columns[model._schema.unit[columns] == 0]
-    return slopes if len(slopes) else columns
+    predictors = columns[model._schema.intercept[columns] == 0]
+    return predictors if len(predictors) else columns
 
 
 def about_data(model: Any, check_rank: bool) -> list[Notice]:
@@ -41,12 +41,12 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
         Notice(text, SeparationWarning if text.startswith("Separation:") else PenregWarning)
         for text in (*model._notes, *sample.notes)
     ]
-    constant = np.flatnonzero((z.sd == 0) & ((z.unit == 0) | (z.mean == 0)))
+    constant = np.flatnonzero((z.sd == 0) & ((z.intercept == 0) | (z.mean == 0)))
     if len(constant):
         notices.append(
             Notice(f"Constant columns are left out, with the coefficient 0: {named(model, constant)}.")
         )
-    if len(unseen := z.source[sample.uninformative & problem.blocks.spread(problem.held)]):
+    if len(unseen := z.source[sample.uninformative & problem.blocks.spread(problem.fixed_at_zero)]):
         notices.append(
             Notice(
                 "Some columns are constant within every stratum or risk set, so the baseline hazard takes up "
@@ -76,10 +76,11 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
                     "apart, and an unpenalized fit leaves such a column out."
                 )
             )
-    if np.count_nonzero(z.unit) > 1:
+    if np.count_nonzero(z.intercept) > 1:
         notices.append(
             Notice(
-                f"{named(model, np.flatnonzero(z.unit))} stand in for the intercept and are not penalized.",
+                f"{named(model, np.flatnonzero(z.intercept))} stand in for the intercept and are not "
+                "penalized.",
                 None,
             )
         )
@@ -99,7 +100,7 @@ def about_path(model: Any, path: Solutions, must_warn: bool) -> list[Notice]:
     text = f"The path ends early: {path.stop_reason}."
     problem = model._fitted_sample.problem
     if len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2:
-        culprits = named(model, _slopes(model, model._sample.standardized.source[path.diverging]))
+        culprits = named(model, _predictors(model, model._sample.standardized.source[path.diverging]))
         return [Notice(f"{text} There the outcome is separated by {culprits}.", SeparationWarning)]
     return [Notice(text, PenregWarning if must_warn else None)]
 
@@ -121,20 +122,20 @@ def separation(model: Any, diverging: Array) -> list[Notice]:
 
 
 def _separation_along(model: Any, diverging: Array) -> str:
-    columns = named(model, _slopes(model, diverging))
+    columns = named(model, _predictors(model, diverging))
     return f"Separation: the likelihood rises forever along {columns}, so no finite estimate exists"
 
 
-def _about_remedies(model: Any, choice: Choice) -> list[Notice]:
-    notices = [Notice(choice.left_gcv, None)] if choice.left_gcv else []
-    if len(choice.held_back):
-        along = _separation_along(model, model._sample.standardized.source[choice.held_back])
+def _about_remedies(model: Any, tuned: TunedFit) -> list[Notice]:
+    notices = [Notice(tuned.left_gcv, None)] if tuned.left_gcv else []
+    if len(tuned.held_back):
+        along = _separation_along(model, model._sample.standardized.source[tuned.held_back])
         text = (
             f"{along} without a penalty. The sizes of those effects are the penalty's, more than the data's."
         )
         notices.append(Notice(text, SeparationWarning))
-    if len(choice.remedied):
-        notices.append(jeffreys_added(model, model._sample.standardized.source[choice.remedied]))
+    if len(tuned.remedied):
+        notices.append(jeffreys_added(model, model._sample.standardized.source[tuned.remedied]))
     return notices
 
 
@@ -146,8 +147,8 @@ def jeffreys_added(model: Any, diverging: Array) -> Notice:
     )
 
 
-def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) -> list[Notice]:
-    fit, method, estimator, diverging = choice.fit, choice.method, choice.estimator, choice.diverging
+def about_fit(model: Any, tuned: TunedFit, user_grid: bool, asked_for_lqa: bool) -> list[Notice]:
+    fit, method, settings, diverging = tuned.fit, tuned.method, tuned.settings, tuned.diverging
     problem, optimality = method.problem, fit.violations[0] / method.problem.gradient_scale
     notices = separation(model, diverging)
     # A table of counts may well be fitted exactly, and still has errors.
@@ -158,34 +159,34 @@ def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) 
         and (found := saturation(problem, fit, method.selects))
     ):
         notices.append(Notice(f"The fit is saturated ({found[1]}); use a larger lambda."))
-    if estimator.is_k_step and fit.lams[0] > 0:
-        text = f"This is the {estimator.maxiter}-step estimator"
-        if optimality > estimator.tol:
+    if settings.is_k_step and fit.lams[0] > 0:
+        text = f"This is the {settings.maxiter}-step estimator"
+        if optimality > settings.tol:
             text += (
                 f": it did not converge to a stationary point (optimality {optimality:.1e}); leave out "
                 f"maxiter for one"
             )
         notices.append(
-            Notice(text + ".", None if asked_for_lqa or optimality <= estimator.tol else ConvergenceWarning)
+            Notice(text + ".", None if asked_for_lqa or optimality <= settings.tol else ConvergenceWarning)
         )
-    elif optimality > estimator.tol and not len(diverging):
+    elif optimality > settings.tol and not len(diverging):
         text = (
             f"The fit did not converge: optimality is {optimality:.1e} after {fit.steps[0]} steps, above "
-            f"tol={estimator.tol:g}."
+            f"tol={settings.tol:g}."
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
-    notices += _about_remedies(model, choice)
-    if choice.how.startswith(("AIC", "BIC", "EBIC")):
+    notices += _about_remedies(model, tuned)
+    if tuned.how.startswith(("AIC", "BIC", "EBIC")):
         notices += _about_weights_as_trials(model._sample.raw_loss)
-    if choice.failures and not len(choice.remedied):
-        notices.append(not_converged(choice.failures, "at other lambdas or in the folds"))
-    if choice.criteria is not None and not (len(choice.remedied) or len(choice.held_back)):
-        path = choice.criteria.solutions
+    if tuned.failures and not len(tuned.remedied):
+        notices.append(not_converged(tuned.failures, "at other lambdas or in the folds"))
+    if tuned.criteria is not None and not (len(tuned.remedied) or len(tuned.held_back)):
+        path = tuned.criteria.solutions
         notices += about_path(model, path, False) if not len(diverging) else []
-        notices += _about_edge(choice, path, user_grid)
-    if choice.how == "GCV" and problem.loss.shifts_with_eta and not problem.loss.quadratic:
-        notices += _about_outliers(choice)
-    if estimator.method == "best_subset" and not problem.loss.convex:
+        notices += _about_edge(tuned, path, user_grid)
+    if tuned.how == "GCV" and problem.loss.shifts_with_eta and not problem.loss.quadratic:
+        notices += _about_outliers(tuned)
+    if settings.method == "best_subset" and not problem.loss.convex:
         notices.append(
             Notice("This loss has several minima, so the search for the best subset is not exact.", None)
         )
@@ -195,7 +196,7 @@ def about_fit(model: Any, choice: Choice, user_grid: bool, asked_for_lqa: bool) 
 def _about_weights_as_trials(loss: Loss) -> list[Notice]:
     if not isinstance(loss, BinomialLoss) or loss.trials is not None or loss.events() is not None:
         return []
-    counts = np.array([loss.prior, loss.prior * loss.y])
+    counts = np.array([loss.var_weights, loss.var_weights * loss.y])
     if not np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
         return []
     return [
@@ -206,30 +207,30 @@ def _about_weights_as_trials(loss: Loss) -> list[Notice]:
     ]
 
 
-def _is_the_full_fit(choice: Choice, path: Solutions, user_grid: bool) -> bool:
+def _is_the_full_fit(tuned: TunedFit, path: Solutions, user_grid: bool) -> bool:
     """Whether nothing lies beyond the end of the grid."""
-    problem = choice.method.problem
+    problem = tuned.method.problem
     if path.lams[-1] == 0:
         return True
     if problem.can_interpolate or path.stop_reason is not None:
         return False
     if not user_grid:  # the default grid of a tall problem ends at nearly the full fit
-        return choice.reached_end or choice.fit.sizes(problem)[0] >= len(problem.usable)
+        return tuned.reached_end or tuned.fit.sizes(problem)[0] >= len(problem.usable)
     if not (problem.is_checked_for_rank and problem.has_ordinary_fit):
         return False
-    shortfall = problem.loss.misfit(choice.fit.values[0]) - problem.loss.misfit(
+    shortfall = problem.loss.misfit(tuned.fit.values[0]) - problem.loss.misfit(
         np.asarray(problem.unpenalized.value)
     )
     return bool(shortfall < NEGLIGIBLE_MISFIT)
 
 
-def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice]:
-    problem, lam = choice.method.problem, choice.fit.lams[0]
-    if choice.at_edge:
-        if _is_the_full_fit(choice, path, user_grid):
+def _about_edge(tuned: TunedFit, path: Solutions, user_grid: bool) -> list[Notice]:
+    problem, lam = tuned.method.problem, tuned.fit.lams[0]
+    if tuned.at_edge:
+        if _is_the_full_fit(tuned, path, user_grid):
             return []
         text = (
-            f"The minimum of {choice.how} is at the edge of the grid, the smallest lambda that could be "
+            f"The minimum of {tuned.how} is at the edge of the grid, the smallest lambda that could be "
             "compared. Try other lams, or another rule for lam."
         )
         is_said_already = len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2
@@ -242,17 +243,16 @@ def _about_edge(choice: Choice, path: Solutions, user_grid: bool) -> list[Notice
     ):
         return [
             Notice(
-                f"The minimum of {choice.how} is at the edge of the grid, its largest lambda. Try "
-                f"larger lams."
+                f"The minimum of {tuned.how} is at the edge of the grid, its largest lambda. Try larger lams."
             )
         ]
     return []
 
 
-def _about_outliers(choice: Choice) -> list[Notice]:
-    problem = choice.method.problem
-    loss, eta = problem.loss, problem.X.times(choice.coef)
-    each = loss.unit(loss.with_offset(eta))[0]
+def _about_outliers(tuned: TunedFit) -> list[Notice]:
+    problem = tuned.method.problem
+    loss, eta = problem.loss, problem.X.times(tuned.coef)
+    each = loss.row_loss(loss.with_offset(eta))[0]
     if loss.weights @ each <= 10 * loss.likelihood_scale(0.0) / loss.weight_scale:
         return []
     return [

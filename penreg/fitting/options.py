@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from penreg._messages import choose, flag, number, unknown, warn, whole_number
-from penreg.inference.covariance import COV_TYPES, Middle
+from penreg.inference.covariance import COV_TYPES, CovarianceSpec
 from penreg.inference.independence import is_a_small_table, matched_sets
 from penreg.losses.base import Loss
 from penreg.penalties import TCS
-from penreg.solvers.choose import Estimator, resolve_method
+from penreg.solvers.choose import SolverSettings, resolve_method
 from penreg.tuning.criteria import CRITERIA
 from penreg.tuning.cross_validation import Folds, Holdout
 from penreg.tuning.fallback import Fallback
 from penreg.tuning.grid import checked_lams
 from penreg.tuning.rules import CV, PriorRule, Validation
-from penreg.tuning.search import Penalized, Prior
+from penreg.tuning.search import LambdaSearch, PriorRules
 
 if TYPE_CHECKING:
     from penreg.models.base import PenalizedModel
@@ -30,10 +30,10 @@ _COV_KWDS = {
 }
 
 
-def estimator_of(
+def settings_of(
     model: "PenalizedModel", method: str, maxiter: Any, tol: Any, by_prior_rule: bool = False
-) -> Estimator:
-    return Estimator(
+) -> SolverSettings:
+    return SolverSettings(
         model.penalty,
         resolve_method(method, model.penalty, model._fitted_sample.problem, by_prior_rule),
         None if maxiter is None else whole_number("maxiter", maxiter, 1),
@@ -44,8 +44,8 @@ def estimator_of(
 
 def procedure_of(
     model: "PenalizedModel", lam: Any, lams: Any, method: str, maxiter: Any, tol: Any
-) -> Penalized:
-    estimator = estimator_of(model, method, maxiter, tol, isinstance(lam, PriorRule))
+) -> LambdaSearch:
+    settings = settings_of(model, method, maxiter, tol, isinstance(lam, PriorRule))
     rule: Any
     fallback = None
     if isinstance(lam, str):
@@ -53,7 +53,7 @@ def procedure_of(
         problem = model._fitted_sample.problem
         is_default = rule == "auto"
         if is_default:
-            rule = "cv" if problem.is_wide or estimator.method == "tcs_coordinatewise" else "gcv"
+            rule = "cv" if problem.is_wide or settings.method == "tcs_coordinatewise" else "gcv"
         if rule == "cv":
             rule = _default_folds(model)
         if is_default and not problem.loss.shifts_with_eta:
@@ -72,7 +72,7 @@ def procedure_of(
             raise ValueError(
                 "PriorRule does not apply to TCS, whose lambda is a critical value; use lam='cv'."
             )
-        rule = Prior(lam.rules, _folds(model, lam.cv))
+        rule = PriorRules(lam.rules, _folds(model, lam.cv))
     elif isinstance(lam, numbers.Real):
         rule = number("lam", lam, 0, closed=True)
         if len(model.penalty._candidates()) > 1:
@@ -84,9 +84,9 @@ def procedure_of(
             "lam must be a number, a name such as 'bic', or a CV, Validation or PriorRule object, not "
             f"{type(lam).__name__}. A grid of values goes in lams=."
         )
-    if lams is not None and isinstance(rule, float | Prior):
+    if lams is not None and isinstance(rule, float | PriorRules):
         raise ValueError(f"lams is a grid to search, but lam={lam!r} searches none; give only one of them.")
-    return Penalized(estimator, rule, None if lams is None else checked_lams(lams), fallback)
+    return LambdaSearch(settings, rule, None if lams is None else checked_lams(lams), fallback)
 
 
 def _default_folds(model: "PenalizedModel") -> Folds:
@@ -118,33 +118,33 @@ def cluster_codes(model: "PenalizedModel", groups: Any) -> Any:
     return codes
 
 
-def _default_middle(model: "PenalizedModel") -> Middle:
+def _default_cov_spec(model: "PenalizedModel") -> CovarianceSpec:
     """The sandwich, over whatever the independent units are."""
     loss, spread = model._sample.raw_loss, model._spread
     if spread.trials_are_independent:
-        return Middle(by_trial=True)
+        return CovarianceSpec(by_trial=True)
     if spread.dispersion > 1:
         note = (
             f"The counts vary {spread.dispersion:.1f} times as much as binomial ones would, so the rows, not "
             "the trials, are the observations, and the errors are HC3."
         )
-        return Middle("HC3", at_least_model=True, use_t=True, note=note)
+        return CovarianceSpec("HC3", at_least_model=True, use_t=True, note=note)
     if is_a_small_table(model._sample):
         note = (
             "The rows are too few for a sandwich, so the errors are model-based and assume no overdispersion."
         )
-        return Middle("nonrobust", scale=loss.weight_scale, note=note)
+        return CovarianceSpec("nonrobust", scale=loss.weight_scale, note=note)
     if (sets := matched_sets(loss)) is None:
-        return Middle()
+        return CovarianceSpec()
     note = (
         "The strata are small, as matched sets are, and a sandwich by rows would be too small. The errors are"
     )
-    if np.ptp(loss.prior) > 0:
-        return Middle("cluster", sets, note=f"{note} clustered by stratum.")
-    return Middle("nonrobust", scale=float(loss.prior[0]), note=f"{note} model-based.")
+    if np.ptp(loss.var_weights) > 0:
+        return CovarianceSpec("cluster", sets, note=f"{note} clustered by stratum.")
+    return CovarianceSpec("nonrobust", scale=float(loss.var_weights[0]), note=f"{note} model-based.")
 
 
-def _hac(loss: Loss, given: Mapping[str, Any], correct: bool) -> Middle:
+def _hac(loss: Loss, given: Mapping[str, Any], correct: bool) -> CovarianceSpec:
     if (loss.freq != 1).any():
         raise ValueError("cov_type='HAC' takes each row as one point in time, so it cannot use freq_weights.")
     maxlags = whole_number("maxlags", given.get("maxlags", int(4 * (loss.nobs / 100) ** (2 / 9))), 0)
@@ -154,15 +154,15 @@ def _hac(loss: Loss, given: Mapping[str, Any], correct: bool) -> Middle:
             f"maxlags={maxlags} is more than the {longest + 1} rows allow, so {longest} is used. Even that "
             "makes the errors too small: keep it well below the number of rows."
         )
-    return Middle("HAC", maxlags=min(maxlags, longest), use_correction=correct)
+    return CovarianceSpec("HAC", maxlags=min(maxlags, longest), use_correction=correct)
 
 
-def middle_of(model: "PenalizedModel", cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Middle:
+def cov_spec_of(model: "PenalizedModel", cov_type: str, cov_kwds: Mapping[str, Any] | None) -> CovarianceSpec:
     kind, given = choose("cov_type", cov_type, COV_TYPES), dict(cov_kwds or {})
     for key in given.keys() - set(_COV_KWDS.get(kind, [])):
         raise ValueError(unknown(f"cov_kwds key for cov_type={kind!r}:", key, _COV_KWDS.get(kind, [])))
     if kind == "sandwich":
-        return _default_middle(model)
+        return _default_cov_spec(model)
     loss = model._sample.raw_loss
     if not loss.has_row_terms and (kind == "HC3" or "scale" in given):
         raise ValueError("A Cox model has no leverages and no dispersion; use cov_type='sandwich' or 'HC1'.")
@@ -173,11 +173,11 @@ def middle_of(model: "PenalizedModel", cov_type: str, cov_kwds: Mapping[str, Any
             raise ValueError(
                 "cov_type='cluster' needs cov_kwds={'groups': ...}: a column name or a label for each row."
             )
-        return Middle(kind, clusters=cluster_codes(model, given["groups"]), use_correction=correct)
+        return CovarianceSpec(kind, clusters=cluster_codes(model, given["groups"]), use_correction=correct)
     if kind == "HAC":
         return _hac(loss, given, correct)
     scale = given.get("scale")
     if scale is not None:
         scale = choose("scale", scale, ("X2", "dev")) if isinstance(scale, str) else number("scale", scale, 0)
     by_trial = kind == "nonrobust" and scale is None and model._spread.trials_are_independent
-    return Middle(kind, use_correction=correct, scale=scale, by_trial=by_trial)
+    return CovarianceSpec(kind, use_correction=correct, scale=scale, by_trial=by_trial)

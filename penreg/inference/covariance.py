@@ -16,7 +16,7 @@ COV_TYPES = ("sandwich", "nonrobust", "HC0", "HC1", "HC3", "cluster", "HAC")
 
 
 @dataclass(frozen=True, eq=False)
-class Middle:
+class CovarianceSpec:
     """How the variance of the scores is estimated."""
 
     kind: str = "sandwich"
@@ -98,8 +98,8 @@ class Covariance:
         return self.array.T @ self.array if self.is_root else self.array
 
 
-def _row_inflation(loss: Loss, middle: Middle, leverage: Array | None) -> Array:
-    if middle.kind != "HC3" or leverage is None:
+def _row_inflation(loss: Loss, cov_spec: CovarianceSpec, leverage: Array | None) -> Array:
+    if cov_spec.kind != "HC3" or leverage is None:
         return np.ones(len(loss.y))
     room = 1 - leverage / loss.freq
     return np.divide(1, room, out=np.zeros_like(room), where=room > 1e-10)  # such a row has no residual
@@ -111,9 +111,9 @@ def _centred_scores(X: Matrix, loss: Loss, eta: Array) -> Array:
     return scores
 
 
-def _meat(X: Matrix, loss: Loss, eta: Array, middle: Middle, inflation: Array) -> Array:
-    if middle.kind in ("cluster", "HAC") or not loss.has_row_terms:
-        rows = middle.independent_rows(_centred_scores(X, loss, eta), loss.freq)
+def _meat(X: Matrix, loss: Loss, eta: Array, cov_spec: CovarianceSpec, inflation: Array) -> Array:
+    if cov_spec.kind in ("cluster", "HAC") or not loss.has_row_terms:
+        rows = cov_spec.independent_rows(_centred_scores(X, loss, eta), loss.freq)
         return rows.T @ rows
     # The same sum, expanded so that no (n, k) array of scores is made.
     slope, share = loss.evaluate(eta)[1], inflation**2 / loss.freq
@@ -147,42 +147,42 @@ class Sandwich(NamedTuple):
 
 
 def sandwich(
-    X: Matrix, loss: Loss, eta: Array, hessian: Array, Sigma: Array, middle: Middle, n_params: float
+    X: Matrix, loss: Loss, eta: Array, hessian: Array, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
 ) -> Sandwich:
     """The covariance of the columns of X.
 
     A row of leverage 1 has no residual, so its noise is taken from the model. For a cluster's own effect
     there is no such stand-in, and neither is there for columns that the fit cannot tell apart.
     """
-    dispersion, exact = middle.dispersion(loss, eta, n_params), np.zeros(0, dtype=int)
+    dispersion, exact = cov_spec.dispersion(loss, eta, n_params), np.zeros(0, dtype=int)
     information = X.gram(loss.information(eta)) if loss.has_row_terms and not loss.quadratic else hessian
     gram = hessian if loss.quadratic else loss.identifying_gram(X)
     null = estimable.null_space(gram + np.diag(Sigma))
     stiffness = np.diag(Sigma) + null @ null.T * np.abs(hessian).max(initial=0.0)
-    bread = linalg.inverse((information if middle.kind == "nonrobust" else hessian) + stiffness)
-    if middle.kind == "nonrobust":
+    bread = linalg.inverse((information if cov_spec.kind == "nonrobust" else hessian) + stiffness)
+    if cov_spec.kind == "nonrobust":
         matrix = bread @ information @ bread * (dispersion / loss.total)
         return Sandwich(matrix, dispersion, _boundless(null, matrix), exact)
     leverage = None
-    if middle.kind == "HC3":
+    if cov_spec.kind == "HC3":
         leverage = leverages(X, loss.information(eta), linalg.inverse(information + stiffness))
-    meat = _meat(X, loss, eta, middle, _row_inflation(loss, middle, leverage))
-    meat *= middle.correction(loss, n_params)
-    if middle.at_least_model:
+    meat = _meat(X, loss, eta, cov_spec, _row_inflation(loss, cov_spec, leverage))
+    meat *= cov_spec.correction(loss, n_params)
+    if cov_spec.at_least_model:
         meat = at_least(meat, information * loss.weight_scale / loss.total)
     matrix = bread @ meat @ bread
     unseen = _boundless(null, matrix)
     # A ridge on as many columns as rows leaves residuals, although every row could be fitted exactly.
     if X.p < X.n or n_params == X.p:
-        fits = estimable.exact_fits(X, loss, gram, middle.clusters)
-        if len(exact := fits.units):
+        fits = estimable.exact_fits(X, loss, gram, cov_spec.clusters)
+        if len(exact := fits.members):
             # What rests on a cluster's own effect depends on the columns, not on how far they are shrunk.
-            shrinking = stiffness if middle.clusters is None else stiffness - np.diag(Sigma)
+            shrinking = stiffness if cov_spec.clusters is None else stiffness - np.diag(Sigma)
             root = fits.unseen_root(information, linalg.inverse(information + shrinking))
             root *= np.sqrt(estimable.pooled_dispersion(loss, eta, n_params) / loss.total)
-            if middle.clusters is not None:
+            if cov_spec.clusters is not None:
                 unseen = np.vstack([unseen, root])
-            elif not middle.at_least_model:
+            elif not cov_spec.at_least_model:
                 matrix += root.T @ root
     return Sandwich(matrix, dispersion, unseen, exact)
 
@@ -193,14 +193,14 @@ def _boundless(null: Array, matrix: Array) -> Array:
 
 
 def wide_sandwich(
-    X: Matrix, loss: Loss, eta: Array, Sigma: Array, middle: Middle, n_params: float
+    X: Matrix, loss: Loss, eta: Array, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
 ) -> tuple[Array, float]:
     """A root of the same covariance, for many more columns than rows."""
-    dispersion = middle.dispersion(loss, eta, n_params)
+    dispersion = cov_spec.dispersion(loss, eta, n_params)
     root = loss.hessian_root(X.dense(), eta)
-    if middle.kind == "nonrobust":
+    if cov_spec.kind == "nonrobust":
         return linalg.wide_solve(root, Sigma, root) * np.sqrt(dispersion / loss.total), dispersion
-    leverage = np.vecdot(linalg.wide_solve(root, Sigma, root), root) if middle.kind == "HC3" else None
-    scores = _centred_scores(X, loss, eta) * _row_inflation(loss, middle, leverage)[:, None]
-    rows = linalg.wide_solve(root, Sigma, middle.independent_rows(scores, loss.freq))
-    return rows * np.sqrt(middle.correction(loss, n_params)), dispersion
+    leverage = np.vecdot(linalg.wide_solve(root, Sigma, root), root) if cov_spec.kind == "HC3" else None
+    scores = _centred_scores(X, loss, eta) * _row_inflation(loss, cov_spec, leverage)[:, None]
+    rows = linalg.wide_solve(root, Sigma, cov_spec.independent_rows(scores, loss.freq))
+    return rows * np.sqrt(cov_spec.correction(loss, n_params)), dispersion

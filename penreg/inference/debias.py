@@ -12,7 +12,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.inference import estimable
-from penreg.inference.covariance import Middle, at_least
+from penreg.inference.covariance import CovarianceSpec, at_least
 from penreg.losses.augmented import JeffreysLoss, WalledLoss
 from penreg.losses.binomial import BinomialLoss
 from penreg.objective.matrix import Matrix
@@ -94,10 +94,10 @@ class OrdinaryFit:
     """An unpenalized fit of some columns, with small-sample corrections to its bias and variance."""
 
     def __init__(
-        self, problem: Problem, columns: Array, start: Array, middle: Middle, jeffreys: Jeffreys
+        self, problem: Problem, columns: Array, start: Array, cov_spec: CovarianceSpec, jeffreys: Jeffreys
     ) -> None:
         loss = self.loss = problem.loss.plain
-        self.middle, self.offered = middle, columns
+        self.cov_spec, self.offered = cov_spec, columns
         X = problem.X.take(columns)
         gram = loss.identifying_gram(X)
         self.null = estimable.null_space(gram)  # over the columns offered
@@ -117,14 +117,16 @@ class OrdinaryFit:
                 self.rows_at_edge = problem.loss.rows_at_edge(fit.eta)
         self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
         if self.has_jeffreys:  # which removes the first-order bias too
-            level = problem.unit[self.columns] * loss.initial_eta()
-            fit = newton(X, JeffreysLoss(loss, Matrix(self.Z)), level)
+            flat = problem.intercept[self.columns] * loss.initial_eta()
+            fit = newton(X, JeffreysLoss(loss, Matrix(self.Z)), flat)
         self._expand_at(X, fit.coef)
         if not self.has_jeffreys and not len(self.rows_at_edge):
             self._remove_bias(X, fit.value)
         self.exact = estimable.ExactFits(np.zeros(0, dtype=int), np.zeros((X.p, 0)))
-        if middle.kind != "nonrobust":
-            self.exact = estimable.exact_fits(X, loss, gram[np.ix_(self._kept, self._kept)], middle.clusters)
+        if cov_spec.kind != "nonrobust":
+            self.exact = estimable.exact_fits(
+                X, loss, gram[np.ix_(self._kept, self._kept)], cov_spec.clusters
+            )
 
     def _remove_bias(self, X: Matrix, value: float) -> None:
         """Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit."""
@@ -132,7 +134,7 @@ class OrdinaryFit:
         if not (bend := loss.link_bend(self.eta)).any():
             return
         dispersion = self.dispersion
-        if loss.knows_dispersion and self.middle.scale is None:
+        if loss.knows_dispersion and self.cov_spec.scale is None:
             dispersion = loss.weight_scale
             if isinstance(loss, BinomialLoss) and loss.trials is None and loss.events() is None:
                 dispersion = np.fmin(dispersion, loss.pearson(self.eta, X.p))  # shares of unknown totals
@@ -151,14 +153,14 @@ class OrdinaryFit:
         self.information = hessian if same else X.gram(self.weights)
         self.model_bread = self.bread if same else linalg.inverse(self.information)
         self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
-        self.dispersion = self.middle.dispersion(loss, self.eta, X.p)
+        self.dispersion = self.cov_spec.dispersion(loss, self.eta, X.p)
 
     def infer(self, contrasts: Array) -> Inference:
         """For the identified combinations of the offered columns' coefficients in `contrasts` (k, m)."""
-        loss, middle, contrasts = self.loss, self.middle, contrasts[self._kept]
+        loss, cov_spec, contrasts = self.loss, self.cov_spec, contrasts[self._kept]
         estimates, residual_df = self.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
         by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
-        if middle.kind == "nonrobust":
+        if cov_spec.kind == "nonrobust":
             is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
             df = np.full(len(estimates), np.inf if is_known else residual_df)
             return Inference(estimates, by_model * self.dispersion, df)
@@ -166,29 +168,29 @@ class OrdinaryFit:
         # Each independent unit's share of the variance, were the model right.
         shares = self.weights[:, None] * (self.Z @ directions) ** 2
         unseen = self._unseen_root @ contrasts
-        if middle.clusters is None:
+        if cov_spec.clusters is None:
             room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
-            room[self.exact.units] = np.inf
-            influence = self._scores @ directions / room[:, None] ** (1 if middle.kind == "HC3" else 0.5)
-            rows = np.vstack([middle.independent_rows(influence, loss.freq), unseen])
+            room[self.exact.members] = np.inf
+            influence = self._scores @ directions / room[:, None] ** (1 if cov_spec.kind == "HC3" else 0.5)
+            rows = np.vstack([cov_spec.independent_rows(influence, loss.freq), unseen])
             spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
             if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
-                spread += shares[self.exact.units].sum(axis=0) ** 2 / residual_df
+                spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
         else:
             rows = self._cluster_scores @ directions
-            spread = (middle.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
+            spread = (cov_spec.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
         covariance = rows.T @ rows
-        if self.has_jeffreys or middle.at_least_model:
+        if self.has_jeffreys or cov_spec.at_least_model:
             covariance = at_least(covariance, by_model * loss.weight_scale)
-        if middle.clusters is not None:
+        if cov_spec.clusters is not None:
             lost = estimable.is_unseen(covariance.diagonal(), unseen)
             covariance[lost] = covariance[:, lost] = np.nan
         # Satterthwaite's count of the units that carry the estimate.
-        df = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (middle.clusters is not None)
-        if len(self.exact.units) < len(self.Z) or not loss.knows_dispersion:
+        df = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (cov_spec.clusters is not None)
+        if len(self.exact.members) < len(self.Z) or not loss.knows_dispersion:
             df = np.minimum(df, residual_df)
-        if middle.kind == "HAC":
-            df = np.minimum(df, 1.5 * loss.nobs / (middle.maxlags + 1))
+        if cov_spec.kind == "HAC":
+            df = np.minimum(df, 1.5 * loss.nobs / (cov_spec.maxlags + 1))
         return Inference(estimates, covariance, np.maximum(df, 1.0))
 
     @property
@@ -210,11 +212,11 @@ class OrdinaryFit:
     @cached_property
     def _cluster_scores(self) -> Array:
         """Bell and McCaffrey's correction for the part of a cluster's residuals that the fit absorbs."""
-        clusters, k = self.middle.clusters, len(self.columns)
+        clusters, k = self.cov_spec.clusters, len(self.columns)
         assert clusters is not None
-        sums = self.middle.independent_rows(self._scores, self.loss.freq)
+        sums = self.cov_spec.independent_rows(self._scores, self.loss.freq)
         if len(sums) > _MOST_ADJUSTED_CLUSTERS:
-            return sums * np.sqrt(self.middle.correction(self.loss, k))
+            return sums * np.sqrt(self.cov_spec.correction(self.loss, k))
         spread, axes = np.linalg.eigh(self.information)
         root = 1 / np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
         whitened = self.Z @ (axes * root) * np.sqrt(self.weights)[:, None]

@@ -26,8 +26,8 @@ def is_uninformative(X: Matrix, loss: Loss) -> Array:
     if loss.has_row_terms:
         return np.zeros(X.p, dtype=bool)
     places = np.random.default_rng(0).standard_normal((2, X.n)) - loss.with_offset(np.zeros(X.n))
-    slopes, sd = loss.evaluate(places)[1], np.sqrt(X.squared_norms(loss.weights))
-    return (np.abs(X.transposed_times(slopes)).max(axis=0) <= 1e-12 * sd) & (sd > 0)
+    eta_gradient, sd = loss.evaluate(places)[1], np.sqrt(X.squared_norms(loss.weights))
+    return (np.abs(X.transposed_times(eta_gradient)).max(axis=0) <= 1e-12 * sd) & (sd > 0)
 
 
 def null_space(gram: Array) -> Array:
@@ -60,8 +60,8 @@ def identified_mixtures(null: Array, contrasts: Array) -> Array:
 class ExactFits(NamedTuple):
     """The rows (or clusters) that have a coefficient to themselves, and so leave no residual along it."""
 
-    units: Array
-    directions: Array  # (k, m): X @ direction is zero outside one of the units
+    members: Array
+    directions: Array  # (k, m): X @ direction is zero outside one of the members
     size: float = 1.0  # their mean number of rows, all of whose noise may move together
 
     def unseen_root(self, information: Array, bread: Array) -> Array:
@@ -83,16 +83,16 @@ def exact_fits(X: Matrix, loss: Loss, gram: Array, clusters: Array | None) -> Ex
     if clusters is None:
         rows = np.flatnonzero(leverage / loss.freq > 1 - _EXACT)
         return ExactFits(rows, whiten @ (X.rows(rows).dense() @ whiten * np.sqrt(loss.weights[rows, None])).T)
-    units, directions = [], [np.zeros((X.p, 0))]
+    members, directions = [], [np.zeros((X.p, 0))]
     for cluster in np.flatnonzero(np.bincount(clusters, leverage) > 1 - _EXACT):
         rows = np.flatnonzero(clusters == cluster)
         whitened = np.column_stack([X.rows(rows).dense() @ whiten, np.full(len(rows), hidden_intercept)])
         _, lengths, turn = np.linalg.svd(whitened * np.sqrt(loss.weights[rows, None]), full_matrices=False)
         if lengths[0] ** 2 > 1 - _EXACT:
-            units.append(cluster)
+            members.append(cluster)
             directions.append(whiten @ turn[lengths**2 > 1 - _EXACT, :-1].T)
-    size = np.bincount(clusters, loss.freq)[units].mean() if units else 1.0
-    return ExactFits(np.array(units, dtype=int), np.hstack(directions), size)
+    size = np.bincount(clusters, loss.freq)[members].mean() if members else 1.0
+    return ExactFits(np.array(members, dtype=int), np.hstack(directions), size)
 
 
 def pooled_dispersion(loss: Loss, eta: Array, n_params: float) -> float:

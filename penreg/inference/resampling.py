@@ -24,8 +24,8 @@ def half_sample_counts(freq: Array, clusters: Array | None, rng: np.random.Gener
     """Half of the rows or clusters, without replacement."""
     if clusters is None and (freq == np.round(freq)).all():
         return rng.multivariate_hypergeometric(freq.astype(int), int(freq.sum()) // 2).astype(float)
-    units = np.arange(len(freq)) if clusters is None else clusters
-    return freq * (rng.permutation(units.max() + 1) < (units.max() + 1) // 2)[units]
+    owner = np.arange(len(freq)) if clusters is None else clusters
+    return freq * (rng.permutation(owner.max() + 1) < (owner.max() + 1) // 2)[owner]
 
 
 def _run(draw: Draw, statistic: Callable[[Array], Any], seed: np.random.SeedSequence) -> Any:

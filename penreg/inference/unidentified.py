@@ -16,10 +16,10 @@ def unidentified(sample: Sample) -> Array:
     """The columns whose coefficients these rows do not determine, whatever the penalty."""
     sample = sample.ungrouped()
     z, problem = sample.standardized, sample.problem
-    lost = problem.held.copy()
+    lost = problem.fixed_at_zero.copy()
     lost[[*z.copies, *z.copies.values()]] = True
     if _has_a_second_intercept(sample):
-        lost |= z.unit != 0
+        lost |= z.intercept != 0
     if problem.is_checked_for_rank and problem.aliased:
         null = estimable.null_space(problem.loss.plain.identifying_gram(problem.X, problem.usable))
         columns, contrasts = z.to_original(np.eye(len(problem.usable)), problem.usable)
@@ -33,17 +33,19 @@ def _has_a_second_intercept(sample: Sample) -> bool:
     copies, twins = (np.array(list(each), dtype=int) for each in (z.copies, z.copies.values()))
     signs = np.sign(np.einsum("ij,ij->j", X.dense(copies), X.dense(twins)))
     is_shifted = ~np.isclose(z.mean[copies] / z.sd[copies], signs * z.mean[twins] / z.sd[twins])
-    return bool(is_shifted.any() or z.mean[(z.sd == 0) & (z.unit == 0)].any())
+    return bool(is_shifted.any() or z.mean[(z.sd == 0) & (z.intercept == 0)].any())
 
 
 def unidentified_rows(sample: Sample, X: Any) -> Array:
     """The new rows that break a relation which held in all the fitted ones, as an empty cell's rows do."""
     none = np.zeros(0, dtype=int)
-    if X.shape[1] > LARGEST_RANK_CHECK or not sample.roles.unit.any():  # before anything is standardized
+    if (
+        X.shape[1] > LARGEST_RANK_CHECK or not sample.penalty_spec.intercept.any()
+    ):  # before anything is standardized
         return none
     sample = sample.ungrouped()
     z, problem = sample.standardized, sample.problem
-    if not (problem.is_checked_for_rank and (problem.held.any() or problem.aliased or z.copies)):
+    if not (problem.is_checked_for_rank and (problem.fixed_at_zero.any() or problem.aliased or z.copies)):
         return none
     X, is_constant = X.toarray() if sparse.issparse(X) else X, z.sd == 0
     null = estimable.null_space(problem.X.gram(problem.loss.weights, np.flatnonzero(~is_constant)))

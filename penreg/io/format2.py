@@ -14,56 +14,66 @@ from penreg.design.formula.factors import Factor
 from penreg.design.formula.recipe import Recipe
 from penreg.design.formula.transforms import Learned, from_patsy
 from penreg.design.observations import Observations
-from penreg.design.penalty_spec import Group, Roles
+from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.design.rows import Rows
-from penreg.fitting.values import Record
-from penreg.inference.covariance import Covariance, Middle
+from penreg.fitting.values import FitValues
+from penreg.inference.covariance import Covariance, CovarianceSpec
 from penreg.models.cox import PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
 from penreg.models.robust import PenalizedRLM
 from penreg.results.path import Path
-from penreg.solvers.choose import Estimator
+from penreg.solvers.choose import SolverSettings
 from penreg.tuning.cross_validation import Folds, Holdout
 from penreg.tuning.fallback import Fallback
-from penreg.tuning.search import Penalized, Prior, Unpenalized
+from penreg.tuning.search import LambdaSearch, PriorRules, SubsetSearch
 
 FORMAT = 2
 
 _MODELS: dict[str, Any] = {"ols": PenalizedOLS, "glm": PenalizedGLM, "rlm": PenalizedRLM, "cox": PenalizedCox}
 _RECORDS: dict[str, tuple[type, str]] = {
-    "schema": (Schema, "response names unit labelled terms margins recipe formula sources by_name"),
+    "schema": (Schema, "response names unit=intercept labelled terms margins recipe formula sources by_name"),
     "recipe": (Recipe, "names copied copied_at parts factors response"),
     "factor": (Factor, "name column variables namespace learned levels tables dtypes mixes_rows as_numpy"),
     "learned": (Learned, "kind values"),
-    "roles": (Roles, "weights groups unit standardize"),
+    "roles": (PenaltySpec, "weights groups unit=intercept standardize"),
     "group": (Group, "name columns margins"),
     "rows": (Rows, "count index kept excluded"),
     "observations": (Observations, "X y arrays"),
     "covariance": (Covariance, "columns array is_root unseen"),
-    "middle": (Middle, "kind clusters maxlags use_correction scale by_trial at_least_model use_t note"),
-    "estimator": (Estimator, "penalty method maxiter tol on_likelihood_scale"),
-    "penalized": (Penalized, "estimator rule lams fallback"),
+    "middle": (
+        CovarianceSpec,
+        "kind clusters maxlags use_correction scale by_trial at_least_model use_t note",
+    ),
+    "estimator": (SolverSettings, "penalty method maxiter tol on_likelihood_scale"),
+    "penalized": (LambdaSearch, "estimator=settings rule lams fallback"),
     "fallback": (Fallback, "folds remedies_separation"),
-    "unpenalized": (Unpenalized, "search criterion selector"),
+    "unpenalized": (SubsetSearch, "search criterion selector"),
     "folds": (Folds, "folds rule seed"),
-    "prior": (Prior, "rules folds"),
+    "prior": (PriorRules, "rules folds"),
     "holdout": (Holdout, "source"),
     "fit": (
-        Record,
+        FitValues,
         "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
         "null_deviance scale use_t notes extras jeffreys",
     ),
 }
 _TAG = "penreg record"
-_KINDS = {kind: (name, keys.split()) for name, (kind, keys) in _RECORDS.items()}
+_KINDS = {kind: name for name, (kind, _) in _RECORDS.items()}
+_FIELDS = {
+    name: {key.partition("=")[0]: key.rpartition("=")[2] for key in keys.split()}
+    for name, (_, keys) in _RECORDS.items()
+}
 
 
 def _flattened(value: Any) -> Any:
     if type(value) in _KINDS:
-        name, keys = _KINDS[type(value)]
-        return {_TAG: name, **{key: _flattened(getattr(value, key)) for key in keys}}
+        name = _KINDS[type(value)]
+        return {
+            _TAG: name,
+            **{key: _flattened(getattr(value, field)) for key, field in _FIELDS[name].items()},
+        }
     if type(value) is dict:
         return {key: _flattened(each) for key, each in value.items()}
     return [_flattened(each) for each in value] if type(value) is list else value
@@ -77,7 +87,9 @@ def _raised(value: Any, model: Any = None) -> Any:
     fields = {key: _raised(each, model) for key, each in value.items() if key != _TAG}
     if value.get(_TAG) == "holdout":
         return Holdout(fields["source"].X, model._held_out_loss(fields["source"]), fields["source"])
-    return _RECORDS[value[_TAG]][0](**fields) if _TAG in value else fields
+    if _TAG not in value:
+        return fields
+    return _RECORDS[value[_TAG]][0](**{_FIELDS[value[_TAG]][key]: each for key, each in fields.items()})
 
 
 def state_of(results: Any) -> dict[str, Any]:
@@ -94,7 +106,7 @@ def state_of(results: Any) -> dict[str, Any]:
             "settings": {name: getattr(model, name) for name in model._saved_settings},
             "parts": [
                 model._schema,
-                model._roles,
+                model._penalty_spec,
                 model.penalty,
                 model._observations,
                 model._rows,
@@ -102,10 +114,10 @@ def state_of(results: Any) -> dict[str, Any]:
             ],
             "fit": results._fit,
             "procedure": results._procedure,
-            "middle": results._middle,
+            "middle": results._cov_spec,
             "path": path
             and {
-                "estimator": path._estimator,
+                "estimator": path._settings,
                 "lams": path.lams,
                 "columns": path._columns,
                 "coefs": path._coefs,
@@ -152,7 +164,7 @@ def results_from(state: dict[str, Any]) -> Any:
     fit, path = _raised(state["fit"]), None
     fit.params.flags.writeable = fit.params_standardized.flags.writeable = False
     if state["path"] is not None:
-        path = Path(model, **_raised(state["path"]))
+        path = Path(model, *_raised(state["path"]).values())
         path._table = state["path_table"]
     return model._results_class(
         model, fit, _raised(state["procedure"], model), _raised(state["middle"]), path

@@ -16,17 +16,17 @@ class AugmentedLoss(Loss):
     def __init__(self, plain: Loss) -> None:
         self._plain = plain
         self.has_row_terms, self.estimates_dispersion = plain.has_row_terms, plain.estimates_dispersion
-        super().__init__(plain.y, plain.freq, plain.prior, plain.offset, plain.trials)
+        super().__init__(plain.y, plain.freq, plain.var_weights, plain.offset, plain.trials)
 
     @property
     def plain(self) -> Loss:
         return self._plain
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
-        return self.plain.unit(eta)
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
+        return self.plain.row_loss(eta)
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
-        return self.plain.unit_curvature(eta)
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
+        return self.plain.row_curvature(eta)
 
     def initial_eta(self) -> float:
         return self.plain.initial_eta()
@@ -53,17 +53,17 @@ class WalledLoss(AugmentedLoss):
         self._far_low, self._far_high = low + 0.1 * typical, high - 0.1 * typical
         self._stiffness = _WALL_STIFFNESS * max(float(self.weights @ self.y), 1.0) / typical**2 / self.weights
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         inside = np.clip(eta, self._low, self._high)
-        value, slope = self.plain.unit(inside)
+        value, slope = self.plain.row_loss(inside)
         past = eta - inside
         return value + past * (slope + 0.5 * self._stiffness * past), slope + self._stiffness * past
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         inside = np.clip(eta, self._low, self._high)
         wall = self._stiffness * (eta != inside)
         # Near the edge the expected curvature is unbounded, and the true one all rounding.
-        true, expected = self.plain.unit_curvature(np.clip(eta, self._far_low, self._far_high))
+        true, expected = self.plain.row_curvature(np.clip(eta, self._far_low, self._far_high))
         return true + wall, expected
 
     def rows_at_edge(self, eta: Array) -> Array:
@@ -83,9 +83,9 @@ class JeffreysLoss(AugmentedLoss):
         super().__init__(plain)
         self._X, self._Z = X, X.dense()
         self._share = 0.5 * plain.weight_scale / plain.total
-        level = np.full(len(self.y), plain.initial_eta())
+        flat = np.full(len(self.y), plain.initial_eta())
         # The solvers measure their tolerances against the value, so a constant keeps it well above 0.
-        self._constant = 1.0 + self._share * np.linalg.slogdet(plain.hessian(X, level, "expected"))[1]
+        self._constant = 1.0 + self._share * np.linalg.slogdet(plain.hessian(X, flat, "expected"))[1]
 
     def _whitened(self, eta: Array) -> tuple[Array, float]:
         """Z in the coordinates in which the information is the identity, and its log-determinant."""

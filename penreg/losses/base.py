@@ -26,8 +26,8 @@ class Columns(Protocol):
 class Loss(ABC):
     """The weighted mean of a loss over the rows, as a function of eta = X b.
 
-    `eta` has the shape (n,) or (fits, n), and the offset is added here. `freq` counts repeated
-    rows and `prior` holds every other weight, binomial `trials` included; all weights are positive.
+    `eta` has the shape (n,) or (fits, n), and the offset is added here. `freq` counts repeated rows, and
+    `var_weights` holds every other weight, binomial `trials` included. All weights are positive.
     """
 
     quadratic = False
@@ -38,20 +38,24 @@ class Loss(ABC):
     has_exact_hessian = True
     has_walls = False  # it is far steeper across some directions than along the others
     can_separate = True  # the loss may keep falling forever along some direction
-    _row_arrays: tuple[str, ...] = ("y", "freq", "prior", "offset", "trials")
+    _row_arrays: tuple[str, ...] = ("y", "freq", "var_weights", "offset", "trials")
 
     def __init__(
-        self, y: Array, freq: Array | None = None, prior: Array | None = None, offset: Array | None = None,
+        self,
+        y: Array,
+        freq: Array | None = None,
+        var_weights: Array | None = None,
+        offset: Array | None = None,
         trials: Array | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.y, self.offset, self.trials = y, offset, trials
         self.freq = np.ones(len(y)) if freq is None else freq
-        self.prior = np.ones(len(y)) if prior is None else prior
+        self.var_weights = np.ones(len(y)) if var_weights is None else var_weights
         self._prepare()
 
     def _prepare(self) -> None:
         """Derive whatever depends on the rows."""
-        weights = self.freq * self.prior
+        weights = self.freq * self.var_weights
         self.total = float(weights.sum())
         self.weights = weights / self.total
         self.nobs = float(self.freq.sum())
@@ -93,11 +97,11 @@ class Loss(ABC):
         return eta if self.offset is None else eta + self.offset
 
     @abstractmethod
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         """Each row's loss and its derivative, unweighted; here `eta` includes the offset."""
 
     @abstractmethod
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         """Each row's second derivative, and a stand-in that is never negative (its expectation)."""
 
     def initial_eta(self) -> float:
@@ -107,13 +111,13 @@ class Loss(ABC):
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, not finite outside the link's domain, and its gradient in eta."""
         with np.errstate(all="ignore"):
-            value, slope = self.unit(self.with_offset(eta))
+            value, slope = self.row_loss(self.with_offset(eta))
             return value @ self.weights, slope * self.weights
 
     def curvature(self, eta: Array, kind: Curvature = "working") -> Array:
         """The weighted second derivative of each row."""
         with np.errstate(all="ignore"):
-            true, expected = self.unit_curvature(self.with_offset(eta))
+            true, expected = self.row_curvature(self.with_offset(eta))
         if kind == "working" and true is not expected:
             return np.maximum(true, _CURVATURE_FLOOR * expected) * self.weights
         return (expected if kind == "expected" else true) * self.weights

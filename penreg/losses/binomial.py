@@ -41,7 +41,7 @@ TAILS: dict[str, tuple[Tail, Tail]] = {
 
 
 class BinomialLoss(FamilyLoss):
-    """`y` is the share of successes, and the trials are part of `prior`."""
+    """`y` is the share of successes, and the trials are part of `var_weights`."""
 
     def _prepare(self) -> None:
         super()._prepare()
@@ -59,12 +59,12 @@ class BinomialLoss(FamilyLoss):
         cells, failed = np.nonzero(counts)
         long = self.take(cells)
         long.y, long.freq, long.trials = 1.0 - failed, long.freq * counts[cells, failed], None
-        long.prior = long.prior / self.trials[cells]
+        long.var_weights = long.var_weights / self.trials[cells]
         long._prepare()
         return cells, long
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
-        value, slope = super().unit(eta)
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
+        value, slope = super().row_loss(eta)
         mean = self.family.link.inverse(eta)
         return np.where((mean > 0) & (mean < 1), value, np.inf), slope
 
@@ -74,7 +74,7 @@ class LogisticLoss(BinomialLoss):
         super()._prepare()
         self._half_less_y = 0.5 - self.y
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         # In place: on tall data these few lines are much of the time of a path.
         tail = np.copysign(eta, -1.0)
         np.exp(tail, out=tail)
@@ -88,7 +88,7 @@ class LogisticLoss(BinomialLoss):
         slope += self._half_less_y
         return value if self._binary else value + self._saturated, slope
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         tail = np.exp(-np.abs(eta))
         curvature = tail / (1 + tail) ** 2
         return curvature, curvature
@@ -105,11 +105,11 @@ class TailLoss(BinomialLoss):
         success, failure = TAILS[type(self.family.link).__name__]
         return success(eta), failure(-eta)
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         success, failure = self._tails(eta)
         y = self.y
         return self._saturated - y * success[0] - (1 - y) * failure[0], (1 - y) * failure[1] - y * success[1]
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         success, failure = self._tails(eta)
         return -self.y * success[2] - (1 - self.y) * failure[2], success[1] * failure[1]

@@ -85,10 +85,10 @@ class CoxLoss(Loss):
         in_range = totals.min(initial=1.0) > 1e-280 and np.isfinite(value + gradient.sum())
         return np.asarray(value if in_range else np.inf), gradient
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         raise NotImplementedError("The partial likelihood is not a sum over rows.")
 
-    unit_curvature = unit
+    row_curvature = row_loss
 
     def curvature(self, eta: Array, kind: Curvature = "working") -> Array:
         """Each row's expected number of events: a diagonal that bounds the Hessian in eta."""
@@ -120,9 +120,9 @@ class CoxLoss(Loss):
 
     def identifying_gram(self, X: Columns, columns: Array | None = None) -> Array:
         """Only differences within risk sets count, so this is the Hessian where all risks are equal."""
-        level = -self.with_offset(np.zeros(len(self.y)))
-        gram = self.hessian(X, level, columns=columns)
-        varies = gram.diagonal() > 1e-12 * (self.curvature(level) @ X.dense(columns) ** 2)
+        flat = -self.with_offset(np.zeros(len(self.y)))
+        gram = self.hessian(X, flat, columns=columns)
+        varies = gram.diagonal() > 1e-12 * (self.curvature(flat) @ X.dense(columns) ** 2)
         return gram * np.outer(varies, varies)
 
     def with_strata_repeated(self, times: Array) -> tuple[Array, Self]:

@@ -27,7 +27,7 @@ class FamilyLoss(Loss):
             eta = float(self.family.link(np.array([self.weights @ self.y]))[0])
         return eta - (0.0 if self.offset is None else float(self.weights @ self.offset))
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         family = self.family
         mean = family.link.inverse(eta)
         variance = family.variance(mean)
@@ -35,7 +35,7 @@ class FamilyLoss(Loss):
         inside = (mean > 0) | (type(family).__name__ == "Gaussian")
         return np.where(inside, value, np.inf), (mean - self.y) * family.link.inverse_deriv(eta) / variance
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         link, variance = self.family.link, self.family.variance
         mean = link.inverse(eta)
         rate, spread = link.inverse_deriv(eta), variance(mean)
@@ -100,7 +100,7 @@ class LogLinkLoss(FamilyLoss):
             return np.exp(eta), self.y
         return np.exp((2 - self.power) * eta), self.y * np.exp((1 - self.power) * eta)
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         power = self.power
         rising, falling = self._parts(eta)
         if power == 1:
@@ -111,7 +111,7 @@ class LogLinkLoss(FamilyLoss):
             value = rising / (2 - power) - falling / (1 - power)
         return value - self._saturated, rising - falling
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         rising, falling = self._parts(eta)
         if self.power == 1:
             return rising, rising
@@ -124,13 +124,13 @@ class LogLinkLoss(FamilyLoss):
 class NegativeBinomialLoss(FamilyLoss):
     """Variance mu + alpha * mu^2 with the log link."""
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         y, alpha = self.y, self.family.alpha
         count, odds = y + 1 / alpha, eta + np.log(alpha)
         value = xlogy(y, y) - y * eta + count * (softplus(odds) - np.log1p(alpha * y))
         return value, count * expit(odds) - y
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         alpha = self.family.alpha
         share = expit(eta + np.log(alpha))
         return (self.y + 1 / alpha) * share * (1 - share), share / alpha

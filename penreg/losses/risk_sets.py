@@ -23,13 +23,13 @@ class RiskSets:
 
     def __init__(self, time: Array, died: Array, strata: Array | None, entry: Array | None) -> None:
         n = len(time)
-        levels, rank = np.unique(
+        distinct, rank = np.unique(
             time if entry is None else np.concatenate([time, entry]), return_inverse=True
         )
-        base = np.zeros(n, dtype=np.int64) if strata is None else strata.astype(np.int64) * len(levels)
+        base = np.zeros(n, dtype=np.int64) if strata is None else strata.astype(np.int64) * len(distinct)
         keys, first = np.unique((base + rank[:n])[died], return_index=True)
         self.count = len(keys)
-        self.times, self.strata = time[died][first], keys // len(levels)
+        self.times, self.strata = time[died][first], keys // len(distinct)
 
         def latest(own_rank: Array) -> Array:
             """Each row's last event time up to the given one; `count` where it has none."""

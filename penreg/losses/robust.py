@@ -45,10 +45,10 @@ class RobustLoss(Loss):
     def initial_eta(self) -> float:
         return float(np.median(self.y if self.offset is None else self.y - self.offset))
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         return self.scale**2 * self._apply(self.norm.rho, eta), -self.scale * self._apply(self.norm.psi, eta)
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         return self._apply(self.norm.psi_deriv, eta), self._apply(self.norm.weights, eta)
 
     def information(self, eta: Array) -> Array:
@@ -56,7 +56,7 @@ class RobustLoss(Loss):
 
     def pearson(self, eta: Array, n_params: float) -> float:
         """The factor that makes the model-based covariance Huber's H1, as in statsmodels' RLM."""
-        slope, bend = self.unit(self.with_offset(eta))[1], self.unit_curvature(self.with_offset(eta))[0]
+        slope, bend = self.row_loss(self.with_offset(eta))[1], self.row_curvature(self.with_offset(eta))[0]
         mean_bend = self.weights @ bend
         inflation = 1 + n_params / self.nobs * (self.weights @ (bend - mean_bend) ** 2) / mean_bend**2
         mean_square = self.per_residual_df(float(self.total * self.weights @ slope**2), n_params)

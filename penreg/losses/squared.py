@@ -17,10 +17,10 @@ class SquaredLoss(Loss):
     def initial_eta(self) -> float:
         return float(self.weights @ (self.y if self.offset is None else self.y - self.offset))
 
-    def unit(self, eta: Array) -> tuple[Array, Array]:
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
         slope = eta - self.y
         return 0.5 * slope * slope, slope
 
-    def unit_curvature(self, eta: Array) -> tuple[Array, Array]:
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         ones = np.ones_like(eta)
         return ones, ones

@@ -17,7 +17,7 @@ from penreg.design.design import Schema, fingerprint_of
 from penreg.design.formula.read import FormulaSource, read_formula
 from penreg.design.new_data import any_rows, other_rows
 from penreg.design.observations import Data, Observations, finite_numbers, row_numbers
-from penreg.design.penalty_spec import Roles, assign_roles
+from penreg.design.penalty_spec import PenaltySpec, penalty_spec_of
 from penreg.design.rows import Rows
 from penreg.fitting import options
 from penreg.inference.independence import Spread, spread_of_counts
@@ -32,7 +32,7 @@ from penreg.tuning.criteria import INFORMATION_CRITERIA
 from penreg.tuning.grid import checked_lams
 from penreg.tuning.rules import CV, Validation
 from penreg.tuning.sample import Calibration, Sample
-from penreg.tuning.search import Unpenalized
+from penreg.tuning.search import SubsetSearch
 
 _SHARED_ARGUMENTS = (
     "penalty", "unpenalized", "penalty_weights", "penalty_groups", "standardize",
@@ -93,30 +93,37 @@ class PenalizedModel(LikelihoodModel):
             design = read_arrays(endog, exog, given, missing or "raise")
         schema = design.schema
         if not self._has_intercept:
-            schema.unit = np.zeros_like(schema.unit)
-        roles = assign_roles(
+            schema.intercept = np.zeros_like(schema.intercept)
+        penalty_spec = penalty_spec_of(
             schema, unpenalized, penalty_weights, penalty_groups, flag("standardize", standardize)
         )
         self._schema = schema
         observations = self._observe(design.X, design.response, design.extras, design.rows, training=True)
-        self._assemble(schema, roles, chosen, observations, design.rows, design.notes, design.fingerprint)
+        self._assemble(
+            schema, penalty_spec, chosen, observations, design.rows, design.notes, design.fingerprint
+        )
         self._check_response(observations.weighted()[0])
 
     def _assemble(
         self,
         schema: Schema,
-        roles: Roles,
+        penalty_spec: PenaltySpec,
         penalty: Penalty,
         observations: Observations | None,
         rows: Rows,
         notes: list[str],
         fingerprint: Array | None = None,
     ) -> None:
-        self._schema, self._roles, self.penalty, self._observations = schema, roles, penalty, observations
+        self._schema, self._penalty_spec, self.penalty, self._observations = (
+            schema,
+            penalty_spec,
+            penalty,
+            observations,
+        )
         self._rows, self._notes, self._fingerprint = rows, notes, fingerprint
         if schema.formula is not None:
             self.formula = schema.formula
-        super().__init__(None, None, hasconst=bool(schema.unit.any()))
+        super().__init__(None, None, hasconst=bool(schema.intercept.any()))
 
     def _handle_data(self, *_: Any, **__: Any) -> Data:
         return Data(self._schema, self._observations, self._rows)
@@ -202,7 +209,13 @@ class PenalizedModel(LikelihoodModel):
             )
         loss, calibration = self._loss(observations), self._calibration()
         return Sample(
-            observations.X, loss, self._roles, rows, hold_copies, calibration, jeffreys=bool(self.firth)
+            observations.X,
+            loss,
+            self._penalty_spec,
+            rows,
+            hold_copies,
+            calibration,
+            jeffreys=bool(self.firth),
         )
 
     @cached_property
@@ -237,7 +250,7 @@ class PenalizedModel(LikelihoodModel):
 
     def _without_data(self) -> Self:
         bare = copy.copy(self)
-        bare._assemble(self._schema, self._roles, self.penalty, None, Rows(0), self._notes)
+        bare._assemble(self._schema, self._penalty_spec, self.penalty, None, Rows(0), self._notes)
         return bare
 
     def __getstate__(self) -> dict[str, Any]:
@@ -264,7 +277,7 @@ class PenalizedModel(LikelihoodModel):
 
     def _tested_terms(self) -> dict[Any, Array]:
         """The columns of each penalty group, and of each term outside the groups."""
-        groups = {group.name: group.columns for group in self._roles.groups}
+        groups = {group.name: group.columns for group in self._penalty_spec.groups}
         grouped = {j for columns in groups.values() for j in columns}
         rest = {
             name: np.setdiff1d(columns, list(grouped)) if grouped else columns
@@ -369,13 +382,13 @@ class PenalizedModel(LikelihoodModel):
             )
         reject_unknown(others, ("lam", "lams", "method", "cov_type", "cov_kwds", "maxiter", "tol", "n_jobs"))
         self._own_data()
-        middle = options.middle_of(self, cov_type, cov_kwds)
+        cov_spec = options.cov_spec_of(self, cov_type, cov_kwds)
         procedure = options.procedure_of(self, lam, lams, method, maxiter, tol)
         return results_of(
             self,
             procedure,
             procedure.run(self._fitted_sample, n_jobs),
-            middle,
+            cov_spec,
             asked_for_lqa=method != "auto",
         )
 
@@ -394,16 +407,16 @@ class PenalizedModel(LikelihoodModel):
                 f"A path needs one penalty, not {self.penalty!r}. Use fit().path for the best of them."
             )
         self._check_unchanged()
-        estimator = options.estimator_of(self, method, maxiter, tol)
-        return Path._solve(self, estimator, None if lams is None else checked_lams(lams))
+        settings = options.settings_of(self, method, maxiter, tol)
+        return Path._solve(self, settings, None if lams is None else checked_lams(lams))
 
     def _fit_search(
         self, search: str, criterion: str, cov_type: str, cov_kwds: Any
     ) -> PenalizedResultsWrapper:
         self._own_data()
-        middle = options.middle_of(self, cov_type, cov_kwds)
-        procedure = Unpenalized(search, choose("criterion", criterion, INFORMATION_CRITERIA))
-        return results_of(self, procedure, procedure.run(self._fitted_sample), middle)
+        cov_spec = options.cov_spec_of(self, cov_type, cov_kwds)
+        procedure = SubsetSearch(search, choose("criterion", criterion, INFORMATION_CRITERIA))
+        return results_of(self, procedure, procedure.run(self._fitted_sample), cov_spec)
 
     def fit_best_subset(
         self, criterion: str = "bic", cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None

@@ -33,14 +33,14 @@ class PenalizedGLMResults(PenalizedResults):
 
     @property
     def resid_pearson(self) -> Array:
-        prior = self.model._loss(self.model._data).prior
-        return self.resid * np.sqrt(prior / self.model.family.variance(self.fittedvalues))
+        var_weights = self.model._loss(self.model._data).var_weights
+        return self.resid * np.sqrt(var_weights / self.model.family.variance(self.fittedvalues))
 
     @property
     def resid_deviance(self) -> Array:
         loss = self.model._loss(self.model._data)
-        halves = loss.unit(np.asarray(self.predict(which="linear")))[0]
-        return np.sign(self.resid) * np.sqrt(2 * loss.prior * np.maximum(halves, 0.0))
+        halves = loss.row_loss(np.asarray(self.predict(which="linear")))[0]
+        return np.sign(self.resid) * np.sqrt(2 * loss.var_weights * np.maximum(halves, 0.0))
 
 
 class PenalizedGLM(PenalizedModel):
@@ -182,4 +182,4 @@ class PenalizedGLM(PenalizedModel):
             return float(loss.total * loss.weights @ (xlogy(y, y) - y - gammaln(y + 1)) - half_deviance)
         with np.errstate(all="ignore"):
             mean = self._mean(loss.with_offset(eta))
-            return float(self.family.loglike(y, mean, loss.prior, loss.freq, self._dispersion(params)))
+            return float(self.family.loglike(y, mean, loss.var_weights, loss.freq, self._dispersion(params)))

@@ -15,7 +15,9 @@ from penreg.results.base import PenalizedResults
 def gaussian_loglike(loss: Loss, eta: Array) -> float:
     """With the variance at its maximum likelihood estimate."""
     misfit = loss.misfit(loss.evaluate(eta)[0])
-    return float(-0.5 * (misfit + loss.nobs * np.log(2 * np.pi * np.e) - loss.freq @ np.log(loss.prior)))
+    return float(
+        -0.5 * (misfit + loss.nobs * np.log(2 * np.pi * np.e) - loss.freq @ np.log(loss.var_weights))
+    )
 
 
 class PenalizedOLSResults(PenalizedResults):

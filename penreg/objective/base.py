@@ -56,11 +56,11 @@ class DataSurface(Surface):
         values, gradients = np.empty(len(coefs)), np.empty_like(coefs)
         for first in range(0, len(coefs), self._step):
             part = slice(first, first + self._step)
-            values[part], slopes = self.loss.evaluate(self.X.times(coefs[part]))
+            values[part], eta_gradient = self.loss.evaluate(self.X.times(coefs[part]))
             outside = ~np.isfinite(values[part])
-            slopes[outside], values[part][outside] = 0.0, np.inf
+            eta_gradient[outside], values[part][outside] = 0.0, np.inf
             with np.errstate(over="ignore", invalid="ignore"):
-                gradients[part] = self.X.transposed_times(slopes)
+                gradients[part] = self.X.transposed_times(eta_gradient)
         return values, gradients
 
     @cached_property

@@ -10,33 +10,33 @@ from penreg.penalties import Penalty
 
 
 @dataclass(frozen=True, eq=False)
-class Shrinkage:
-    """multiplier * sum_g p(|b_g|; levels_g). `levels` has a row for each fit, like the coefficients."""
+class PenaltyTerm:
+    """multiplier * sum_g p(|b_g|; lam_g). `block_lams` has a row for each fit, like the coefficients."""
 
     penalty: Penalty
     blocks: Blocks
-    factors: Array
-    held: Array
+    penalty_weights: Array
+    fixed_at_zero: Array
     signs: Array | None = None  # the only sign each column may take; 0 allows both
     multiplier: float = 1.0
 
-    def levels(self, lams: Array) -> Array:
-        return np.multiply.outer(lams, self.factors)
+    def block_lams(self, lams: Array) -> Array:
+        return np.multiply.outer(lams, self.penalty_weights)
 
-    def terms(self, size: Array, levels: Array) -> tuple[Array, Array, Array]:
+    def terms(self, size: Array, block_lams: Array) -> tuple[Array, Array, Array]:
         """Each block's penalty, slope and second derivative."""
-        value, slope, bend = self.penalty._terms(size, levels)
+        value, slope, bend = self.penalty._terms(size, block_lams)
         if self.multiplier == 1:
             return value, slope, bend
         return value * self.multiplier, slope * self.multiplier, bend * self.multiplier
 
-    def slope_at_zero(self, levels: Array) -> Array:
-        return self.terms(np.zeros_like(levels), levels)[1]
+    def slope_at_zero(self, block_lams: Array) -> Array:
+        return self.terms(np.zeros_like(block_lams), block_lams)[1]
 
-    def sigma(self, coefs: Array, levels: Array) -> Array:
+    def sigma(self, coefs: Array, block_lams: Array) -> Array:
         """The diagonal of Fan and Li's Sigma, p'(|b|) / |b|, with 0 at the zeros."""
         size = self.blocks.norms(coefs)
-        slope = self.terms(size, levels)[1]
+        slope = self.terms(size, block_lams)[1]
         return self.blocks.spread(np.divide(slope, size, out=np.zeros_like(size), where=size > 0))
 
     def pull(self, gradient: Array) -> Array:
@@ -44,7 +44,7 @@ class Shrinkage:
         pull = self.blocks.norms(gradient)
         if self.signs is not None:
             pull = np.where(self.signs * gradient > 0, 0.0, pull)
-        return np.where(self.held, 0.0, pull) if self.held.any() else pull
+        return np.where(self.fixed_at_zero, 0.0, pull) if self.fixed_at_zero.any() else pull
 
     def violations(self, coefs: Array, gradient: Array, size: Array, slope: Array) -> Array:
         """Each block's distance from stationarity."""
@@ -54,6 +54,8 @@ class Shrinkage:
             active, self.blocks.norms(gradient + push), np.maximum(self.pull(gradient) - slope, 0)
         )
 
-    def worst_violation(self, coefs: Array, gradient: Array, levels: Array) -> Array:
+    def worst_violation(self, coefs: Array, gradient: Array, block_lams: Array) -> Array:
         size = self.blocks.norms(coefs)
-        return self.violations(coefs, gradient, size, self.terms(size, levels)[1]).max(axis=-1, initial=0.0)
+        return self.violations(coefs, gradient, size, self.terms(size, block_lams)[1]).max(
+            axis=-1, initial=0.0
+        )

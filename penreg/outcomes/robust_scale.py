@@ -37,7 +37,7 @@ def _mad(residuals: Array, weights: Array) -> float:
 
 def _with_loss(problem: Problem, norm: Any, scale: float, guess: Array | None = None) -> Problem:
     loss = problem.loss
-    robust = RobustLoss(norm, scale, loss.y, freq=loss.freq, prior=loss.prior, offset=loss.offset)
+    robust = RobustLoss(norm, scale, loss.y, freq=loss.freq, var_weights=loss.var_weights, offset=loss.offset)
     changed = replace(problem, loss=robust, guess=guess)
     if "gram" in vars(problem):
         changed.gram = problem.gram

@@ -101,12 +101,12 @@ class Penalty(ABC):
         """Value, first and second derivative, for `size` >= 0 and a `lam` of the same shape."""
         size, lam = np.broadcast_arrays(size, lam)
         value, slope, bend = np.zeros((3, *size.shape))
-        for level in np.unique(lam[lam > 0]):
-            here = lam == level
+        for one_lam in np.unique(lam[lam > 0]):
+            here = lam == one_lam
             at = size[here]
-            step = 1e-6 * np.where(at > 0, at, level)
+            step = 1e-6 * np.where(at > 0, at, one_lam)
             with np.errstate(divide="ignore", invalid="ignore"):
-                value[here] = self.value(at, float(level))
-                slope[here] = self.derivative(at, float(level))
-                bend[here] = (self.derivative(at + step, float(level)) - slope[here]) / step
+                value[here] = self.value(at, float(one_lam))
+                slope[here] = self.derivative(at, float(one_lam))
+                bend[here] = (self.derivative(at + step, float(one_lam)) - slope[here]) / step
         return value, slope, np.where(np.isfinite(bend), bend, 0.0)

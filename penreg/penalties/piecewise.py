@@ -28,7 +28,7 @@ def _l1_ratio(given: Any) -> Any:
 
 
 class PiecewiseQuadratic(Penalty):
-    """A sparse part at level m = l1_ratio * lam, plus the ridge (1 - l1_ratio) * lam * t^2 / 2.
+    """A sparse part with the lambda m = l1_ratio * lam, plus the ridge (1 - l1_ratio) * lam * t^2 / 2.
 
     From t = knot * m onwards, a piece (knot, slope, bend) has the derivative slope * m + bend * t.
     """
@@ -51,15 +51,15 @@ class PiecewiseQuadratic(Penalty):
     def _evaluate(self, size: Array, lam: Any) -> tuple[Array, Array, Array]:
         ratio = self._single("l1_ratio")
         knots, slopes, bends, constants = self._table()
-        level = lam if ratio == 1 else ratio * lam
+        sparse_lam = lam if ratio == 1 else ratio * lam
         piece = np.zeros(np.broadcast_shapes(size.shape, np.shape(lam)), dtype=np.intp)
         for knot in knots[1:]:
-            piece += size >= knot * level
-        linear, bend = slopes.take(piece) * level, bends.take(piece)
+            piece += size >= knot * sparse_lam
+        linear, bend = slopes.take(piece) * sparse_lam, bends.take(piece)
         if ratio < 1:
             bend = bend + (1 - ratio) * lam
         slope = linear + bend * size
-        return constants.take(piece) * level * level + (linear + slope) * (0.5 * size), slope, bend
+        return constants.take(piece) * sparse_lam * sparse_lam + (linear + slope) * (0.5 * size), slope, bend
 
     def _terms(self, size: Array, lam: Array) -> tuple[Array, Array, Array]:
         return self._evaluate(size, lam) if self._is_built_in() else super()._terms(size, lam)

@@ -30,11 +30,11 @@ class Estimates:
     caveat: str = ""
 
     def standardized(self) -> "Estimates":
-        slopes = ~np.isnan(self.sd)
-        frame = self.frame[slopes].reset_index(drop=True)
-        frame[_SCALED] = frame[_SCALED].to_numpy() * self.sd[slopes, None]
+        predictors = ~np.isnan(self.sd)
+        frame = self.frame[predictors].reset_index(drop=True)
+        frame[_SCALED] = frame[_SCALED].to_numpy() * self.sd[predictors, None]
         notes = [*self.notes, "Coefficients are per standard deviation of their columns."]
-        return replace(self, frame=frame, sd=self.sd[slopes], notes=notes)
+        return replace(self, frame=frame, sd=self.sd[predictors], notes=notes)
 
     def ratio_name(self) -> str:
         if self.ratio is None:

@@ -12,8 +12,8 @@ from statsmodels.base import wrapper
 from penreg._messages import choose, flag, number
 from penreg._typing import Array
 from penreg.fitting import error_notices, notices
-from penreg.fitting.values import Record, record_of, uncertainty_of
-from penreg.inference.covariance import Middle
+from penreg.fitting.values import FitValues, uncertainty_of, values_of
+from penreg.inference.covariance import CovarianceSpec
 from penreg.report.estimates import Estimates, tidy
 from penreg.results import neighbours
 from penreg.results.bootstrap import Bootstrap, bootstrap
@@ -31,8 +31,8 @@ from penreg.results.prediction import (
 )
 from penreg.results.reporting import Reportable
 from penreg.results.stability import StabilitySelection, stability_selection
-from penreg.tuning.search import Penalized, Unpenalized
-from penreg.tuning.tuned_fit import Choice
+from penreg.tuning.search import LambdaSearch, SubsetSearch
+from penreg.tuning.tuned_fit import TunedFit
 
 _CAVEAT = "Standard errors take the selection as given; debiased() allows for it."
 _FROM_RECORD = (
@@ -50,13 +50,13 @@ class PenalizedResults(Reportable, Hypotheses):
     def __init__(
         self,
         model: Any,
-        fit: Record,
-        procedure: Penalized | Unpenalized | None,
-        middle: Middle | None,
+        fit: FitValues,
+        procedure: LambdaSearch | SubsetSearch | None,
+        cov_spec: CovarianceSpec | None,
         path: Path | None,
     ) -> None:
         super().__init__(model, fit.params, scale=fit.scale, use_t=fit.use_t)
-        self._fit, self._procedure, self._middle, self.path = fit, procedure, middle, path
+        self._fit, self._procedure, self._cov_spec, self.path = fit, procedure, cov_spec, path
         self.__dict__.update({name: getattr(fit, name) for name in _FROM_RECORD})
         self.notes = tuple(fit.notes)
         self.df_model, self.df_resid = fit.n_params - model.k_constant, fit.nobs - fit.n_params
@@ -77,7 +77,7 @@ class PenalizedResults(Reportable, Hypotheses):
     def selected(self) -> list[Hashable]:
         """The names of the nonzero coefficients, the intercept aside."""
         schema = self.model._schema
-        is_intercept = (schema.unit != 0) & (np.count_nonzero(schema.unit) == 1)
+        is_intercept = (schema.intercept != 0) & (np.count_nonzero(schema.intercept) == 1)
         return [schema.names[j] for j in np.flatnonzero((self.params != 0) & ~is_intercept)]
 
     # Prediction.
@@ -139,7 +139,7 @@ class PenalizedResults(Reportable, Hypotheses):
         if not loss.has_row_terms:
             return 2 * float(loss.evaluate(eta)[0]), np.nan
         eta = loss.with_offset(eta)
-        errors = (loss.y - eta) ** 2 if loss.shifts_with_eta else 2 * loss.unit(eta)[0]
+        errors = (loss.y - eta) ** 2 if loss.shifts_with_eta else 2 * loss.row_loss(eta)[0]
         mean = loss.weights @ errors
         return mean, np.sqrt(
             loss.per_residual_df(loss.nobs * (loss.weights**2 / loss.freq) @ (errors - mean) ** 2, 1)
@@ -147,20 +147,20 @@ class PenalizedResults(Reportable, Hypotheses):
 
     # Further analyses.
 
-    def _needs_data(self) -> tuple[Any, Middle]:
-        if self._middle is None:
+    def _needs_data(self) -> tuple[Any, CovarianceSpec]:
+        if self._cov_spec is None:
             raise ValueError("This needs the data, which remove_data() has removed. Fit the model again.")
-        return self._procedure, self._middle
+        return self._procedure, self._cov_spec
 
     def refit(self) -> "PenalizedResultsWrapper":
         """The unpenalized fit of the selected columns."""
-        procedure, middle = self._needs_data()
-        refit = Unpenalized("refit", "", procedure)
+        procedure, cov_spec = self._needs_data()
+        refit = SubsetSearch("refit", "", procedure)
         return results_of(
             self.model,
             refit,
             refit.fit_columns(self.model._fitted_sample, self._fit.covariance.columns),
-            middle,
+            cov_spec,
         )
 
     def debiased(self, terms: Any = None) -> Debiased:
@@ -273,11 +273,11 @@ class PenalizedResults(Reportable, Hypotheses):
 
     def _estimates(self, alpha: float) -> Estimates:
         fit, schema = self._fit, self.model._schema
-        selected = f"{len(self.selected)} of {len(schema.names) - (np.count_nonzero(schema.unit) == 1)}"
+        selected = f"{len(self.selected)} of {len(schema.names) - (np.count_nonzero(schema.intercept) == 1)}"
         if fit.penalty is None:
             tuning = [("Chosen by", fit.how)] * bool(fit.how)
         else:
-            grouped = "group " * bool(self.model._roles.groups)
+            grouped = "group " * bool(self.model._penalty_spec.groups)
             tuning = [
                 ("Penalty", f"{grouped}{fit.penalty!r}".removesuffix("()")),
                 ("Lambda", f"{fit.lam:.4g} ({fit.how})"),
@@ -321,7 +321,7 @@ class PenalizedResults(Reportable, Hypotheses):
 
     def remove_data(self) -> None:
         """Forget the rows. Summaries and predictions for new rows still work."""
-        self.model, self._procedure, self._middle = self.model._without_data(), None, None
+        self.model, self._procedure, self._cov_spec = self.model._without_data(), None, None
         if self.path is not None:
             self.path = self.path._without_data(self.model)
 
@@ -394,19 +394,19 @@ wrapper.populate_wrapper(PenalizedResultsWrapper, PenalizedResults)
 
 def results_of(
     model: Any,
-    procedure: Penalized | Unpenalized,
-    choice: Choice,
-    middle: Middle,
+    procedure: LambdaSearch | SubsetSearch,
+    tuned: TunedFit,
+    cov_spec: CovarianceSpec,
     asked_for_lqa: bool = False,
 ) -> PenalizedResultsWrapper:
-    user_grid = isinstance(procedure, Penalized) and procedure.lams is not None
-    uncertainty = uncertainty_of(model, choice, middle)
+    user_grid = isinstance(procedure, LambdaSearch) and procedure.lams is not None
+    uncertainty = uncertainty_of(model, tuned, cov_spec)
     found = [
         *notices.about_data(model, True),
-        *notices.about_fit(model, choice, user_grid, asked_for_lqa),
-        *error_notices.about_errors(model, choice, middle, uncertainty),
+        *notices.about_fit(model, tuned, user_grid, asked_for_lqa),
+        *error_notices.about_errors(model, tuned, cov_spec, uncertainty),
     ]
-    record = record_of(model, choice, middle, uncertainty, [notice.text for notice in found])
-    path = None if choice.criteria is None else Path._of(model, choice.estimator, choice.criteria, choice)
+    record = values_of(model, tuned, cov_spec, uncertainty, [notice.text for notice in found])
+    path = None if tuned.criteria is None else Path._of(model, tuned.settings, tuned.criteria, tuned)
     notices.announce(found)
-    return PenalizedResultsWrapper(model._results_class(model, record, procedure, middle, path))
+    return PenalizedResultsWrapper(model._results_class(model, record, procedure, cov_spec, path))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from penreg._messages import listing, number, warn
 from penreg._typing import Array
-from penreg.inference.covariance import Middle
+from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.drawing import counted, draw_all, drawn_units
 from penreg.inference.independence import holds_whole_strata
 from penreg.inference.resampling import bootstrap_counts
@@ -20,7 +20,7 @@ from penreg.report.estimates import MOST_ROWS, Estimates, labelled, tidy
 from penreg.results.reporting import Reportable
 from penreg.results.stability import StabilitySelection as StabilitySelection  # pickles name it here
 from penreg.tuning.sample import Sample
-from penreg.tuning.search import Penalized, Unpenalized
+from penreg.tuning.search import LambdaSearch, SubsetSearch
 
 
 class Bootstrap(Reportable):
@@ -32,9 +32,9 @@ class Bootstrap(Reportable):
     _unseen: Array = np.zeros(0, dtype=int)  # for a pickle from a format-1 release
 
     def __init__(
-        self, results: Any, draws: Array, lams: Array, unit: str, notes: list[str], unseen: Array
+        self, results: Any, draws: Array, lams: Array, resampled_by: str, notes: list[str], unseen: Array
     ) -> None:
-        self._results, self._draws, self._unit = results, draws, unit
+        self._results, self._draws, self._resampled_by = results, draws, resampled_by
         self._exponentiates, self._unseen = results._exponentiates, unseen
         self.lams, self.notes = lams, tuple(notes)
 
@@ -88,7 +88,7 @@ class Bootstrap(Reportable):
             frame=frame.assign(frequency=frequency),
             title=f"{results.model._title}: bootstrap",
             statistic="",
-            facts=[*results._data_facts(), ("Samples", f"{len(self._draws)} of {self._unit}")],
+            facts=[*results._data_facts(), ("Samples", f"{len(self._draws)} of {self._resampled_by}")],
             notes=list(self.notes),
             caveat="Percentile intervals show how the whole procedure varies; for tests, use debiased().",
         )
@@ -98,27 +98,27 @@ class Bootstrap(Reportable):
     ) -> Any:
         """A bar for each term's selection frequency."""
         schema = self._results.model._schema
-        slopes = np.flatnonzero(schema.unit == 0)
-        names = labelled([schema.names[j] for j in slopes], labels, schema.names)
-        return plots.frequencies(ax, names, np.asarray(self.frequency)[slopes], None, max_rows)
+        predictors = np.flatnonzero(schema.intercept == 0)
+        names = labelled([schema.names[j] for j in predictors], labels, schema.names)
+        return plots.frequencies(ax, names, np.asarray(self.frequency)[predictors], None, max_rows)
 
 
 def _whole_procedure(
-    sample: Sample, procedure: Penalized | Unpenalized, by_strata: bool, counts: Array
+    sample: Sample, procedure: LambdaSearch | SubsetSearch, by_strata: bool, counts: Array
 ) -> tuple:
     part = sample.reweighted(counts, by_strata)
-    choice = procedure.run(part)
-    fit = choice.fit
+    tuned = procedure.run(part)
+    fit = tuned.fit
     columns, coefs = part.original(fit)
-    unsettled = fit.violations[0] > choice.method.target and not choice.estimator.is_k_step
-    separated = len(choice.method.diverging(fit.lams[0], choice.coef)) > 0
+    unsettled = fit.violations[0] > tuned.method.target and not tuned.settings.is_k_step
+    separated = len(tuned.method.diverging(fit.lams[0], tuned.coef)) > 0
     return columns, coefs[0], fit.lams[0], unsettled or separated, unidentified(part)
 
 
 def bootstrap(
     results: Any,
-    procedure: Penalized | Unpenalized,
-    middle: Middle,
+    procedure: LambdaSearch | SubsetSearch,
+    cov_spec: CovarianceSpec,
     reps: int,
     seed: int,
     n_jobs: int | None,
@@ -126,11 +126,11 @@ def bootstrap(
 ) -> Bootstrap:
     model = results.model
     sample, names = model._fitted_sample, model._schema.names
-    clusters, unit = drawn_units(model, middle, groups)
+    clusters, resampled_by = drawn_units(model, cov_spec, groups)
     statistic = partial(
         _whole_procedure, replace(sample), procedure, holds_whole_strata(sample.raw_loss, clusters)
     )
-    outcomes, notes = draw_all(sample, middle, clusters, bootstrap_counts, statistic, reps, seed, n_jobs)
+    outcomes, notes = draw_all(sample, cov_spec, clusters, bootstrap_counts, statistic, reps, seed, n_jobs)
     draws, never_identified = np.zeros((len(outcomes), len(names))), unidentified(sample)
     for draw, (columns, coefs, _, _, lost) in zip(draws, outcomes):
         draw[columns] = coefs
@@ -153,4 +153,6 @@ def bootstrap(
         warn(note)
     always_left_out = never_identified[~draws[:, never_identified].any(axis=0)]
     unseen = np.union1d(unseen, always_left_out)
-    return Bootstrap(results, draws, np.array([outcome[2] for outcome in outcomes]), unit, notes, unseen)
+    return Bootstrap(
+        results, draws, np.array([outcome[2] for outcome in outcomes]), resampled_by, notes, unseen
+    )

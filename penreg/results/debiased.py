@@ -15,16 +15,16 @@ from penreg.design.design import Schema
 from penreg.design.penalty_spec import columns_named
 from penreg.fitting import error_notices, notices
 from penreg.inference import estimable
-from penreg.inference.covariance import Middle
+from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.debias import ControlFinder, Jeffreys, OrdinaryFit, can_keep_all_columns
 from penreg.objective.matrix import Matrix
 from penreg.penalties import SCAD
 from penreg.report.estimates import Estimates, tidy
 from penreg.results.neighbours import KnownToStargazer, Names
 from penreg.results.reporting import Reportable, term_tests, wald_statistic
-from penreg.solvers.choose import Estimator
+from penreg.solvers.choose import SolverSettings
 from penreg.tuning.sample import Sample
-from penreg.tuning.search import Penalized, Unpenalized
+from penreg.tuning.search import LambdaSearch, SubsetSearch
 
 
 class Debiased(KnownToStargazer, Reportable):
@@ -42,7 +42,7 @@ class Debiased(KnownToStargazer, Reportable):
         schema = results.model._schema
         self._results, self._columns, self._numbers, self._tests = results, columns, numbers, tests
         self._how, self._exponentiates = how, results._exponentiates
-        self._is_slope = schema.unit[columns] == 0
+        self._is_predictor = schema.intercept[columns] == 0
         self.names, self.notes = [schema.names[j] for j in columns], tuple(notes)
         self.model, self.nobs = Names(schema.response, self.names), results.nobs
 
@@ -89,7 +89,7 @@ class Debiased(KnownToStargazer, Reportable):
 
         name = {"bh": "fdr_bh", "holm": "holm"}[choose("method", method, ("bh", "holm"))]
         raw = np.asarray(self.pvalues)
-        tested, adjusted = self._is_slope & ~np.isnan(raw), np.full(len(raw), np.nan)
+        tested, adjusted = self._is_predictor & ~np.isnan(raw), np.full(len(raw), np.nan)
         if tested.any():
             adjusted[tested] = multipletests(raw[tested], method=name)[1]
         return self._labelled(adjusted)
@@ -133,17 +133,17 @@ def _outcome_columns(sample: Sample) -> Array:
 
     The user's own lambda is not used: one that keeps noise would shrink the residuals and the intervals.
     """
-    fit = Penalized(Estimator(SCAD(), "cd", None, 1e-6), "ebic").run(sample).fit
+    fit = LambdaSearch(SolverSettings(SCAD(), "cd", None, 1e-6), "ebic").run(sample).fit
     return sample.problem.active(fit.coef(0, sample.problem.X.p))
 
 
 def _fits(
-    sample: Sample, targets: list[Array], middle: Middle, keep_all: bool, jeffreys: Jeffreys
+    sample: Sample, targets: list[Array], cov_spec: CovarianceSpec, keep_all: bool, jeffreys: Jeffreys
 ) -> Iterator[OrdinaryFit]:
     """For each target, the ordinary fit from which it is estimated."""
     problem, z = sample.problem, sample.standardized
     if keep_all:
-        yield from [OrdinaryFit(problem, problem.usable, problem.unpenalized.coef, middle, jeffreys)] * len(
+        yield from [OrdinaryFit(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)] * len(
             targets
         )
         return
@@ -155,7 +155,7 @@ def _fits(
     weights, n = problem.loss.curvature(pilot.eta, "expected"), problem.loss.nobs
     finder = ControlFinder(problem.X, weights, problem.usable, known, n)
     for target in targets:
-        if z.unit[target].any():
+        if z.intercept[target].any():
             # The intercept is the mean where the columns are 0, so it is confounded by their means.
             uncentred = Matrix(sample.X, np.zeros(problem.X.p), z.gain)
             controls = ControlFinder(
@@ -164,7 +164,7 @@ def _fits(
         else:
             controls = finder.controls(target)
         columns = np.union1d(controls, np.intersect1d(target, problem.usable))
-        yield OrdinaryFit(problem, columns, pilot.coef, middle, jeffreys)
+        yield OrdinaryFit(problem, columns, pilot.coef, cov_spec, jeffreys)
 
 
 def _infer_term(sample: Sample, fit: OrdinaryFit, columns: Array, numbers: Array) -> tuple[float, int, float]:
@@ -174,7 +174,7 @@ def _infer_term(sample: Sample, fit: OrdinaryFit, columns: Array, numbers: Array
     present = columns[np.isin(columns, fit.offered) & ~np.isin(columns, [*diverging, *copied])]
     present = np.array([j for j in present if j not in z.copies or z.copies[j] in columns], dtype=int)
     contrasts = z.coefficients_of(present, fit.offered)
-    shift = sample.shift * z.unit[present]
+    shift = sample.shift * z.intercept[present]
     alone = estimable.is_identified(fit.null, contrasts) & ~np.isin(present, list(z.copies.values()))
     found = fit.infer(contrasts[:, alone])
     errors = np.sqrt(np.maximum(found.covariance.diagonal(), 0))
@@ -196,26 +196,28 @@ def _wanted(schema: Schema, terms: Any) -> Array:
     return wanted
 
 
-def debias(results: Any, procedure: Penalized | Unpenalized, middle: Middle, terms: Any) -> Debiased:
+def debias(
+    results: Any, procedure: LambdaSearch | SubsetSearch, cov_spec: CovarianceSpec, terms: Any
+) -> Debiased:
     model = results.model
-    sample = (model._fitted_sample if middle.by_trial else model._sample).ungrouped()
+    sample = (model._fitted_sample if cov_spec.by_trial else model._sample).ungrouped()
     jeffreys: Jeffreys = "if separated" if procedure.remedies_separation else "never"
     if sample.jeffreys:  # each fit has the term for its own columns
         sample, jeffreys = replace(sample, jeffreys=False), "always"
     wanted, keep_all = _wanted(model._schema, terms), can_keep_all_columns(sample.problem, jeffreys)
-    units = {name: columns for name, columns in model._tested_terms().items() if wanted[columns].any()}
+    tested = {name: columns for name, columns in model._tested_terms().items() if wanted[columns].any()}
     numbers, tests = np.full((3, len(wanted)), np.nan), {}
     met: dict[str, set[int]] = {"exact": set(), "at_edge": set(), "separating": set()}
-    with Progress(len(units), "debiasing") as progress:
-        fits = _fits(sample, list(units.values()), middle, keep_all, jeffreys)
-        for (name, columns), fit in zip(units.items(), fits):
+    with Progress(len(tested), "debiasing") as progress:
+        fits = _fits(sample, list(tested.values()), cov_spec, keep_all, jeffreys)
+        for (name, columns), fit in zip(tested.items(), fits):
             progress.advance()
             tests[name] = _infer_term(sample, fit, columns[wanted[columns]], numbers)
-            met["exact"].update(sample.rows[fit.exact.units] if middle.clusters is None else ())
+            met["exact"].update(sample.rows[fit.exact.members] if cov_spec.clusters is None else ())
             met["at_edge"].update(sample.rows[fit.rows_at_edge])
             met["separating"].update(fit.diverging if fit.has_jeffreys else ())
     found = error_notices.about_debiasing(
-        model, middle, wanted, numbers, **{name: np.array(sorted(each), int) for name, each in met.items()}
+        model, cov_spec, wanted, numbers, **{name: np.array(sorted(each), int) for name, each in met.items()}
     )
     notices.announce(found)
     how = "fit of all columns" if keep_all else "double selection"

@@ -8,14 +8,14 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from penreg._messages import listing, number, unknown, warn
 from penreg._typing import Array
-from penreg.fitting.values import Record
+from penreg.fitting.values import FitValues
 from penreg.results.reporting import term_tests, wald_statistic
 
 
 class Hypotheses(LikelihoodModelResults):
     """Works from the covariance of the selected coefficients alone, never from a (p, p) matrix."""
 
-    _fit: Record
+    _fit: FitValues
 
     @property
     def _dropped(self) -> Array:

@@ -10,7 +10,7 @@ from scipy import special
 from penreg._typing import Array
 from penreg.report import plots
 from penreg.solvers import linalg
-from penreg.tuning.search import Penalized
+from penreg.tuning.search import LambdaSearch
 
 _MOST_COLUMNS = 3000
 
@@ -126,16 +126,16 @@ def _selected_with_sigma(results: Any) -> tuple[Array, Array]:
         )
     offered = np.intersect1d(problem.blocks.columns(sample.blocks_holding(selected)), problem.usable)
     columns, contrasts = z.to_original(np.eye(len(offered)), offered)
-    units = np.where(z.unit != 0, 0.0, z.sd)[
+    scales = np.where(z.intercept != 0, 0.0, z.sd)[
         columns
     ]  # the intercept is not penalized, so its value is not needed
     coef = np.zeros(problem.X.p)
-    coef[offered] = np.linalg.lstsq((contrasts * units).T, results.params[columns] * units)[0]
+    coef[offered] = np.linalg.lstsq((contrasts * scales).T, results.params[columns] * scales)[0]
     sizes = problem.blocks.norms(coef)
     coef[problem.blocks.spread(sizes <= 1e-11 * sizes.max())] = 0.0
     active = np.intersect1d(problem.active(coef), offered)
-    if results.lam == 0 or not isinstance(procedure, Penalized):
+    if results.lam == 0 or not isinstance(procedure, LambdaSearch):
         return active, np.zeros(len(active))
-    method = replace(procedure.estimator, penalty=results.penalty).on(problem)
-    coef[problem.unit != 0] = problem.null.coef[problem.unit != 0]
+    method = replace(procedure.settings, penalty=results.penalty).on(problem)
+    coef[problem.intercept != 0] = problem.null.coef[problem.intercept != 0]
     return active, method.sigma(np.array([results.lam]), coef[None])[0, active]

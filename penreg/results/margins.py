@@ -33,7 +33,7 @@ class Margins(Reportable):
 
     def __init__(self, results: Any, margeff: Array, gradients: Array | None, at: str, method: str) -> None:
         self._results, self._gradients, self._at, self._method = results, gradients, at, method
-        self._columns = _slopes(results.model._schema.unit)
+        self._columns = _predictors(results.model._schema.intercept)
         self.margeff = margeff[..., self._columns]
 
     def _over_active(self) -> Array:
@@ -90,8 +90,8 @@ class Margins(Reportable):
         return "<Margins at each row; see margeff>" if self._gradients is None else super().__repr__()
 
 
-def _slopes(unit: Array) -> Array:
-    return np.flatnonzero((unit == 0) | (np.count_nonzero(unit) > 1))
+def _predictors(intercept: Array) -> Array:
+    return np.flatnonzero((intercept == 0) | (np.count_nonzero(intercept) > 1))
 
 
 def _points(model: Any, active: Array, at: str, atexog: Any) -> tuple[Array, Array, Array]:
@@ -107,7 +107,7 @@ def _points(model: Any, active: Array, at: str, atexog: Any) -> tuple[Array, Arr
         table = np.array([[weighted_quantile(column, weights, 0.5) for column in table.T]])
     elif at in ("mean", "zero"):
         table = (weights @ table)[None]
-        table[0, :-1] *= (at == "mean") | (model._schema.unit[active] != 0)
+        table[0, :-1] *= (at == "mean") | (model._schema.intercept[active] != 0)
     if not isinstance(atexog, Mapping | None):
         raise TypeError("atexog must be a dict from column names or positions to values.")
     for name, value in (atexog or {}).items():

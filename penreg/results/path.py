@@ -13,10 +13,10 @@ from penreg._typing import Array
 from penreg.fitting import notices, options
 from penreg.report import plots
 from penreg.report.estimates import labelled
-from penreg.solvers.choose import Estimator
+from penreg.solvers.choose import SolverSettings
 from penreg.tuning.criteria import CRITERIA, INFORMATION_CRITERIA, Criteria
-from penreg.tuning.search import Penalized
-from penreg.tuning.tuned_fit import Choice
+from penreg.tuning.search import LambdaSearch
+from penreg.tuning.tuned_fit import TunedFit
 
 
 class Path:
@@ -28,7 +28,7 @@ class Path:
     def __init__(
         self,
         model: Any,
-        estimator: Estimator,
+        settings: SolverSettings,
         lams: Array,
         columns: Array,
         coefs: Array,
@@ -38,45 +38,52 @@ class Path:
         curves: dict[str, Array],
         chosen: tuple[str, float] | None,
     ) -> None:
-        self.model, self._estimator, self.stop_reason = model, estimator, stop_reason
+        self.model, self._settings, self.stop_reason = model, settings, stop_reason
         self.lams, self.optimality = lams.copy(), optimality
         self.lams.flags.writeable = False
         self._columns, self._coefs, self._sd, self._curves, self._chosen = columns, coefs, sd, curves, chosen
 
     @classmethod
     def _of(
-        cls, model: Any, estimator: Estimator, criteria: Criteria, choice: Choice | None = None
+        cls, model: Any, settings: SolverSettings, criteria: Criteria, tuned: TunedFit | None = None
     ) -> "Path":
         solutions, z = criteria.solutions, model._sample.standardized
         columns, coefs = model._sample.original(solutions)
         path = cls(
-            model, estimator, solutions.lams, columns, coefs, np.where(z.unit != 0, np.nan, z.sd)[columns],
-            solutions.violations / criteria.problem.gradient_scale, solutions.stop_reason,
-            choice.curves if choice else {}, (choice.how, float(choice.fit.lams[0])) if choice else None,
-        )  # fmt: skip
+            model,
+            settings,
+            solutions.lams,
+            columns,
+            coefs,
+            np.where(z.intercept != 0, np.nan, z.sd)[columns],
+            solutions.violations / criteria.problem.gradient_scale,
+            solutions.stop_reason,
+            tuned.curves if tuned else {},
+            (tuned.how, float(tuned.fit.lams[0])) if tuned else None,
+        )
         path._criteria = criteria
         return path
 
     @classmethod
-    def _solve(cls, model: Any, estimator: Estimator, lams: Array | None) -> "Path":
-        method = estimator.on(model._fitted_sample.problem)
+    def _solve(cls, model: Any, settings: SolverSettings, lams: Array | None) -> "Path":
+        method = settings.on(model._fitted_sample.problem)
         solutions = method.path(method.default_lams() if lams is None else lams)
-        found = notices.about_data(model, estimator.method != "cd") + notices.about_path(
+        found = notices.about_data(model, settings.method != "cd") + notices.about_path(
             model, solutions, lams is not None
         )
-        if not estimator.is_k_step and (failures := int((solutions.violations > method.target).sum())):
+        if not settings.is_k_step and (failures := int((solutions.violations > method.target).sum())):
             found.append(notices.not_converged(failures, "on the path"))
         if solutions.stop_reason is None and method.problem.loss.can_separate:
             found += notices.separation(
                 model, method.diverging(solutions.lams[-1], solutions.coef(-1, method.problem.X.p))
             )
         notices.announce(found)
-        return cls._of(model, estimator, Criteria(method, solutions))
+        return cls._of(model, settings, Criteria(method, solutions))
 
     @cached_property
     def _criteria(self) -> Criteria:
         """Only a loaded path gets here; it is solved again when `at` needs it."""
-        method = self._estimator.on(self.model._fitted_sample.problem)
+        method = self._settings.on(self.model._fitted_sample.problem)
         return Criteria(method, method.path(self.lams))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -96,7 +103,7 @@ class Path:
 
     @property
     def method(self) -> str:
-        return self._estimator.method
+        return self._settings.method
 
     @property
     def params(self) -> Any:
@@ -145,9 +152,9 @@ class Path:
 
         lam = number("lam", lam, 0, closed=True)
         self.model._own_data()
-        middle, method = options.middle_of(self.model, cov_type, cov_kwds), self._criteria.method
-        choice = Choice(self._estimator, method, method.at(lam, self._criteria.solutions), "given")
-        return results_of(self.model, Penalized(self._estimator, lam), choice, middle, asked_for_lqa=True)
+        cov_spec, method = options.cov_spec_of(self.model, cov_type, cov_kwds), self._criteria.method
+        tuned = TunedFit(self._settings, method, method.at(lam, self._criteria.solutions), "given")
+        return results_of(self.model, LambdaSearch(self._settings, lam), tuned, cov_spec, asked_for_lqa=True)
 
     def plot(
         self,
@@ -189,4 +196,4 @@ class Path:
 
     def __repr__(self) -> str:
         ends = f"{len(self.lams)} lambdas from {self.lams[0]:.4g} to {self.lams[-1]:.4g}"
-        return f"<Path of {self._estimator.penalty!r} by {self.method}: {ends}>"
+        return f"<Path of {self._settings.penalty!r} by {self.method}: {ends}>"

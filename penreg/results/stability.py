@@ -10,16 +10,16 @@ import pandas as pd
 
 from penreg._messages import number, warn, whole_number
 from penreg._typing import Array
-from penreg.inference.covariance import Middle
+from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.drawing import counted, draw_all, drawn_units
 from penreg.inference.resampling import half_sample_counts
 from penreg.penalties.piecewise import follows_its_pieces
 from penreg.report import plots
 from penreg.report.estimates import MOST_ROWS, labelled, rows_to_show, written
 from penreg.report.table import Table
-from penreg.solvers.choose import Estimator
+from penreg.solvers.choose import SolverSettings
 from penreg.tuning.sample import Sample
-from penreg.tuning.search import Penalized, Unpenalized
+from penreg.tuning.search import LambdaSearch, SubsetSearch
 
 
 class StabilitySelection:
@@ -83,12 +83,12 @@ class StabilitySelection:
 
 
 def _first_on_path(
-    sample: Sample, estimator: Estimator, owner: Array, size: int, counts: Array
+    sample: Sample, settings: SolverSettings, owner: Array, size: int, counts: Array
 ) -> tuple[Array, Array]:
     """The terms that have entered the path before more than `size` have, and the constant columns."""
     part = sample.reweighted(counts)
     constant = np.flatnonzero(part.standardized.sd == 0)
-    method = estimator.on(part.problem)
+    method = settings.on(part.problem)
     entered = np.zeros(0, dtype=int)
     for solutions in method.parts(method.default_lams()):
         sources = owner[part.standardized.source[solutions.columns]]
@@ -101,25 +101,32 @@ def _first_on_path(
 
 
 def stability_selection(
-    results: Any, procedure: Penalized | Unpenalized, middle: Middle, reps: int, threshold: float,
-    size: int | None, seed: int, n_jobs: int | None, groups: Any,
-) -> StabilitySelection:  # fmt: skip
+    results: Any,
+    procedure: LambdaSearch | SubsetSearch,
+    cov_spec: CovarianceSpec,
+    reps: int,
+    threshold: float,
+    size: int | None,
+    seed: int,
+    n_jobs: int | None,
+    groups: Any,
+) -> StabilitySelection:
     model = results.model
     sample, names = model._fitted_sample, model._schema.names
-    estimator = (
-        replace(procedure.estimator, penalty=results.penalty) if isinstance(procedure, Penalized) else None
+    settings = (
+        replace(procedure.settings, penalty=results.penalty) if isinstance(procedure, LambdaSearch) else None
     )
-    if estimator is None or not estimator.on(sample.problem).selects:
+    if settings is None or not settings.on(sample.problem).selects:
         raise ValueError(
             "Stability selection needs the path of a penalty that selects, such as 'lasso' or 'scad'."
         )
     if not number("threshold", threshold, 0.5, 1, closed=True) > 0.5:
         raise ValueError("threshold must be above 0.5, or there is no bound on the false selections.")
     labels = list(names)
-    for group in model._roles.groups:
+    for group in model._penalty_spec.groups:
         for j in group.columns:
             labels[j] = group.name
-    penalized = model._roles.weights > 0
+    penalized = model._penalty_spec.weights > 0
     if not penalized.any():
         raise ValueError("The model has no penalized terms to select among.")
     owner = np.full(len(names), -1)
@@ -129,12 +136,12 @@ def stability_selection(
         if size is None
         else whole_number("size", size, 1)
     )
-    if estimator.method == "lqa" and follows_its_pieces(estimator.penalty):
+    if settings.method == "lqa" and follows_its_pieces(settings.penalty):
         # Half the rows may not give an unpenalized start.
-        estimator = replace(estimator, method="cd", maxiter=None)
-    statistic = partial(_first_on_path, replace(sample), estimator, owner, size)
-    clusters = drawn_units(model, middle, groups)[0]
-    drawn, notes = draw_all(sample, middle, clusters, half_sample_counts, statistic, reps, seed, n_jobs)
+        settings = replace(settings, method="cd", maxiter=None)
+    statistic = partial(_first_on_path, replace(sample), settings, owner, size)
+    clusters = drawn_units(model, cov_spec, groups)[0]
+    drawn, notes = draw_all(sample, cov_spec, clusters, half_sample_counts, statistic, reps, seed, n_jobs)
     outcomes, constant = zip(*drawn)
     absences = np.bincount(np.concatenate(constant), minlength=len(names)) * (sample.standardized.sd > 0)
     if absences.any():

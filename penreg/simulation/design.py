@@ -92,9 +92,9 @@ class DataSet:
     def __init__(self, design: Design, seed: int, validation_seed: int, test_seed: int) -> None:
         rng = np.random.default_rng(seed)
         self.design, self._seeds = design, (validation_seed, test_seed)
-        self._slopes = np.asarray(design.beta(rng) if callable(design.beta) else design.beta, dtype=float)
-        self.y, self.X = design._rows(rng, self._slopes, design.n)
-        self.beta = np.concatenate([[0.0] * design.intercept, self._slopes])
+        self._coefs = np.asarray(design.beta(rng) if callable(design.beta) else design.beta, dtype=float)
+        self.y, self.X = design._rows(rng, self._coefs, design.n)
+        self.beta = np.concatenate([[0.0] * design.intercept, self._coefs])
 
     def model(self, columns: Any = None, **options: Any) -> Any:
         """The design's kind of model for these data, or for some of their columns."""
@@ -108,20 +108,20 @@ class DataSet:
     def validation(self) -> Validation:
         """As many rows again, to pass as `lam`."""
         return Validation(
-            self.design._rows(np.random.default_rng(self._seeds[0]), self._slopes, self.design.n)
+            self.design._rows(np.random.default_rng(self._seeds[0]), self._coefs, self.design.n)
         )
 
     @cached_property
     def _test(self) -> tuple[Array, Array]:
-        return self.design._rows(np.random.default_rng(self._seeds[1]), self._slopes, self.design.test_size)
+        return self.design._rows(np.random.default_rng(self._seeds[1]), self._coefs, self.design.test_size)
 
     def model_error(self, params: Any) -> float:
         """E(fitted mean - true mean)^2 over new rows."""
         design, miss = self.design, np.asarray(params) - self.beta
         if design.model in ("linear", "robust") and design.covariates is None:
-            slopes = miss[design.intercept :]
-            lagged = np.correlate(slopes, slopes, "full")[len(slopes) :]
-            return float(miss @ miss + 2 * lagged @ design.rho ** np.arange(1, len(slopes)))
+            in_predictors = miss[design.intercept :]
+            lagged = np.correlate(in_predictors, in_predictors, "full")[len(in_predictors) :]
+            return float(miss @ miss + 2 * lagged @ design.rho ** np.arange(1, len(in_predictors)))
         mean, X = _MEANS[design.model], self._test[1]
         with np.errstate(over="ignore"):
             return float(np.mean((mean(X @ params) - mean(X @ self.beta)) ** 2))

@@ -97,9 +97,9 @@ def _one_data_set(design: Design, methods: Methods, seed: np.random.SeedSequence
             name: _estimate(data, name, method(data)) for name, method in methods.items()
         } | _baselines(data)
     errors = {name: data.model_error(params) for name, (params, _, _) in estimates.items()}
-    slopes, rows = slice(design.intercept, None), []
+    predictors, rows = slice(design.intercept, None), []
     for name, (params, bse, failed) in estimates.items():
-        dropped, null = params[slopes] == 0, data.beta[slopes] == 0
+        dropped, null = params[predictors] == 0, data.beta[predictors] == 0
         record = {
             "method": name,
             "model_error": errors[name],
@@ -109,7 +109,7 @@ def _one_data_set(design: Design, methods: Methods, seed: np.random.SeedSequence
             "incorrect_zeros": (dropped & ~null).sum(),
             "not_converged": failed,
         }
-        rows.append((record, params[slopes], bse[slopes], data.beta[slopes]))
+        rows.append((record, params[predictors], bse[predictors], data.beta[predictors]))
     return rows
 
 

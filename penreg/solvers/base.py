@@ -9,7 +9,7 @@ import numpy as np
 
 from penreg._progress import Progress
 from penreg._typing import Array
-from penreg.objective.penalty_term import Shrinkage
+from penreg.objective.penalty_term import PenaltyTerm
 from penreg.penalties import Lq, Penalty
 from penreg.penalties.adaptive import Reweighted
 from penreg.solvers import linalg
@@ -21,7 +21,7 @@ LONGEST_K_STEP = 20
 _BATCH_CELLS = 2**21
 
 
-class Method(ABC):
+class Solver(ABC):
     def __init__(
         self,
         problem: Problem,
@@ -46,32 +46,32 @@ class Method(ABC):
         return bool(self.penalty.derivative(np.zeros(1), 1.0)[0] > 0)
 
     @cached_property
-    def shrinkage(self) -> Shrinkage:
+    def penalty_term(self) -> PenaltyTerm:
         problem, penalty = self.problem, self.penalty
-        factors, held, signs = problem.factors, problem.held, None
+        penalty_weights, fixed_at_zero, signs = problem.penalty_weights, problem.fixed_at_zero, None
         if isinstance(penalty, Reweighted):
             first = problem.blocks.norms(problem.start.coef)
-            held = held | ((first == 0) & (factors > 0))
-            factors = factors * penalty._weights(np.where(first > 0, first, 1.0))
+            fixed_at_zero = fixed_at_zero | ((first == 0) & (penalty_weights > 0))
+            penalty_weights = penalty_weights * penalty._weights(np.where(first > 0, first, 1.0))
             if penalty._keeps_signs:
-                signs = np.sign(problem.start.coef) * (factors > 0)
+                signs = np.sign(problem.start.coef) * (penalty_weights > 0)
         dispersion = problem.loss.likelihood_scale(problem.start.value) if self.on_likelihood_scale else 1.0
         if self.on_likelihood_scale:
             dispersion *= problem.loss.nobs / problem.loss.total
-        return Shrinkage(penalty, problem.blocks, factors, held, signs, dispersion)
+        return PenaltyTerm(penalty, problem.blocks, penalty_weights, fixed_at_zero, signs, dispersion)
 
     @property
     def target(self) -> float:
         return self.tol * self.problem.gradient_scale
 
     def default_lams(self) -> Array:
-        if grid.has_nothing_to_select(self.problem, self.shrinkage):
+        if grid.has_nothing_to_select(self.problem, self.penalty_term):
             return np.ones(1)
         top = self._top()
-        return np.geomspace(top, grid.bottom(self.problem, self.shrinkage, top), grid.GRID_LENGTH)
+        return np.geomspace(top, grid.bottom(self.problem, self.penalty_term, top), grid.GRID_LENGTH)
 
     def _top(self) -> float:
-        return grid.stationary_top(self.problem, self.shrinkage)
+        return grid.stationary_top(self.problem, self.penalty_term)
 
     def _is_empty(self, lams: Array) -> Array:
         return join(list(self.parts(lams))).sizes(self.problem) == len(self.problem.free)
@@ -126,7 +126,7 @@ class Method(ABC):
 
     def sigma(self, lams: Array, coefs: Array) -> Array:
         """The diagonal of Sigma in the sandwich and in edf; a row for each fit."""
-        return self.shrinkage.sigma(coefs, self.shrinkage.levels(lams))
+        return self.penalty_term.sigma(coefs, self.penalty_term.block_lams(lams))
 
     def diverging(self, lam: float, coef: Array) -> Array:
         """The columns that have no finite estimate; only those that the penalty lets go can."""

@@ -12,7 +12,7 @@ from penreg.solvers.problem import Problem
 from penreg.solvers.tcs.coordinatewise import TCSCoordinatewise, TCSLikelihood
 
 _LARGEST_LQA = 3000
-_METHODS: dict[str, type[methods.Method]] = {
+_METHODS: dict[str, type[methods.Solver]] = {
     "lqa": LQA,
     "cd": CoordinateDescent,
     "onestep": OneStep,
@@ -22,7 +22,7 @@ _METHODS: dict[str, type[methods.Method]] = {
 
 
 @dataclass(frozen=True)
-class Estimator:
+class SolverSettings:
     """Everything about a fit except the data and lambda."""
 
     penalty: Penalty
@@ -35,7 +35,7 @@ class Estimator:
     def is_k_step(self) -> bool:
         return self.method == "lqa" and self.maxiter is not None and self.maxiter <= methods.LONGEST_K_STEP
 
-    def on(self, problem: Problem) -> methods.Method:
+    def on(self, problem: Problem) -> methods.Solver:
         kind = KStep if self.is_k_step else _METHODS.get(self.method, LQA)
         return kind(problem, self.penalty, self.maxiter, self.tol, self.on_likelihood_scale)
 

@@ -20,35 +20,37 @@ LARGEST_RANK_CHECK = 1000
 
 @dataclass(eq=False)
 class Problem:
-    """Block g is penalized at factors[g] * lam, or stays at zero where held[g]."""
+    """Block g is penalized at penalty_weights[g] * lam, unless it is fixed_at_zero[g]."""
 
     X: Matrix
     loss: Loss
     blocks: Blocks
-    factors: Array
-    held: Array
-    unit: Array  # Z @ unit is a column of ones; all zeros without an intercept
+    penalty_weights: Array
+    fixed_at_zero: Array
+    intercept: Array  # Z @ intercept is a column of ones; all zeros without an intercept
     guess: Array | None = None  # where a loss with several minima should start
 
     @cached_property
     def free(self) -> Array:
         """The unpenalized columns."""
-        return self.blocks.columns((self.factors == 0) & ~self.held)
+        return self.blocks.columns((self.penalty_weights == 0) & ~self.fixed_at_zero)
 
     @cached_property
     def usable(self) -> Array:
-        return self.blocks.columns(~self.held)
+        return self.blocks.columns(~self.fixed_at_zero)
 
     def is_active(self, coefs: Array) -> Array:
         """Which columns are in the model; an unpenalized one is, even where it is 0."""
-        return self.blocks.spread((self.blocks.norms(coefs) > 0) | ((self.factors == 0) & ~self.held))
+        return self.blocks.spread(
+            (self.blocks.norms(coefs) > 0) | ((self.penalty_weights == 0) & ~self.fixed_at_zero)
+        )
 
     def active(self, coef: Array) -> Array:
         return np.flatnonzero(self.is_active(coef))
 
     @cached_property
     def n_predictors(self) -> int:
-        return len(self.usable) - bool(self.unit.any())
+        return len(self.usable) - bool(self.intercept.any())
 
     @property
     def is_wide(self) -> bool:
@@ -90,8 +92,8 @@ class Problem:
     @cached_property
     def null(self) -> Point:
         """The empty model: only the unpenalized columns."""
-        level = self.loss.initial_eta()
-        fit = self.fit_columns(self.free, self.unit * (level if np.isfinite(level) else 0.0))
+        flat = self.loss.initial_eta()
+        fit = self.fit_columns(self.free, self.intercept * (flat if np.isfinite(flat) else 0.0))
         if not np.isfinite(fit.value):
             raise ValueError(
                 "The model with nothing selected has means outside the family's range under this link. "
@@ -108,11 +110,11 @@ class Problem:
     def null_pull(self) -> Array:
         """The size of each block's gradient at the empty model, with mere rounding set to 0."""
         pull = self.blocks.norms(self.null.gradient)
-        pull[self.held | (self.factors == 0)] = 0.0
-        return pull if pull.max(initial=0.0) > 1e-11 * self._gradient_unit else np.zeros_like(pull)
+        pull[self.fixed_at_zero | (self.penalty_weights == 0)] = 0.0
+        return pull if pull.max(initial=0.0) > 1e-11 * self._gradient_size else np.zeros_like(pull)
 
     @cached_property
-    def _gradient_unit(self) -> float:
+    def _gradient_size(self) -> float:
         eta = self.null.eta
         size = np.abs(self.loss.with_offset(eta))
         return float(np.abs(self.loss.evaluate(eta)[1]).sum() + self.loss.curvature(eta) @ size)
@@ -120,12 +122,14 @@ class Problem:
     @cached_property
     def gradient_scale(self) -> float:
         """What `optimality` is measured against."""
-        return float(self.null_pull.max(initial=0.0)) or self._gradient_unit or 1.0
+        return float(self.null_pull.max(initial=0.0)) or self._gradient_size or 1.0
 
     @cached_property
     def aliased(self) -> dict[int, Array]:
         """Columns that are combinations of others; unpenalized columns count as the earlier ones."""
-        order = np.concatenate([self.free, self.blocks.columns((self.factors > 0) & ~self.held)])
+        order = np.concatenate(
+            [self.free, self.blocks.columns((self.penalty_weights > 0) & ~self.fixed_at_zero)]
+        )
         whole = 2 * len(order) > self.X.p  # else the Gram matrix of all the columns could be huge
         if whole and self.loss.has_row_terms:
             gram = self.gram.take(order, 0).take(order, 1)
@@ -141,7 +145,7 @@ class Problem:
 
     def restricted_to(self, blocks: Array) -> "Problem":
         """With only the marked blocks and the unpenalized ones."""
-        return replace(self, held=self.held | ~(blocks | (self.factors == 0)))
+        return replace(self, fixed_at_zero=self.fixed_at_zero | ~(blocks | (self.penalty_weights == 0)))
 
     def with_jeffreys(self) -> "Problem":
         """With Jeffreys' term, for all the usable columns, in the loss."""
@@ -165,12 +169,12 @@ class Problem:
         """The ordinary fit, or a light ridge fit where that interpolates or does not exist."""
         if self.has_ordinary_fit:
             return self.unpenalized
-        penalized = self.blocks.spread(self.factors > 0)
+        penalized = self.blocks.spread(self.penalty_weights > 0)
         ridge = 1e-2 * self.null_curvature * self.X.squared_norms(self.loss.weights) * penalized
         if self.X.is_sparse or len(self.usable) <= 2 * self.X.n:
             return self.fit_columns(self.usable, self.null.coef, ridge)
         rotated, restore = self.in_row_space(ridge)
-        fit = rotated.fit_columns(rotated.usable, rotated.null.coef, rotated.factors)
+        fit = rotated.fit_columns(rotated.usable, rotated.null.coef, rotated.penalty_weights)
         return evaluate(self.X, self.loss, restore(fit.coef))
 
     def in_row_space(self, ridge: Array) -> tuple["Problem", Callable[[Array], Array]]:
@@ -198,7 +202,7 @@ class Problem:
             Blocks(np.arange(width + 1)),
             (np.arange(width) >= k).astype(float),
             np.zeros(width, dtype=bool),
-            np.concatenate([self.unit[free], np.zeros(width - k)]),
+            np.concatenate([self.intercept[free], np.zeros(width - k)]),
         )
         return rotated, restore
 

@@ -31,7 +31,7 @@ class Solutions:
 
     def sizes(self, problem: Problem) -> Array:
         """The number of coefficients in each fit; an unpenalized one counts even where it is 0."""
-        penalized = problem.blocks.spread(problem.factors > 0)[self.columns]
+        penalized = problem.blocks.spread(problem.penalty_weights > 0)[self.columns]
         return np.count_nonzero(self.coefs[:, penalized], axis=1) + len(problem.free)
 
     def rows(self, index: slice) -> "Solutions":

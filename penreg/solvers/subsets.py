@@ -105,7 +105,7 @@ def has_linear_updates(problem: Problem) -> bool:
 
 def _full(problem: Problem) -> _Subset:
     fit = problem.unpenalized
-    full = _Subset(problem, ~problem.held, fit.coef)
+    full = _Subset(problem, ~problem.fixed_at_zero, fit.coef)
     if has_linear_updates(problem):
         inverse = np.zeros((problem.X.p,) * 2)
         inverse[np.ix_(problem.usable, problem.usable)] = full.inverse
@@ -114,7 +114,7 @@ def _full(problem: Problem) -> _Subset:
 
 
 def candidates(problem: Problem) -> Array:
-    return np.flatnonzero((problem.factors > 0) & ~problem.held)
+    return np.flatnonzero((problem.penalty_weights > 0) & ~problem.fixed_at_zero)
 
 
 def best_subset(problem: Problem, criterion: Criterion) -> Array:
@@ -208,7 +208,7 @@ def stepwise(problem: Problem, criterion: Criterion, direction: str, largest: fl
     back; where there is no full model, "both" starts from the empty one.
     """
     if direction == "forward" or problem.can_interpolate:
-        node = _Subset(problem, (problem.factors == 0) & ~problem.held, problem.null.coef)
+        node = _Subset(problem, (problem.penalty_weights == 0) & ~problem.fixed_at_zero, problem.null.coef)
     else:
         node = _full(problem)
     return _stepwise(node, criterion, direction, largest).chosen

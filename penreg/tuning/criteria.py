@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.solvers.base import Method
+from penreg.solvers.base import Solver
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
@@ -38,7 +38,7 @@ def largest_size(problem: Problem, selects: bool = True) -> float:
 class Criteria:
     """The criteria along one path, each computed when it is first asked for."""
 
-    def __init__(self, method: Method, solutions: Solutions) -> None:
+    def __init__(self, method: Solver, solutions: Solutions) -> None:
         self.method, self.solutions, self.problem = method, solutions, method.problem
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from penreg._progress import parallel_map
 from penreg._typing import Array
 from penreg.losses.base import Loss
-from penreg.solvers.choose import Estimator
+from penreg.solvers.choose import SolverSettings
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
@@ -76,7 +76,9 @@ class Holdout:
     source: Any = None  # what the model made them from, for saving
 
 
-def _score_fold(sample: Sample, plans: list[tuple[Estimator, Array]], split: tuple[Array, Array]) -> tuple:
+def _score_fold(
+    sample: Sample, plans: list[tuple[SolverSettings, Array]], split: tuple[Array, Array]
+) -> tuple:
     """For each plan, the mean deviance of the test rows, NaN past the end of the fold's path."""
     train, test = split
     training = sample.take(train)
@@ -88,10 +90,10 @@ def _score_fold(sample: Sample, plans: list[tuple[Estimator, Array]], split: tup
         )
     weight = sample.loss.total * sample.loss.weights[test].sum()
     scores, failures = [], 0
-    for estimator, lams in plans:
-        method = estimator.on(training.problem)
+    for settings, lams in plans:
+        method = settings.on(training.problem)
         path = method.path(lams)
-        failures += 0 if estimator.is_k_step else int((path.violations > method.target).sum())
+        failures += 0 if settings.is_k_step else int((path.violations > method.target).sum())
         deviance = sample.loss.held_out(lambda rows: training.predict(path, sample.X[rows]), train, test)  # noqa: B023
         scores.append(np.full(len(lams), np.nan))
         scores[-1][: len(deviance)] = np.where(np.isfinite(deviance), deviance / weight, np.nan)
@@ -99,7 +101,7 @@ def _score_fold(sample: Sample, plans: list[tuple[Estimator, Array]], split: tup
 
 
 def cross_validate(
-    sample: Sample, plans: list[tuple[Estimator, Array]], folds: Folds, n_jobs: int | None
+    sample: Sample, plans: list[tuple[SolverSettings, Array]], folds: Folds, n_jobs: int | None
 ) -> tuple[list[tuple[Array, Array]], int, int]:
     """For each plan the mean deviance and its standard error; the folds; the fits that did not converge."""
     task = partial(_score_fold, sample, plans)

@@ -11,11 +11,11 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.penalties import MCP, SCAD
-from penreg.solvers.choose import Estimator
+from penreg.solvers.choose import SolverSettings
 from penreg.solvers.problem import Problem
 from penreg.tuning.criteria import Criteria
 from penreg.tuning.cross_validation import Folds
-from penreg.tuning.tuned_fit import Choice
+from penreg.tuning.tuned_fit import TunedFit
 
 # The usual rules of thumb: five events for each column at the least, and ten to be safe. On real data GCV
 # failed in about half of the fits that fell short of ten and had under three events for each candidate.
@@ -33,85 +33,85 @@ class Fallback:
     folds: Folds | None  # None unless GCV chooses lambda for a binary or survival outcome
     remedies_separation: bool
 
-    def checked(self, choice: Choice, search: Callable[..., Choice], estimator: Estimator) -> Choice:
+    def checked(self, tuned: TunedFit, search: Callable[..., TunedFit], settings: SolverSettings) -> TunedFit:
         """`choice`, or what replaces it; `search` tunes again with another `rule` or `estimator`."""
-        if len(choice.diverging) and not self.remedies_separation:
-            return choice
-        can_leave = self.folds is not None and _suits_folds(choice.method.problem)
-        if not (why := _why_gcv_fails(choice) if can_leave else ""):
-            finite = with_finite_estimate(choice) if self.remedies_separation else choice
+        if len(tuned.diverging) and not self.remedies_separation:
+            return tuned
+        can_leave = self.folds is not None and _suits_folds(tuned.method.problem)
+        if not (why := _why_gcv_fails(tuned) if can_leave else ""):
+            finite = with_finite_estimate(tuned) if self.remedies_separation else tuned
             if not (can_leave and len(finite.diverging)):
                 return finite
             why = "its fit predicts the outcome all but perfectly"
-        ridged = estimator if choice.method.problem.has_jeffreys else _with_ridge(estimator)
+        ridged = settings if tuned.method.problem.has_jeffreys else _with_ridge(settings)
         with suppress(ValueError):  # the events may be too few to leave some in every training fold
-            choice = _unless_empty_is_as_good(search(rule=self.folds, estimator=ridged))
-            also = f", and the penalty has a ridge share of {1 - _L1_RATIO:g}" * (ridged is not estimator)
-            choice.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
-            choice.held_back = _separating(choice)
-        return with_finite_estimate(choice) if self.remedies_separation else choice
+            tuned = _unless_empty_is_as_good(search(rule=self.folds, settings=ridged))
+            also = f", and the penalty has a ridge share of {1 - _L1_RATIO:g}" * (ridged is not settings)
+            tuned.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
+            tuned.held_back = _separating(tuned)
+        return with_finite_estimate(tuned) if self.remedies_separation else tuned
 
 
 def _suits_folds(problem: Problem) -> bool:
     return problem.loss.nobs >= _LEAST_OBSERVATIONS and problem.X.n >= _LEAST_ROWS
 
 
-def _why_gcv_fails(choice: Choice) -> str:
+def _why_gcv_fails(tuned: TunedFit) -> str:
     """Empty if it does not."""
-    problem, criteria = choice.method.problem, choice.criteria
+    problem, criteria = tuned.method.problem, tuned.criteria
     events = problem.loss.event_count()
     if events is None or criteria is None:
         return ""
-    size = criteria.parameters[np.argmax(criteria.solutions.lams == choice.fit.lams[0])]
-    selected = size - problem.unit.any()
+    size = criteria.parameters[np.argmax(criteria.solutions.lams == tuned.fit.lams[0])]
+    selected = size - problem.intercept.any()
     is_crowded = events < _LEAST_PER_CANDIDATE * problem.n_predictors
     needed = selected * (_SAFE_PER_SELECTED if is_crowded else _LEAST_PER_SELECTED)
     if size > len(problem.free) and events < needed:
         return f"it kept {selected:.0f} of {problem.n_predictors} columns on only {events:g} events"
-    if choice.at_edge and criteria.solutions.stop_reason is not None and not len(choice.diverging):
+    if tuned.at_edge and criteria.solutions.stop_reason is not None and not len(tuned.diverging):
         return "it falls until the outcome is almost perfectly predicted"
     return ""
 
 
-def _with_ridge(estimator: Estimator) -> Estimator:
-    penalty = estimator.penalty
+def _with_ridge(settings: SolverSettings) -> SolverSettings:
+    penalty = settings.penalty
     if type(penalty) not in (SCAD, MCP) or penalty._settings().get("l1_ratio", 1) != 1:
-        return estimator
-    return replace(estimator, penalty=type(penalty)(**penalty._settings() | {"l1_ratio": _L1_RATIO}))
+        return settings
+    return replace(settings, penalty=type(penalty)(**penalty._settings() | {"l1_ratio": _L1_RATIO}))
 
 
-def _unless_empty_is_as_good(choice: Choice) -> Choice:
+def _unless_empty_is_as_good(tuned: TunedFit) -> TunedFit:
     """With few events CV is noisy, so its minimum must beat the first lambda by a standard error."""
-    assert choice.criteria is not None
-    path, curve = choice.criteria.solutions, choice.curves["cv"]
+    assert tuned.criteria is not None
+    path, curve = tuned.criteria.solutions, tuned.curves["cv"]
     best = int(np.nanargmin(curve))
-    if best == 0 or curve[0] > curve[best] + choice.curves["cv_se"][best]:
-        return choice
-    first = choice.method.at(path.lams[0], path)
-    return replace(choice, fit=first, at_edge=False, how=f"{choice.how}, one-SE rule")
+    if best == 0 or curve[0] > curve[best] + tuned.curves["cv_se"][best]:
+        return tuned
+    first = tuned.method.at(path.lams[0], path)
+    return replace(tuned, fit=first, at_edge=False, how=f"{tuned.how}, one-SE rule")
 
 
-def _separating(choice: Choice) -> Array:
+def _separating(tuned: TunedFit) -> Array:
     """The selected columns that only the penalty keeps finite."""
-    problem, active = choice.method.problem, choice.method.problem.active(choice.coef)
-    if len(choice.diverging) or not problem.loss.can_separate or len(active) >= problem.X.n:
+    problem, active = tuned.method.problem, tuned.method.problem.active(tuned.coef)
+    if len(tuned.diverging) or not problem.loss.can_separate or len(active) >= problem.X.n:
         return np.zeros(0, dtype=int)
-    return problem.diverging(problem.fit_columns(active, choice.coef).coef, active)
+    return problem.diverging(problem.fit_columns(active, tuned.coef).coef, active)
 
 
-def with_finite_estimate(choice: Choice) -> Choice:
+def with_finite_estimate(tuned: TunedFit) -> TunedFit:
     """If the fit is separated, its columns are fitted again with Jeffreys' term."""
-    if not len(choice.diverging):
-        return choice
-    problem, lam = choice.method.problem, choice.fit.lams[0]
-    selected = problem.restricted_to(problem.blocks.norms(choice.coef) > 0)
-    method = choice.estimator.on(selected.with_jeffreys())
+    if not len(tuned.diverging):
+        return tuned
+    problem, lam = tuned.method.problem, tuned.fit.lams[0]
+    selected = problem.restricted_to(problem.blocks.norms(tuned.coef) > 0)
+    method = tuned.settings.on(selected.with_jeffreys())
     if np.abs(method.problem.unpenalized.gradient[method.problem.independent]).max() > method.target:
-        return choice  # as with perfectly ordered times, the estimate lies too far out to be computed
+        return tuned  # as with perfectly ordered times, the estimate lies too far out to be computed
     path = None
-    if choice.how == "GCV" and lam > 0:
+    if tuned.how == "GCV" and lam > 0:
         # A coefficient that had run off escaped the penalty, so GCV's lambda may be too large for it now.
         path = method.path(lam * _RETUNED)
         scores = Criteria(method, path)["gcv"]
         lam = path.lams[np.argmax(scores <= scores.min() * (1 + 1e-6))]
-    return replace(choice, method=method, fit=method.at(lam, path), remedied=choice.diverging)
+    return replace(tuned, method=method, fit=method.at(lam, path), remedied=tuned.diverging)

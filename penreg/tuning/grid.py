@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.penalty_term import Shrinkage
+from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
 
@@ -26,36 +26,38 @@ def checked_lams(lams: Any) -> Array:
     return np.unique(values)[::-1].copy()
 
 
-def _penalized(shrinkage: Shrinkage) -> Array:
-    return (shrinkage.factors > 0) & ~shrinkage.held
+def _penalized(penalty_term: PenaltyTerm) -> Array:
+    return (penalty_term.penalty_weights > 0) & ~penalty_term.fixed_at_zero
 
 
-def has_nothing_to_select(problem: Problem, shrinkage: Shrinkage) -> bool:
-    return not problem.null_pull[_penalized(shrinkage)].any()
+def has_nothing_to_select(problem: Problem, penalty_term: PenaltyTerm) -> bool:
+    return not problem.null_pull[_penalized(penalty_term)].any()
 
 
-def _l1_ratio(shrinkage: Shrinkage) -> float:
-    return getattr(shrinkage.penalty, "l1_ratio", 1.0) if shrinkage.penalty._is_built_in() else 1.0
+def _l1_ratio(penalty_term: PenaltyTerm) -> float:
+    return getattr(penalty_term.penalty, "l1_ratio", 1.0) if penalty_term.penalty._is_built_in() else 1.0
 
 
-def _ridge_units(problem: Problem, shrinkage: Shrinkage) -> Array:
+def _stiff_lams(problem: Problem, penalty_term: PenaltyTerm) -> Array:
     """For each penalized block, the lambda at which a ridge is as stiff as the data."""
-    penalized, blocks = _penalized(shrinkage), problem.blocks
+    penalized, blocks = _penalized(penalty_term), problem.blocks
     squares = blocks.sums(problem.X.squared_norms(problem.loss.weights)) / blocks.widths
     crowding = max(1.0, problem.n_predictors / problem.loss.nobs)
-    return problem.null_curvature * crowding * squares[penalized] / shrinkage.factors[penalized]
+    return problem.null_curvature * crowding * squares[penalized] / penalty_term.penalty_weights[penalized]
 
 
-def stationary_top(problem: Problem, shrinkage: Shrinkage) -> float:
+def stationary_top(problem: Problem, penalty_term: PenaltyTerm) -> float:
     """The least lambda at which the empty model is stationary; for a ridge, one where it nearly is."""
-    penalized, ratio = _penalized(shrinkage), _l1_ratio(shrinkage)
+    penalized, ratio = _penalized(penalty_term), _l1_ratio(penalty_term)
     top = float(
-        (shrinkage.pull(problem.null.gradient)[penalized] / shrinkage.factors[penalized]).max(initial=0)
+        (penalty_term.pull(problem.null.gradient)[penalized] / penalty_term.penalty_weights[penalized]).max(
+            initial=0
+        )
     )
     if ratio < 1e-3 and penalized.any():
         return min(
             top / ratio if ratio else np.inf,
-            max(1e3 * _ridge_units(problem, shrinkage).max(), 1e6 * top * ratio),
+            max(1e3 * _stiff_lams(problem, penalty_term).max(), 1e6 * top * ratio),
         )
     return top / ratio * (1 + 1e-12) if top else 0.0
 
@@ -77,13 +79,13 @@ def searched_top(is_empty: Callable[[Array], Array], guess: float) -> float:
     return float(lams[empty.argmin() - 1])
 
 
-def _negligible_lam(problem: Problem, shrinkage: Shrinkage) -> float:
+def _negligible_lam(problem: Problem, penalty_term: PenaltyTerm) -> float:
     """The lambda whose shrinkage costs a `NEGLIGIBLE_MISFIT`."""
     fit, blocks = problem.unpenalized, problem.blocks
     active, size, small = problem.active(fit.coef), blocks.norms(fit.coef), 1e-12
     # Where a penalty has gone flat, its slope nearer zero is what keeps a coefficient out.
-    slope = shrinkage.terms(size, small * shrinkage.factors)[1] / small
-    slope = np.where((slope == 0) | ~np.isfinite(slope), shrinkage.factors, slope)
+    slope = penalty_term.terms(size, small * penalty_term.penalty_weights)[1] / small
+    slope = np.where((slope == 0) | ~np.isfinite(slope), penalty_term.penalty_weights, slope)
     push = (blocks.spread(slope) * blocks.directions(fit.coef))[active]
     cost = problem.loss.total * float(push @ linalg.solve(problem.hessian(fit.eta, active), push))
     return (
@@ -91,14 +93,17 @@ def _negligible_lam(problem: Problem, shrinkage: Shrinkage) -> float:
     )
 
 
-def bottom(problem: Problem, shrinkage: Shrinkage, top: float) -> float:
-    ratio, penalized = _l1_ratio(shrinkage), _penalized(shrinkage)
+def bottom(problem: Problem, penalty_term: PenaltyTerm, top: float) -> float:
+    ratio, penalized = _l1_ratio(penalty_term), _penalized(penalty_term)
     share = 1e-2 if problem.can_interpolate else 1e-3
     lam = share * top
     if ratio > 0:  # one lightly penalized column must not lift the whole grid
-        lam = min(lam, share * problem.null_pull.max() / (ratio * np.median(shrinkage.factors[penalized])))
+        lam = min(
+            lam,
+            share * problem.null_pull.max() / (ratio * np.median(penalty_term.penalty_weights[penalized])),
+        )
     if ratio < 1:
-        lam = min(lam, share * _ridge_units(problem, shrinkage).min() / (1 - ratio))
+        lam = min(lam, share * _stiff_lams(problem, penalty_term).min() / (1 - ratio))
     if len(problem.usable) <= min(_LARGEST_ORDINARY_FIT, problem.X.n / 2) and problem.has_ordinary_fit:
-        lam = float(np.clip(_negligible_lam(problem, shrinkage), 1e-4 * lam, lam))
+        lam = float(np.clip(_negligible_lam(problem, penalty_term), 1e-4 * lam, lam))
     return lam

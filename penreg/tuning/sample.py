@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from penreg._typing import Array
-from penreg.design.penalty_spec import Roles
+from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.standardize import Standardized, standardize
 from penreg.inference import estimable
 from penreg.losses.augmented import WalledLoss
@@ -30,7 +30,7 @@ class Sample:
 
     X: Any
     raw_loss: Loss
-    roles: Roles
+    penalty_spec: PenaltySpec
     rows: Array
     hold_copies: bool
     calibration: Calibration | None = None
@@ -41,13 +41,13 @@ class Sample:
     @cached_property
     def standardized(self) -> Standardized:
         loss = self.raw_loss
-        return standardize(self.X, loss.weights, self.roles, not loss.has_row_terms, self.hold_copies)
+        return standardize(self.X, loss.weights, self.penalty_spec, not loss.has_row_terms, self.hold_copies)
 
     @cached_property
     def shift(self) -> float:
         """Taken out of y, so that a large mean costs no precision."""
         loss = self.raw_loss
-        if not (loss.shifts_with_eta and self.roles.unit.any()):
+        if not (loss.shifts_with_eta and self.penalty_spec.intercept.any()):
             return 0.0
         return (
             loss.initial_eta() if loss.y.min() < loss.y.max() or loss.offset is not None else float(loss.y[0])
@@ -69,9 +69,9 @@ class Sample:
         loss = self.raw_loss.shifted(self.shift) if self.shift else self.raw_loss
         if (edges := loss.edges()) is not None:
             loss = WalledLoss(loss, *edges)
-        unit = (z.unit[z.source] != 0).astype(float)
-        held = z.held | (blocks.sums((~self.uninformative).astype(int)) == 0)
-        problem = Problem(self.matrix, loss, blocks, z.factors, held, unit)
+        intercept = (z.intercept[z.source] != 0).astype(float)
+        fixed_at_zero = z.fixed_at_zero | (blocks.sums((~self.uninformative).astype(int)) == 0)
+        problem = Problem(self.matrix, loss, blocks, z.penalty_weights, fixed_at_zero, intercept)
         if self.calibration is not None:
             problem, self.notes = self.calibration(problem, self.recalibrates)
         return problem.with_jeffreys() if self.jeffreys else problem
@@ -114,10 +114,10 @@ class Sample:
 
     def ungrouped(self) -> "Sample":
         """The same data with every column standardized by itself."""
-        if not self.roles.groups and self.roles.standardize:
+        if not self.penalty_spec.groups and self.penalty_spec.standardize:
             return self
-        roles = replace(self.roles, groups=[], standardize=True)
-        return replace(self, raw_loss=self.loss, roles=roles, recalibrates=False)
+        penalty_spec = replace(self.penalty_spec, groups=[], standardize=True)
+        return replace(self, raw_loss=self.loss, penalty_spec=penalty_spec, recalibrates=False)
 
     def adopt(self, X: Any) -> None:
         """Use this copy of X from now on, in place of the caller's memory."""

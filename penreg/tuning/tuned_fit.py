@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.solvers.base import Method
-from penreg.solvers.choose import Estimator
+from penreg.solvers.base import Solver
+from penreg.solvers.choose import SolverSettings
 from penreg.solvers.solutions import Solutions
 from penreg.tuning.criteria import Criteria
 
 
 @dataclass(eq=False)
-class Choice:
-    estimator: Estimator
-    method: Method
+class TunedFit:
+    settings: SolverSettings
+    method: Solver
     fit: Solutions
     how: str
     criteria: Criteria | None = None

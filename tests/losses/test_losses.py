@@ -20,7 +20,7 @@ def test_binomial_losses_keep_their_slope_far_out(link):
 def test_the_smoothed_l1_loss_has_the_papers_score_and_its_true_curvature():
     r = np.array([-3, -0.1, 0.02, 5])
     loss = RobustLoss(SmoothedL1(0.2), 1.0, r)
-    assert_allclose(loss.unit(0 * r)[1], -r / (0.2 + np.abs(r)))
-    (below, slope_below), (above, slope_above) = loss.unit(0 * r - 1e-6), loss.unit(0 * r + 1e-6)
-    assert_allclose((above - below) / 2e-6, loss.unit(0 * r)[1], rtol=1e-6)
-    assert_allclose((slope_above - slope_below) / 2e-6, loss.unit_curvature(0 * r)[0], rtol=1e-6)
+    assert_allclose(loss.row_loss(0 * r)[1], -r / (0.2 + np.abs(r)))
+    (below, slope_below), (above, slope_above) = loss.row_loss(0 * r - 1e-6), loss.row_loss(0 * r + 1e-6)
+    assert_allclose((above - below) / 2e-6, loss.row_loss(0 * r)[1], rtol=1e-6)
+    assert_allclose((slope_above - slope_below) / 2e-6, loss.row_curvature(0 * r)[0], rtol=1e-6)

@@ -34,9 +34,9 @@ class FormulaSource:
 
 
 def read_formula(
-    source: FormulaSource, row_arguments: dict[str, Any], missing: str, intercept: bool
+    source: FormulaSource, row_arguments: dict[str, Any], missing: str, has_intercept: bool
 ) -> Design:
-    """`intercept=False` codes the factors as if there were one, and then leaves its column out."""
+    """`has_intercept=False` codes the factors as if there were one, and then leaves its column out."""
     frame = columns.as_frame(source.data).copy(deep=False)
     rows = Rows(len(frame), frame.index, frame)
     require_rows(rows)
@@ -53,7 +53,7 @@ def read_formula(
     extras = {name: rows.argument(name, given) for name, given in row_arguments.items()}
     reserved, related = columns_behind(row_arguments, rows)
     terms = parser.terms(right, [*reserved, *(name for factor in response for name in factor.columns_read)])
-    if not intercept:
+    if not has_intercept:
         terms = [(), *filter(None, terms)]
     notes = parser.notes
     if uses_dot(right):
@@ -77,13 +77,13 @@ def read_formula(
     for name, factor in factors.items():
         notes += _settle_levels(factor, values[name], rows)
 
-    schema = _lay_out(terms, copied, factors, values, response, rows.used, intercept)
+    schema = _lay_out(terms, copied, factors, values, response, rows.used, has_intercept)
     assert schema.recipe is not None
     X = schema.recipe.fill(numbers[complete], values)
     require_finite(X, schema.names, rows, fingerprint_of(X))
     schema.sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
     schema.formula = f"{left} ~ {_spelt_out(terms)}" if uses_dot(right) else source.formula
-    schema.unit = _intercept(X, schema)
+    schema.intercept = _intercept(X, schema)
     extras = {name: part.iloc[complete] for name, part in extras.items()}
     return Design(
         schema, X, response_columns(evaluated[: len(response)]), extras, rows, list(dict.fromkeys(notes))
@@ -155,7 +155,7 @@ def _lay_out(
     values: dict[str, Evaluated],
     response: list[Factor],
     count: int,
-    intercept: bool,
+    has_intercept: bool,
 ) -> Schema:
     """Give every term its columns, in patsy's order: by their numeric factors, those with none first."""
     keys = {term: tuple([factor.name for factor in term]) for term in terms}
@@ -175,7 +175,7 @@ def _lay_out(
             if term in copied:
                 copied_at[copied[term]] = first
                 names.append(key[0])
-            elif term or intercept:
+            elif term or has_intercept:
                 for part_names, part in coded[key]:
                     parts.append((len(names), part))
                     names += part_names
@@ -205,9 +205,9 @@ def _spelt_out(terms: list[Term]) -> str:
 
 def _intercept(X: Array, schema: Schema) -> Array:
     """The intercept's own column, else a constant one, else a term whose columns add up to one."""
-    unit = constant_column(X)
-    for first, end in schema.terms.values() if not unit.any() else ():
+    intercept = constant_column(X)
+    for first, end in schema.terms.values() if not intercept.any() else ():
         if end - first > 1 and np.allclose(X[:, first:end].sum(axis=1), 1, rtol=0, atol=1e-12):
-            unit[first:end] = 1.0
+            intercept[first:end] = 1.0
             break
-    return unit
+    return intercept

@@ -1,7 +1,7 @@
 """Compiled coordinate descent on a quadratic model plus a piecewise quadratic penalty.
 
 `table` is PiecewiseQuadratic._table(). Block g holds the columns starts[g]:starts[g + 1], and has
-the sparse level `level[g]` and the ridge weight `ridge[g]`. `signs` restricts single columns.
+the lambda `lam[g]` for its sparse part and the ridge weight `ridge[g]`. `signs` restricts single columns.
 """
 
 import math
@@ -35,39 +35,39 @@ def _norm(values: Array, first: int, end: int) -> float:
 
 
 @inlined
-def _piece(table: Array, size: float, level: float) -> int:
+def _piece(table: Array, size: float, lam: float) -> int:
     piece = 0
-    while piece + 1 < table.shape[1] and size >= table[0, piece + 1] * level:
+    while piece + 1 < table.shape[1] and size >= table[0, piece + 1] * lam:
         piece += 1
     return piece
 
 
 @helper
-def _penalty(table: Array, b: Array, starts: Array, level: Array, ridge: Array) -> float:
+def _penalty(table: Array, b: Array, starts: Array, lam: Array, ridge: Array) -> float:
     total = 0.0
-    for g in range(len(level)):
+    for g in range(len(lam)):
         size = _norm(b, starts[g], starts[g + 1])
         if size > 0:
-            k = _piece(table, size, level[g])
-            total += (table[3, k] * level[g] + table[1, k] * size) * level[g]
+            k = _piece(table, size, lam[g])
+            total += (table[3, k] * lam[g] + table[1, k] * size) * lam[g]
             total += 0.5 * (table[2, k] + ridge[g]) * size * size
     return total
 
 
 @inlined
-def _downhill(table: Array, size: float, pull: float, curvature: float, level: float) -> float:
+def _downhill(table: Array, size: float, pull: float, curvature: float, lam: float) -> float:
     """The first minimum downhill from `size` of curvature * t^2 / 2 - pull * t + p(t), t >= 0.
 
     Going only downhill lowers the objective whether or not it is convex.
     """
-    k = _piece(table, size, level)
-    rising = (curvature + table[2, k]) * size + table[1, k] * level - pull
+    k = _piece(table, size, lam)
+    rising = (curvature + table[2, k]) * size + table[1, k] * lam - pull
     if rising == 0:
         return size
     while True:
-        bend, rest = curvature + table[2, k], pull - table[1, k] * level
+        bend, rest = curvature + table[2, k], pull - table[1, k] * lam
         if rising > 0:
-            edge = table[0, k] * level
+            edge = table[0, k] * lam
             if bend * edge < rest:
                 return rest / bend if bend > 0 else size
             if k == 0:
@@ -76,7 +76,7 @@ def _downhill(table: Array, size: float, pull: float, curvature: float, level: f
         else:
             if k + 1 == table.shape[1]:
                 return rest / bend if bend > 0 else size
-            edge = table[0, k + 1] * level
+            edge = table[0, k + 1] * lam
             if bend * edge > rest:
                 return rest / bend if bend > 0 else size
             k += 1
@@ -86,7 +86,7 @@ def _downhill(table: Array, size: float, pull: float, curvature: float, level: f
 @inlined
 def _update_block(
     table: Array, b: Array, gradient: Array, first: int, end: int,
-    curvature: float, level: float, ridge: float, sign: float, change: Array,
+    curvature: float, lam: float, ridge: float, sign: float, change: Array,
 ) -> bool:  # fmt: skip
     """Lower the objective in one block, whose Hessian is at most `curvature`; `change` gets the move."""
     agreement = 0.0
@@ -97,7 +97,7 @@ def _update_block(
     size = _norm(b, first, end) if agreement > 0 else 0.0
     scale = 0.0
     if pull > 0 and sign * change[first] >= 0:
-        scale = _downhill(table, size, pull, curvature + ridge, level) / pull
+        scale = _downhill(table, size, pull, curvature + ridge, lam) / pull
     moved = False
     for j in range(first, end):
         new = scale * change[j]
@@ -109,25 +109,25 @@ def _update_block(
 
 @helper
 def _violation(
-    table: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array, signs: Array
+    table: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array, signs: Array
 ) -> float:
     worst = 0.0
-    for g in range(len(level)):
+    for g in range(len(lam)):
         first, end = starts[g], starts[g + 1]
         size = _norm(b, first, end)
         if size > 0 and end - first == 1:
-            k = _piece(table, size, level[g])
-            slope = table[1, k] * level[g] + (table[2, k] + ridge[g]) * size
+            k = _piece(table, size, lam[g])
+            slope = table[1, k] * lam[g] + (table[2, k] + ridge[g]) * size
             worst = max(worst, abs(gradient[first] + math.copysign(slope, b[first])))
         elif size > 0:
-            k = _piece(table, size, level[g])
-            sigma = table[1, k] * level[g] / size + table[2, k] + ridge[g]
+            k = _piece(table, size, lam[g])
+            sigma = table[1, k] * lam[g] / size + table[2, k] + ridge[g]
             total = 0.0
             for j in range(first, end):
                 total += (gradient[j] + sigma * b[j]) ** 2
             worst = max(worst, math.sqrt(total))
         elif signs[first] * gradient[first] <= 0:
-            worst = max(worst, _norm(gradient, first, end) - table[1, 0] * level[g])
+            worst = max(worst, _norm(gradient, first, end) - table[1, 0] * lam[g])
     return worst
 
 
@@ -165,12 +165,12 @@ def _solve_or_escape(M: Array, x: Array) -> bool:
 
 @helper
 def _newton_direction(
-    table: Array, H: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array, step: Array
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array, step: Array
 ) -> bool:
     """Fill `step` with the Newton step over the nonzero blocks; False if it is an escape instead."""
     index = np.zeros(len(b), np.int64)
     count = 0
-    for g in range(len(level)):
+    for g in range(len(lam)):
         if _norm(b, starts[g], starts[g + 1]) > 0:
             for j in range(starts[g], starts[g + 1]):
                 index[count] = j
@@ -181,12 +181,12 @@ def _newton_direction(
         for j in range(i + 1):
             row[j] = source[index[j]]
     i = 0
-    for g in range(len(level)):
+    for g in range(len(lam)):
         first, end = starts[g], starts[g + 1]
         size = _norm(b, first, end)
         if size > 0:
-            k = _piece(table, size, level[g])
-            turning, bend = table[1, k] * level[g] / size, table[2, k] + ridge[g]
+            k = _piece(table, size, lam[g])
+            turning, bend = table[1, k] * lam[g] / size, table[2, k] + ridge[g]
             for j in range(first, end):
                 x[i] = -gradient[j] - (turning + bend) * b[j]
                 M[i, i] += bend
@@ -203,18 +203,18 @@ def _newton_direction(
 
 @helper
 def _change_at(
-    table: Array, H: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array,
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array,
     step: Array, to_zero: Array, length: float, trial: Array, pushed: Array,
 ) -> float:  # fmt: skip
     """The loss's change plus the penalty at trial = b + length * step, in which blocks stop at zero."""
-    for g in range(len(level)):
+    for g in range(len(lam)):
         for j in range(starts[g], starts[g + 1]):
             trial[j] = 0.0 if to_zero[g] <= length else b[j] + length * step[j]
             pushed[j] = 0.0
     for j in range(len(b)):
         if trial[j] != b[j]:
             _add_multiple(pushed, trial[j] - b[j], H[j])
-    total = _penalty(table, trial, starts, level, ridge)
+    total = _penalty(table, trial, starts, lam, ridge)
     for j in range(len(b)):
         total += (gradient[j] + 0.5 * pushed[j]) * (trial[j] - b[j])
     return total
@@ -222,34 +222,34 @@ def _change_at(
 
 @helper
 def _exact_step(
-    table: Array, H: Array, b: Array, gradient: Array, starts: Array, level: Array, ridge: Array
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array
 ) -> bool:
     """Jump to the minimum over the nonzero blocks, which is exact while none changes its piece.
 
     Failing that, go downhill from the first change of piece. Returns whether to try again.
     """
     step, trial, pushed = np.zeros(len(b)), np.zeros(len(b)), np.zeros(len(b))
-    definite = _newton_direction(table, H, b, gradient, starts, level, ridge, step)
-    to_zero, to_edge, furthest = np.zeros(len(level)), np.inf, 1.0 if definite else np.inf
-    for g in range(len(level)):
+    definite = _newton_direction(table, H, b, gradient, starts, lam, ridge, step)
+    to_zero, to_edge, furthest = np.zeros(len(lam)), np.inf, 1.0 if definite else np.inf
+    for g in range(len(lam)):
         first, end = starts[g], starts[g + 1]
         size = _norm(b, first, end)
         to_zero[g] = np.inf
-        if size > 0 and level[g] > 0:
-            k = _piece(table, size, level[g])
+        if size > 0 and lam[g] > 0:
+            k = _piece(table, size, lam[g])
             outward = _dot(step[first:end], b[first:end]) / size
             if outward < 0:
                 to_zero[g] = -size / outward
                 furthest = min(furthest, to_zero[g])
-                to_edge = min(to_edge, to_zero[g], (table[0, k] * level[g] * (1 - 1e-9) - size) / outward)
+                to_edge = min(to_edge, to_zero[g], (table[0, k] * lam[g] * (1 - 1e-9) - size) / outward)
             elif outward > 0 and k + 1 < table.shape[1]:
-                to_edge = min(to_edge, (table[0, k + 1] * level[g] * (1 + 1e-9) - size) / outward)
-    lowest, best = _penalty(table, b, starts, level, ridge) * (1 + 1e-15), 0.0
+                to_edge = min(to_edge, (table[0, k + 1] * lam[g] * (1 + 1e-9) - size) / outward)
+    lowest, best = _penalty(table, b, starts, lam, ridge) * (1 + 1e-15), 0.0
     length, latest = 1.0 if definite else min(to_edge, furthest), 0.0
     for attempt in range(40):
         if length == np.inf:
             break
-        value = _change_at(table, H, b, gradient, starts, level, ridge, step, to_zero, length, trial, pushed)
+        value = _change_at(table, H, b, gradient, starts, lam, ridge, step, to_zero, length, trial, pushed)
         latest = length
         if value <= lowest:
             lowest, best = value, length
@@ -263,7 +263,7 @@ def _exact_step(
     if best == 0:
         return False
     if latest != best:
-        _change_at(table, H, b, gradient, starts, level, ridge, step, to_zero, best, trial, pushed)
+        _change_at(table, H, b, gradient, starts, lam, ridge, step, to_zero, best, trial, pushed)
     for j in range(len(b)):
         b[j] = trial[j]
         gradient[j] += pushed[j]
@@ -285,7 +285,7 @@ def _curvatures(H: Array, starts: Array) -> Array:
 
 @kernel
 def descend(
-    table: Array, H: Array, b: Array, gradient: Array, starts: Array, factors: Array, signs: Array,
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, penalty_weights: Array, signs: Array,
     sparse_lams: Array, ridge_lams: Array, enough: float, reduction: float, max_sweeps: int,
     coefs: Array, report: Array,
 ) -> None:  # fmt: skip
@@ -295,36 +295,36 @@ def descend(
     `coefs` gets its solution; of `report`, the violation before and after, the sweeps, and the
     penalty before and after.
     """
-    level, ridge, change = np.zeros(len(factors)), np.zeros(len(factors)), np.zeros(len(b))
+    lam, ridge, change = np.zeros(len(penalty_weights)), np.zeros(len(penalty_weights)), np.zeros(len(b))
     curvatures = _curvatures(H, starts)
     for i in range(len(sparse_lams)):
-        for g in range(len(factors)):
-            level[g], ridge[g] = sparse_lams[i] * factors[g], ridge_lams[i] * factors[g]
-        worst = _violation(table, b, gradient, starts, level, ridge, signs)
-        report[i, 0], report[i, 3] = worst, _penalty(table, b, starts, level, ridge)
+        for g in range(len(penalty_weights)):
+            lam[g], ridge[g] = sparse_lams[i] * penalty_weights[g], ridge_lams[i] * penalty_weights[g]
+        worst = _violation(table, b, gradient, starts, lam, ridge, signs)
+        report[i, 0], report[i, 3] = worst, _penalty(table, b, starts, lam, ridge)
         target = max(enough, reduction * worst)
         sweeps = since_exact = 0
         while worst > target and sweeps < max_sweeps:
             active = switched = 0
-            for g in range(len(factors)):
+            for g in range(len(penalty_weights)):
                 first, end = starts[g], starts[g + 1]
                 if end - first == 1:
                     old, v = b[first], curvatures[g]
                     pull = v * old - gradient[first]
-                    if old == 0 and abs(pull) <= table[1, 0] * level[g]:
+                    if old == 0 and abs(pull) <= table[1, 0] * lam[g]:
                         continue
                     new = 0.0
                     if signs[first] * pull >= 0:
                         size = abs(old) if pull * old > 0 else 0.0
-                        new = math.copysign(_downhill(table, size, abs(pull), v + ridge[g], level[g]), pull)
+                        new = math.copysign(_downhill(table, size, abs(pull), v + ridge[g], lam[g]), pull)
                     b[first], change[first] = new, new - old
                     switched += (old == 0) != (new == 0)
                 else:
                     was_zero = _norm(b, first, end) == 0
-                    if was_zero and _norm(gradient, first, end) <= table[1, 0] * level[g]:
+                    if was_zero and _norm(gradient, first, end) <= table[1, 0] * lam[g]:
                         continue
                     _update_block(
-                        table, b, gradient, first, end, curvatures[g], level[g], ridge[g], 0.0, change
+                        table, b, gradient, first, end, curvatures[g], lam[g], ridge[g], 0.0, change
                     )
                     switched += was_zero != (_norm(b, first, end) == 0)
                 for j in range(first, end):
@@ -332,7 +332,7 @@ def descend(
                     for other in range(len(b)):
                         gradient[other] += move * H[j, other]
                 active += end - first
-            previous, worst = worst, _violation(table, b, gradient, starts, level, ridge, signs)
+            previous, worst = worst, _violation(table, b, gradient, starts, lam, ridge, signs)
             sweeps += 1
             since_exact += 1
             if worst > target and since_exact >= 2:
@@ -341,19 +341,19 @@ def descend(
                 cost = 3 + active * (active + 40) / (4 * (len(b) + 40))
                 if since_exact > cost or (switched == 0 and to_come > cost and since_exact > cost / 8):
                     for _ in range(1 + min(sweeps // 16, active)):
-                        if not _exact_step(table, H, b, gradient, starts, level, ridge):
+                        if not _exact_step(table, H, b, gradient, starts, lam, ridge):
                             break
-                    worst, since_exact = _violation(table, b, gradient, starts, level, ridge, signs), 0
+                    worst, since_exact = _violation(table, b, gradient, starts, lam, ridge, signs), 0
         for j in range(len(b)):
             coefs[i, j] = b[j]
-        report[i, 1], report[i, 2], report[i, 4] = worst, sweeps, _penalty(table, b, starts, level, ridge)
+        report[i, 1], report[i, 2], report[i, 4] = worst, sweeps, _penalty(table, b, starts, lam, ridge)
 
 
 @kernel
 def sweep_rows(
     table: Array, values: Array, rows: Array, pointers: Array, centre: Array, gain: Array, sums: Array,
     weights: Array, residual: Array, b: Array, starts: Array, curvatures: Array,
-    level: Array, ridge: Array, signs: Array, chosen: Array,
+    lam: Array, ridge: Array, signs: Array, chosen: Array,
 ) -> float:  # fmt: skip
     """One sweep over the `chosen` blocks without a Gram matrix; returns the largest pull that it met.
 
@@ -376,7 +376,7 @@ def sweep_rows(
                 product += column[i] * residual[at[i]]
             gradient[j] = gain[j] * (product - shift * sums[j] - centre[j] * total)
         if _update_block(
-            table, b, gradient, first, end, curvatures[g], level[g], ridge[g], signs[first], change
+            table, b, gradient, first, end, curvatures[g], lam[g], ridge[g], signs[first], change
         ):
             largest = max(largest, curvatures[g] * _norm(change, first, end))
             for j in range(first, end):

@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.base import DataSurface
-from penreg.solvers.base import Method
+from penreg.solvers.base import Solver
 from penreg.solvers.lqa.batch import Batch
 from penreg.solvers.lqa.finish import finish
 from penreg.solvers.lqa.solver import solutions_of
@@ -18,7 +18,7 @@ from penreg.tuning import grid
 _LARGEST_NEWTON_WALK = 1000
 
 
-class CoordinateDescent(Method):
+class CoordinateDescent(Solver):
     """Walks down from the empty model, each lambda starting from the one before."""
 
     _LEAD_IN_RATIO = 0.95
@@ -32,7 +32,7 @@ class CoordinateDescent(Method):
         """The same walk along a slanting wall, against which no single coordinate can move."""
         surface = DataSurface(self.problem)
         for lam in lams[:, None]:
-            batch = Batch(surface, self.shrinkage, self.shrinkage.levels(lam), start)
+            batch = Batch(surface, self.penalty_term, self.penalty_term.block_lams(lam), start)
             finish(batch, target, maxiter)
             start = batch.coefs[0]
             yield solutions_of(lam, batch)
@@ -45,19 +45,21 @@ class CoordinateDescent(Method):
             yield from self._walk_by_newton(lams, start, target, maxiter)
             return
         if self.selects or problem.X.is_sparse or len(problem.usable) <= 2 * problem.X.n:
-            yield from walk(problem, self.shrinkage, lams, start, target, maxiter)
+            yield from walk(problem, self.penalty_term, lams, start, target, maxiter)
             return
         rotated, restore = self._row_space
         method = CoordinateDescent(rotated, self.penalty, maxiter, self.tol, self.on_likelihood_scale)
-        for part in walk(rotated, method.shrinkage, lams, rotated.null.coef, 0.1 * target, maxiter):
+        for part in walk(rotated, method.penalty_term, lams, rotated.null.coef, 0.1 * target, maxiter):
             coefs = restore(part.coef(slice(None), rotated.X.p))
             gradients = DataSurface(problem).evaluate(coefs)[1]
-            worst = self.shrinkage.worst_violation(coefs, gradients, self.shrinkage.levels(part.lams))
+            worst = self.penalty_term.worst_violation(
+                coefs, gradients, self.penalty_term.block_lams(part.lams)
+            )
             yield replace(part, columns=np.arange(problem.X.p), coefs=coefs, violations=worst)
 
     @cached_property
     def _row_space(self) -> tuple:
-        return self.problem.in_row_space(self.problem.blocks.spread(self.problem.factors))
+        return self.problem.in_row_space(self.problem.blocks.spread(self.problem.penalty_weights))
 
     def _lead_in(self, lam: float) -> Array:
         """The lambdas to pass on the way to `lam`; they decide which local minimum is found."""

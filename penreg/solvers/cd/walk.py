@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.penalty_term import Shrinkage
+from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, RowSet, WorkingSet
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
@@ -16,19 +16,19 @@ _LONGEST_SPAN = 12
 
 
 def walk(
-    problem: Problem, shrinkage: Shrinkage, lams: Array, start: Array, target: float, maxiter: int
+    problem: Problem, penalty_term: PenaltyTerm, lams: Array, start: Array, target: float, maxiter: int
 ) -> Iterator[Solutions]:
     """Stationary points at the decreasing `lams`, each from the one before, a few at a time."""
-    screen = _Screen(problem, shrinkage, start)
+    screen = _Screen(problem, penalty_term, start)
     coef, work = start, None
     done, span = 0, 4
     while done < len(lams):
         ahead = lams[done : done + (50 if screen.takes_all else span)]
         chosen = screen.choose(coef, ahead[-1], None if work is None else work.chosen)
         if work is None or chosen is not work.chosen:
-            work = _working_set(problem, shrinkage, chosen)
-        part, slopes = work.solve(ahead, coef[work.columns], target, maxiter)
-        outside = screen.scan(part.lams, slopes, chosen, target)
+            work = _working_set(problem, penalty_term, chosen)
+        part, eta_gradient = work.solve(ahead, coef[work.columns], target, maxiter)
+        outside = screen.scan(part.lams, eta_gradient, chosen, target)
         good = len(outside)
         if good:
             yield replace(part.rows(slice(good)), violations=np.maximum(part.violations[:good], outside))
@@ -39,21 +39,21 @@ def walk(
             span = 1
 
 
-def _working_set(problem: Problem, shrinkage: Shrinkage, chosen: Array) -> WorkingSet:
+def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> WorkingSet:
     if problem.blocks.widths[chosen].sum() > _LARGEST_HESSIAN:
-        return RowSet(problem, shrinkage, chosen)
-    return (LeastSquaresSet if problem.loss.quadratic else GramSet)(problem, shrinkage, chosen)
+        return RowSet(problem, penalty_term, chosen)
+    return (LeastSquaresSet if problem.loss.quadratic else GramSet)(problem, penalty_term, chosen)
 
 
 class _Screen:
     """Guesses which blocks will enter, from the lambda at which each would at its latest gradient."""
 
-    def __init__(self, problem: Problem, shrinkage: Shrinkage, start: Array) -> None:
-        self.problem, self.shrinkage = problem, shrinkage
-        self.usable = ~shrinkage.held
-        self.unit_slope = shrinkage.slope_at_zero(shrinkage.factors)
-        self.always = self.usable & (self.unit_slope == 0)
-        self._per_slope = 1 / np.where(self.unit_slope > 0, self.unit_slope, np.inf)
+    def __init__(self, problem: Problem, penalty_term: PenaltyTerm, start: Array) -> None:
+        self.problem, self.penalty_term = problem, penalty_term
+        self.usable = ~penalty_term.fixed_at_zero
+        self.slope_per_lam = penalty_term.slope_at_zero(penalty_term.penalty_weights)
+        self.always = self.usable & (self.slope_per_lam == 0)
+        self._per_slope = 1 / np.where(self.slope_per_lam > 0, self.slope_per_lam, np.inf)
         self.missed = np.zeros_like(self.usable)
         X, p = problem.X, len(problem.usable)
         one_gram_serves = problem.loss.quadratic and p <= min(500, 2 * X.n)
@@ -61,7 +61,7 @@ class _Screen:
         gradient = problem.null.gradient
         if start is not problem.null.coef and not self.takes_all:
             gradient = X.transposed_times(problem.loss.evaluate(X.times(start))[1])
-        self.entry = shrinkage.pull(gradient) * self._per_slope
+        self.entry = penalty_term.pull(gradient) * self._per_slope
 
     def choose(self, coef: Array, lam: float, current: Array | None) -> Array:
         """The blocks to work on down to `lam`: `current` itself, if that will do."""
@@ -86,15 +86,15 @@ class _Screen:
             mask &= self.entry >= np.partition(self.entry[mask], -count)[-count]
         return mask
 
-    def scan(self, lams: Array, slopes: Array, chosen: Array, target: float) -> Array:
+    def scan(self, lams: Array, eta_gradient: Array, chosen: Array, target: float) -> Array:
         """The worst violation outside the working set, for the leading fits where it is within `target`."""
         outside = self.usable & ~chosen
         if not outside.any():
             return np.zeros(len(lams))
         passed: list[float] = []
-        for lam, gradient in zip(lams, self.problem.X.transposed_times(slopes)):
-            pull = self.shrinkage.pull(gradient)
-            excess = pull - lam * self.unit_slope
+        for lam, gradient in zip(lams, self.problem.X.transposed_times(eta_gradient)):
+            pull = self.penalty_term.pull(gradient)
+            excess = pull - lam * self.slope_per_lam
             excess[chosen] = 0.0
             worst = excess.max()
             if worst > target:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.penalty_term import Shrinkage
+from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers.cd import kernels as cd_kernels
 from penreg.solvers.newton import loss_change
 from penreg.solvers.problem import Problem
@@ -21,24 +21,24 @@ class WorkingSet(ABC):
     A step that fails to lower the objective is never kept: the model is made stiffer until it does.
     """
 
-    def __init__(self, problem: Problem, shrinkage: Shrinkage, chosen: Array) -> None:
+    def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
         self.problem, self.loss, self.chosen = problem, problem.loss, chosen
         self.columns = problem.blocks.columns(chosen)
         self.X = problem.X.take(self.columns)
-        self.blocks, self.factors = problem.blocks.take(chosen), shrinkage.factors[chosen]
-        self.signs = np.zeros(self.X.p) if shrinkage.signs is None else shrinkage.signs[self.columns]
-        self.shrinkage = Shrinkage(
-            shrinkage.penalty,
+        self.blocks, self.penalty_weights = problem.blocks.take(chosen), penalty_term.penalty_weights[chosen]
+        self.signs = np.zeros(self.X.p) if penalty_term.signs is None else penalty_term.signs[self.columns]
+        self.penalty_term = PenaltyTerm(
+            penalty_term.penalty,
             self.blocks,
-            self.factors,
-            shrinkage.held[chosen],
-            None if shrinkage.signs is None else self.signs,
-            shrinkage.multiplier,
+            self.penalty_weights,
+            penalty_term.fixed_at_zero[chosen],
+            None if penalty_term.signs is None else self.signs,
+            penalty_term.multiplier,
         )
-        penalty: Any = shrinkage.penalty
-        self.table = penalty._table() * np.array([[1.0], *[[shrinkage.multiplier]] * 3])
+        penalty: Any = penalty_term.penalty
+        self.table = penalty._table() * np.array([[1.0], *[[penalty_term.multiplier]] * 3])
         self.sparse_share = float(penalty.l1_ratio)
-        self.ridge_share = (1 - self.sparse_share) * shrinkage.multiplier
+        self.ridge_share = (1 - self.sparse_share) * penalty_term.multiplier
         self._modelled = False
 
     @abstractmethod
@@ -60,27 +60,33 @@ class WorkingSet(ABC):
 
     def _evaluate(self, coef: Array) -> tuple[Array, float, Array]:
         eta = self.X.times(coef)
-        value, slopes = self.loss.evaluate(eta)
-        return eta, float(value), slopes
+        value, eta_gradient = self.loss.evaluate(eta)
+        return eta, float(value), eta_gradient
 
     def _go_to(self, coef: Array) -> None:
         self.coef = coef
-        self.eta, self.value, self.slopes = self._evaluate(coef)
-        self.gradient = self.X.transposed_times(self.slopes)
+        self.eta, self.value, self.eta_gradient = self._evaluate(coef)
+        self.gradient = self.X.transposed_times(self.eta_gradient)
 
     def _try(self, trial: Array, penalty_change: float) -> bool:
-        eta, value, slopes = self._evaluate(trial)
+        eta, value, eta_gradient = self._evaluate(trial)
         typical = self.problem.null.value
         change = value - self.value
         if not change + penalty_change < 1e-8 * typical:
             return False
-        gradient, step = self.X.transposed_times(slopes), trial - self.coef
+        gradient, step = self.X.transposed_times(eta_gradient), trial - self.coef
         if change + penalty_change > 0:
             change = loss_change(change, 0.5 * (gradient + self.gradient) @ step, typical)
             if change + penalty_change > 1e-15 * typical:
                 return False
         self._learn(step, gradient - self.gradient)
-        self.coef, self.eta, self.value, self.slopes, self.gradient = trial, eta, value, slopes, gradient
+        self.coef, self.eta, self.value, self.eta_gradient, self.gradient = (
+            trial,
+            eta,
+            value,
+            eta_gradient,
+            gradient,
+        )
         return True
 
     def _solve_one(self, lam: float, target: float, maxiter: int) -> tuple[float, int]:
@@ -112,11 +118,11 @@ class WorkingSet(ABC):
         rows = []
         for lam in lams:
             worst, steps = self._solve_one(lam, target, maxiter)
-            rows.append((self.coef, self.value, worst, steps, self.slopes))
+            rows.append((self.coef, self.value, worst, steps, self.eta_gradient))
             if self.value < floor:
                 break
-        coefs, values, violations, counts, slopes = map(np.array, zip(*rows))
-        return Solutions(lams[: len(rows)], self.columns, coefs, values, violations, counts), slopes
+        coefs, values, violations, counts, eta_gradient = map(np.array, zip(*rows))
+        return Solutions(lams[: len(rows)], self.columns, coefs, values, violations, counts), eta_gradient
 
 
 class GramSet(WorkingSet):
@@ -143,7 +149,7 @@ class GramSet(WorkingSet):
             self.coef.copy(),
             self.gradient.copy(),
             self.blocks.starts,
-            self.factors,
+            self.penalty_weights,
             self.signs,
             self.sparse_share * lams,
             self.ridge_share * lams,
@@ -178,11 +184,13 @@ class LeastSquaresSet(GramSet):
         coefs, report = self.descend(lams, target, 0.0, maxiter)
         shift = coefs - centre
         values = null.value + np.vecdot(shift, slope + 0.5 * shift @ self.hessian)
-        slopes = np.zeros((len(lams), 0))
+        eta_gradient = np.zeros((len(lams), 0))
         # Subtracting from the empty model's loss leaves few digits of a nearly perfect fit's.
         if not complete or values[-1] < 1e-6 * null.value:
-            values, slopes = self.loss.evaluate(self.X.times(coefs))
-        return Solutions(lams, self.columns, coefs, values, report[:, 1], report[:, 2].astype(int)), slopes
+            values, eta_gradient = self.loss.evaluate(self.X.times(coefs))
+        return Solutions(
+            lams, self.columns, coefs, values, report[:, 1], report[:, 2].astype(int)
+        ), eta_gradient
 
 
 class RowSet(WorkingSet):
@@ -190,8 +198,8 @@ class RowSet(WorkingSet):
 
     _HISTORY = 6
 
-    def __init__(self, problem: Problem, shrinkage: Shrinkage, chosen: Array) -> None:
-        super().__init__(problem, shrinkage, chosen)
+    def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
+        super().__init__(problem, penalty_term, chosen)
         X = self.X
         if X.is_sparse:
             stored = X.values.data, X.values.indices.astype(np.int64), X.values.indptr.astype(np.int64)
@@ -219,20 +227,20 @@ class RowSet(WorkingSet):
         return progress > 0.05 and not self.loss.quadratic
 
     def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
-        levels = lam * self.factors
+        block_lams = lam * self.penalty_weights
 
         def penalty(coef: Array) -> float:
-            return float(self.shrinkage.terms(self.blocks.norms(coef), levels)[0].sum())
+            return float(self.penalty_term.terms(self.blocks.norms(coef), block_lams)[0].sum())
 
         def objective(coef: Array, residual: Array) -> float:
             return 0.5 * float(residual @ (residual / self.weights)) + penalty(coef)
 
-        worst = float(self.shrinkage.worst_violation(self.coef, self.gradient, levels))
+        worst = float(self.penalty_term.worst_violation(self.coef, self.gradient, block_lams))
         if worst <= target:
             return worst, self.coef, 0.0
         enough = max(0.3 * target, 20 * reduction * worst)
-        coef, residual = self.coef.copy(), self.slopes.copy()
-        level, ridge = self.sparse_share * levels, self.ridge_share * levels
+        coef, residual = self.coef.copy(), self.eta_gradient.copy()
+        level, ridge = self.sparse_share * block_lams, self.ridge_share * block_lams
         for _ in range(_MAX_SWEEPS // 100):
             chosen, history = np.arange(self.blocks.count), []
             for _ in range(self._HISTORY):

@@ -7,7 +7,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.base import Surface
-from penreg.objective.penalty_term import Shrinkage
+from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers import linalg
 
 # Up to this many columns, padding a system with the identity costs less than cutting it out.
@@ -15,18 +15,18 @@ _PADDING_LIMIT = 24
 
 
 class Batch:
-    """Row i of every array belongs to the fit at levels[i]."""
+    """Row i of every array belongs to the fit at block_lams[i]."""
 
-    def __init__(self, surface: Surface, shrinkage: Shrinkage, levels: Array, start: Array) -> None:
-        self.surface, self.shrinkage, self.levels = surface, shrinkage, levels
+    def __init__(self, surface: Surface, penalty_term: PenaltyTerm, block_lams: Array, start: Array) -> None:
+        self.surface, self.penalty_term, self.block_lams = surface, penalty_term, block_lams
         value, gradient = surface.evaluate(start[None])
-        self.first_coefs = np.broadcast_to(start, (len(levels), len(start)))
+        self.first_coefs = np.broadcast_to(start, (len(block_lams), len(start)))
         self.first_gradients = np.broadcast_to(gradient, self.first_coefs.shape)
         self.coefs, self.gradients = self.first_coefs.copy(), self.first_gradients.copy()
-        self.values = np.repeat(value, len(levels))
-        self.sizes = shrinkage.blocks.norms(self.coefs)
-        self.penalties, self.slopes, self.bends = shrinkage.terms(self.sizes, levels)
-        self.steps = np.zeros(len(levels), dtype=int)
+        self.values = np.repeat(value, len(block_lams))
+        self.sizes = penalty_term.blocks.norms(self.coefs)
+        self.penalties, self.penalty_gradient, self.bends = penalty_term.terms(self.sizes, block_lams)
+        self.steps = np.zeros(len(block_lams), dtype=int)
 
     @cached_property
     def first_hessian(self) -> Array:
@@ -34,15 +34,15 @@ class Batch:
         return self.surface.hessians(self.first_coefs[:1], np.ones((1, p), dtype=bool)).reshape(p, p)
 
     def violations(self, fits: Array | slice = slice(None)) -> Array:
-        return self.shrinkage.violations(
-            self.coefs[fits], self.gradients[fits], self.sizes[fits], self.slopes[fits]
+        return self.penalty_term.violations(
+            self.coefs[fits], self.gradients[fits], self.sizes[fits], self.penalty_gradient[fits]
         )
 
     def move(self, fits: Array, trial: Array) -> Array:
         """Move each of the `fits` to its row of `trial` if that is downhill, and say which moved."""
         values, gradients = self.surface.evaluate(trial)
-        sizes = self.shrinkage.blocks.norms(trial)
-        penalties, slopes, bends = self.shrinkage.terms(sizes, self.levels[fits])
+        sizes = self.penalty_term.blocks.norms(trial)
+        penalties, penalty_gradient, bends = self.penalty_term.terms(sizes, self.block_lams[fits])
         with np.errstate(over="ignore", invalid="ignore"):
             by_gradients = 0.5 * np.vecdot(gradients + self.gradients[fits], trial - self.coefs[fits])
             change = self.surface.change(values - self.values[fits], by_gradients)
@@ -51,7 +51,7 @@ class Batch:
         target = fits[source]
         self.coefs[target], self.sizes[target] = trial[source], sizes[source]
         self.values[target], self.gradients[target] = values[source], gradients[source]
-        self.penalties[target], self.slopes[target] = penalties[source], slopes[source]
+        self.penalties[target], self.penalty_gradient[target] = penalties[source], penalty_gradient[source]
         self.bends[target] = bends[source]
         return moved
 

@@ -31,9 +31,9 @@ def finish(batch: Batch, target: float, maxiter: int) -> None:
 
 class _Search:
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.blocks = batch, batch.shrinkage.blocks
+        self.batch, self.blocks = batch, batch.penalty_term.blocks
         count = len(batch.coefs)
-        self.kinked = batch.shrinkage.slope_at_zero(batch.levels) > 0
+        self.kinked = batch.penalty_term.slope_at_zero(batch.block_lams) > 0
         self.damping = np.full(count, _LEAST_DAMPING)
         self.stretch = np.ones(count)
         self.setbacks = np.zeros(count, dtype=int)
@@ -73,24 +73,24 @@ class _Search:
     def step(self, fits: Array, violations: Array, target: float) -> None:
         batch, blocks = self.batch, self.blocks
         coefs, gradients = batch.coefs[fits], batch.gradients[fits]
-        sizes, slopes, kinked = batch.sizes[fits], batch.slopes[fits], self.kinked[fits]
+        sizes, penalty_gradient, kinked = batch.sizes[fits], batch.penalty_gradient[fits], self.kinked[fits]
         careful = self.setbacks[fits] >= 2
         active = sizes > 0
         entering = self._entering(fits, active, violations, careful, target)
         hessians = self._hessians(fits, blocks.spread(active | entering))
         diagonal = np.diagonal(hessians, axis1=-2, axis2=-1)
 
-        alone_at_zero = blocks.norms(diagonal * coefs - gradients) <= slopes
+        alone_at_zero = blocks.norms(diagonal * coefs - gradients) <= penalty_gradient
         leaving = active & kinked & alone_at_zero & (self.setbacks[fits] == 0)[:, None]
         moving = (active & ~leaving) | entering
         direction = blocks.directions(np.where(blocks.spread(entering), -gradients, coefs))
-        slopes = np.where(moving, slopes, 0.0)
+        penalty_gradient = np.where(moving, penalty_gradient, 0.0)
         step = -coefs * blocks.spread(leaving)
-        right = -(gradients + blocks.spread(slopes) * direction + multiply(hessians, step))
+        right = -(gradients + blocks.spread(penalty_gradient) * direction + multiply(hessians, step))
         if blocks.grouped:
             # An entering group turns as stiffly as it will at the size that it is about to have.
             sizes = np.where(entering, violations * blocks.widths / (blocks.sums(diagonal) + 1e-300), sizes)
-        turning = np.divide(slopes, sizes, out=0 * sizes, where=moving) if blocks.grouped else None
+        turning = np.divide(penalty_gradient, sizes, out=0 * sizes, where=moving) if blocks.grouped else None
         damping = self.damping[fits, None] * (diagonal + 1e-6 * diagonal.max(axis=-1, keepdims=True))
         newton, exact = _newton_steps(
             blocks, hessians, damping, batch.bends[fits], turning, direction, right, moving

@@ -8,10 +8,10 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.base import DataSurface, QuadraticSurface, Surface, surface_of
-from penreg.objective.penalty_term import Shrinkage
+from penreg.objective.penalty_term import PenaltyTerm
 from penreg.penalties import Lasso
 from penreg.penalties.piecewise import PiecewiseQuadratic, follows_its_pieces
-from penreg.solvers.base import Method
+from penreg.solvers.base import Solver
 from penreg.solvers.lqa.batch import Batch
 from penreg.solvers.lqa.finish import finish
 from penreg.solvers.lqa.update import k_step, lqa
@@ -24,7 +24,7 @@ def solutions_of(lams: Array, batch: Batch) -> Solutions:
     return Solutions(lams, np.arange(batch.coefs.shape[1]), batch.coefs, batch.values, worst, batch.steps)
 
 
-class LQA(Method):
+class LQA(Solver):
     """Every lambda starts from the unpenalized fit."""
 
     @cached_property
@@ -45,22 +45,27 @@ class LQA(Method):
     def parts(self, lams: Array) -> Iterator[Solutions]:
         problem, null = self.problem, self.problem.null
         for some in self._batches(lams):
-            levels = self.shrinkage.levels(some)
+            block_lams = self.penalty_term.block_lams(some)
             batch = lqa(
-                self.surface, self.shrinkage, levels, problem.start.coef, 0.1 * self.target, self.maxiter
+                self.surface,
+                self.penalty_term,
+                block_lams,
+                problem.start.coef,
+                0.1 * self.target,
+                self.maxiter,
             )
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
             part = solutions_of(some, batch)
             if is_null.any():
-                worst = self.shrinkage.worst_violation(null.coef, null.gradient, levels[is_null])
+                worst = self.penalty_term.worst_violation(null.coef, null.gradient, block_lams[is_null])
                 rows = np.flatnonzero(is_null)[worst <= 0.1 * self.target]
                 part.coefs[rows], part.violations[rows] = null.coef, worst[worst <= 0.1 * self.target]
             yield part
 
     def _polished(self, found: Solutions) -> Solutions:
         coef = found.coef(0, self.problem.X.p)
-        batch = Batch(self.surface, self.shrinkage, self.shrinkage.levels(found.lams), coef)
+        batch = Batch(self.surface, self.penalty_term, self.penalty_term.block_lams(found.lams), coef)
         finish(batch, 1e-4 * self.target, 8)
         polished = replace(solutions_of(found.lams, batch), steps=found.steps)
         return polished if polished.violations[0] < found.violations[0] else found
@@ -74,14 +79,14 @@ class KStep(LQA):
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
         for some in self._batches(lams):
-            levels, start = self.shrinkage.levels(some), self.problem.start.coef
-            yield solutions_of(some, k_step(self.surface, self.shrinkage, levels, start, self.maxiter))
+            block_lams, start = self.penalty_term.block_lams(some), self.problem.start.coef
+            yield solutions_of(some, k_step(self.surface, self.penalty_term, block_lams, start, self.maxiter))
 
     def _polished(self, found: Solutions) -> Solutions:
         return found
 
 
-class OneStep(Method):
+class OneStep(Solver):
     """Zou and Li's estimator, (2.3) of Kanba and Naito: with b0 the unpenalized fit, it minimizes
 
     (b - b0)' H(b0) (b - b0) / 2 + sum_j p'(|b0_j|) |b_j|.
@@ -96,14 +101,14 @@ class OneStep(Method):
             return surface_of(problem)
         return QuadraticSurface(problem.loss.hessian(problem.X, start.eta), start)
 
-    def _lasso_levels(self, lams: Array) -> Array:
-        levels = self.shrinkage.levels(lams)
-        first = np.broadcast_to(self.problem.blocks.norms(self.problem.start.coef), levels.shape)
-        return np.minimum(self.shrinkage.terms(first, levels)[1], 1e100)
+    def _lasso_lams(self, lams: Array) -> Array:
+        block_lams = self.penalty_term.block_lams(lams)
+        first = np.broadcast_to(self.problem.blocks.norms(self.problem.start.coef), block_lams.shape)
+        return np.minimum(self.penalty_term.terms(first, block_lams)[1], 1e100)
 
     @cached_property
-    def _lasso(self) -> Shrinkage:
-        return replace(self.shrinkage, penalty=Lasso(), multiplier=1.0)
+    def _lasso(self) -> PenaltyTerm:
+        return replace(self.penalty_term, penalty=Lasso(), multiplier=1.0)
 
     def _top(self) -> float:
         return grid.searched_top(self._is_empty, super()._top())
@@ -111,9 +116,9 @@ class OneStep(Method):
     def parts(self, lams: Array) -> Iterator[Solutions]:
         problem = self.problem
         for some in self._batches(lams):
-            levels = self._lasso_levels(some)
+            block_lams = self._lasso_lams(some)
             batch = lqa(
-                self.surface, self._lasso, levels, problem.start.coef, 0.01 * self.target, self.maxiter
+                self.surface, self._lasso, block_lams, problem.start.coef, 0.01 * self.target, self.maxiter
             )
             part = solutions_of(some, batch)
             yield (
@@ -123,4 +128,4 @@ class OneStep(Method):
             )
 
     def sigma(self, lams: Array, coefs: Array) -> Array:
-        return self._lasso.sigma(coefs, self._lasso_levels(lams))
+        return self._lasso.sigma(coefs, self._lasso_lams(lams))

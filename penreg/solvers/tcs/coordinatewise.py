@@ -10,7 +10,7 @@ from penreg._typing import Array
 from penreg.objective.base import DataSurface, surface_of
 from penreg.penalties.tcs import tcs_terms
 from penreg.solvers import linalg
-from penreg.solvers.base import Method
+from penreg.solvers.base import Solver
 from penreg.solvers.solutions import Solutions
 from penreg.solvers.tcs import likelihood as tcs
 from penreg.tuning import grid
@@ -18,7 +18,7 @@ from penreg.tuning import grid
 _GRID_LENGTH = 40
 
 
-class TCSLikelihood(Method):
+class TCSLikelihood(Solver):
     selects = False
 
     @cached_property
@@ -42,19 +42,22 @@ class TCSLikelihood(Method):
         return errors
 
     def default_lams(self) -> Array:
-        if grid.has_nothing_to_select(self.problem, self.shrinkage):
+        if grid.has_nothing_to_select(self.problem, self.penalty_term):
             return np.ones(1)
-        penalized = self.problem.factors > 0
-        z = np.abs(self.problem.unpenalized.coef / self.errors)[penalized] / self.problem.factors[penalized]
+        penalized = self.problem.penalty_weights > 0
+        z = (
+            np.abs(self.problem.unpenalized.coef / self.errors)[penalized]
+            / self.problem.penalty_weights[penalized]
+        )
         return np.geomspace(np.clip(1.5 * z.max(), 6, 100), 0.05, grid.GRID_LENGTH)
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
         problem = self.problem
         for some in self._batches(lams):
-            levels = self.shrinkage.levels(some)
+            block_lams = self.penalty_term.block_lams(some)
             errors, target = self.errors, 1e-2 * self.target
             solved = tcs.maximize_likelihood(
-                problem, surface_of(problem), errors, levels, target, self.maxiter
+                problem, surface_of(problem), errors, block_lams, target, self.maxiter
             )
             yield Solutions(some, np.arange(problem.X.p), *solved)
 
@@ -63,10 +66,10 @@ class TCSLikelihood(Method):
         values = surface_of(self.problem).evaluate(coefs)[0]
         share = np.array([[loss.likelihood_scale(value) / loss.total] for value in values])
         mu = np.maximum(np.abs(coefs) / self.errors, 1e-6)
-        return share * tcs_terms(mu, self.shrinkage.levels(lams))[1] / (mu * self.errors**2)
+        return share * tcs_terms(mu, self.penalty_term.block_lams(lams))[1] / (mu * self.errors**2)
 
 
-class TCSCoordinatewise(Method):
+class TCSCoordinatewise(Solver):
     """A fixed recipe, not the minimum of an objective, so it has no optimality to report."""
 
     penalty: Any
@@ -77,14 +80,14 @@ class TCSCoordinatewise(Method):
 
     def default_lams(self) -> Array:
         problem = self.problem
-        if grid.has_nothing_to_select(problem, self.shrinkage):
+        if grid.has_nothing_to_select(problem, self.penalty_term):
             return np.ones(1)
-        penalized = (problem.factors > 0) & ~problem.held
+        penalized = (problem.penalty_weights > 0) & ~problem.fixed_at_zero
         squares = problem.X.squared_norms(problem.loss.weights)[penalized]
         explained = problem.null_pull[penalized] ** 2 / (2 * problem.null.value * squares)
         z = (
             np.sqrt(problem.loss.nobs * explained / np.maximum(1 - explained, 1e-4))
-            / problem.factors[penalized]
+            / problem.penalty_weights[penalized]
         )
         lowest = 1.5 if problem.can_interpolate else 0.2
         return np.geomspace(max(1.01 * z.max(), 6.0), lowest, _GRID_LENGTH)
@@ -102,4 +105,4 @@ class TCSCoordinatewise(Method):
         """The ridge weights that would make these coefficients stationary."""
         gradients = DataSurface(self.problem).evaluate(coefs)[1]
         implied = np.divide(-gradients, coefs, out=np.zeros_like(coefs), where=coefs != 0)
-        return np.abs(implied) * (self.problem.factors > 0)
+        return np.abs(implied) * (self.problem.penalty_weights > 0)

@@ -15,7 +15,7 @@ _KNOTS = 1024
 
 
 def maximize_likelihood(
-    problem: Problem, surface: Surface, errors: Array, levels: Array, target: float, maxiter: int
+    problem: Problem, surface: Surface, errors: Array, block_lams: Array, target: float, maxiter: int
 ) -> tuple[Array, Array, Array, Array]:
     """Newton's method from the ordinary fit, whose standard errors are `errors`; a row for each fit.
 
@@ -32,11 +32,11 @@ def maximize_likelihood(
         objective = loss.misfit(values) / 2 + penalty.sum(axis=1)
         return objective, values, gradients + share * slope / errors, share * bend / errors**2
 
-    coefs = np.tile(problem.unpenalized.coef, (len(levels), 1))
+    coefs = np.tile(problem.unpenalized.coef, (len(block_lams), 1))
     kept = np.broadcast_to(problem.unpenalized.coef != 0, coefs.shape)
-    state = assess(coefs, levels)
+    state = assess(coefs, block_lams)
     objective, values, gradients, bends = state
-    steps, stalled = np.zeros(len(levels), dtype=int), np.zeros(len(levels), dtype=bool)
+    steps, stalled = np.zeros(len(block_lams), dtype=int), np.zeros(len(block_lams), dtype=bool)
     while True:
         violations = np.abs(gradients * kept).max(axis=1)
         fits = np.flatnonzero((violations > target) & (steps < maxiter) & ~stalled)
@@ -51,7 +51,7 @@ def maximize_likelihood(
         gain = np.vecdot(step, multiply(hessians, step)) / np.maximum(values[fits], 1e-300)
         steps[fits] += 1
         for _ in range(40):
-            trial = assess(coefs[fits] + step, levels[fits])
+            trial = assess(coefs[fits] + step, block_lams[fits])
             better = (trial[0] <= objective[fits]) | (gain < 1e-12)
             coefs[fits[better]] += step[better]
             for array, new in zip(state, trial):
@@ -85,12 +85,12 @@ def coordinate_wise(problem: Problem, lams: Array, thresholded: bool) -> Array:
     through_free = np.linalg.lstsq(fixed, Z)[0]
     columns = np.ascontiguousarray((Z - fixed @ through_free).T)
     response = -loss.evaluate(problem.null.eta)[1] / root
-    factors, table_of = np.unique(problem.factors[shrunk], return_inverse=True)
+    penalty_weights, table_of = np.unique(problem.penalty_weights[shrunk], return_inverse=True)
     coefs = np.tile(problem.null.coef, (len(lams), 1))
     for coef, lam in zip(coefs, lams):
-        levels = lam * factors
-        tables = np.array([_rule_table(float(level)) for level in levels]).reshape(-1, 3, _KNOTS)
-        cutoffs = levels if thresholded else np.zeros_like(levels)
+        block_lams = lam * penalty_weights
+        tables = np.array([_rule_table(float(level)) for level in block_lams]).reshape(-1, 3, _KNOTS)
+        cutoffs = block_lams if thresholded else np.zeros_like(block_lams)
         df = max(loss.nobs - len(free) - 1, 1.0)
         coef[shrunk] = sweep_until_done(
             columns, response, df, tables, cutoffs, table_of, SWEEPS, FINAL_SWEEPS
