@@ -8,8 +8,7 @@ import numpy as np
 from penreg._messages import number
 from penreg._typing import Array
 from penreg.penalties import Penalty
-from penreg.penalties.adaptive import Reweighted
-from penreg.penalties.names import as_penalty
+from penreg.penalties.base import as_penalty
 from penreg.report import plots
 
 __all__ = ["bayes_risk", "check_penalty", "plot_penalties", "plot_rules", "risk"]
@@ -86,7 +85,7 @@ def check_penalty(penalty: str | Penalty, lam: float = 1.0) -> Properties:
     """
     chosen, lam = as_penalty(penalty), number("lam", lam, 0)
     size = max(lam, np.sqrt(lam), 1.0)
-    if isinstance(chosen, Reweighted):  # the weight 1 / |z|^gamma falls as z grows
+    if chosen._needs().first_fit_weights:  # the weight 1 / |z|^gamma falls as z grows
         unbiased = True
     else:
         far, further = chosen.derivative(np.array([1e4, 1e8]) * size, lam)

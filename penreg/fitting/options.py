@@ -11,7 +11,6 @@ from penreg._messages import choose, flag, number, unknown, warn, whole_number
 from penreg.inference.covariance import COV_TYPES, CovarianceSpec
 from penreg.inference.independence import is_a_small_table, matched_sets
 from penreg.losses.base import Loss
-from penreg.penalties import TCS
 from penreg.solvers.choose import SolverSettings, resolve_method
 from penreg.tuning.criteria import CRITERIA
 from penreg.tuning.cross_validation import Folds, Holdout
@@ -68,7 +67,7 @@ def procedure_of(
         observations = model._other_rows(lam)
         rule = Holdout(observations.X, model._held_out_loss(observations), observations)
     elif isinstance(lam, PriorRule):
-        if isinstance(model.penalty, TCS):
+        if settings.method.startswith("tcs"):
             raise ValueError(
                 "PriorRule does not apply to TCS, whose lambda is a critical value; use lam='cv'."
             )

@@ -10,8 +10,8 @@ import patsy
 from statsmodels.genmod import families
 from statsmodels.robust import norms
 
-from penreg import penalties
 from penreg.design.formula.outside import Importable, with_imports
+from penreg.penalties.base import BUILT_IN, Penalty
 
 _CONTRASTS = (patsy.Treatment, patsy.Sum, patsy.Helmert, patsy.Diff, patsy.Poly, patsy.ContrastMatrix)
 _FORMAT_1_TRANSFORMS = {
@@ -38,7 +38,7 @@ class PatsyState(NamedTuple):
 @cache
 def _constructible() -> dict[str, type]:
     """Penalties, families, links and norms, by the address that a file gives them."""
-    found = {f"penreg:{name}": getattr(penalties, name) for name in penalties.__all__ if name != "Penalty"}
+    found: dict[str, type] = {f"penreg:{kind.__name__}": kind for kind in BUILT_IN.values()}
     for module, base in (
         (families.family, families.Family),
         (families.links, families.links.Link),
@@ -63,7 +63,7 @@ def constructor_of(thing: Any) -> tuple[str, dict[str, Any]] | None:
     address = next((address for address, listed in _constructible().items() if listed is kind), None)
     if address is None:
         return None
-    if isinstance(thing, penalties.Penalty):
+    if isinstance(thing, Penalty):
         return address, thing._settings()
     parameters = inspect.signature(kind).parameters
     arguments = {name: getattr(thing, name) for name in parameters if hasattr(thing, name)}
@@ -112,7 +112,7 @@ def contrast(name: str, attributes: dict[str, Any]) -> Any:
     raise _refusal(name)
 
 
-class _PostponedPenalty(penalties.Penalty):
+class _PostponedPenalty(Penalty):
     """Becomes the user's own penalty when it is first used; only then is its module imported."""
 
     def __init__(self, address: str, attributes: dict[str, Any]) -> None:
@@ -139,10 +139,7 @@ class _PostponedPenalty(penalties.Penalty):
 
 def _own_penalty_class(address: str) -> type:
     kind = Importable(address).imported()
-    if (
-        not (isinstance(kind, type) and issubclass(kind, penalties.Penalty))
-        or kind in _constructible().values()
-    ):
+    if not (isinstance(kind, type) and issubclass(kind, Penalty)) or kind in _constructible().values():
         raise _refusal(address)
     return kind
 

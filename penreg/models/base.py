@@ -23,8 +23,8 @@ from penreg.fitting import options
 from penreg.inference.independence import Spread, spread_of_counts
 from penreg.losses.base import Loss
 from penreg.objective.matrix import Matrix
-from penreg.penalties import TCS, Lq, Penalty
-from penreg.penalties.names import as_penalty
+from penreg.penalties import Penalty
+from penreg.penalties.base import as_penalty
 from penreg.results.base import PenalizedResults, PenalizedResultsWrapper, results_of
 from penreg.results.path import Path
 from penreg.solvers.problem import LARGEST_RANK_CHECK
@@ -80,7 +80,7 @@ class PenalizedModel(LikelihoodModel):
     ) -> None:
         reject_unknown(others, (*_SHARED_ARGUMENTS, *self._own_arguments))
         chosen = as_penalty(penalty)
-        if penalty_groups is not None and not chosen._has_group_form:
+        if penalty_groups is not None and not chosen._candidates()[0]._needs().has_group_form:
             raise ValueError(
                 f"{chosen!r} has no group form. With penalty_groups use 'scad', 'mcp' or 'lasso'."
             )
@@ -195,11 +195,7 @@ class PenalizedModel(LikelihoodModel):
     @cached_property
     def _sample(self) -> Sample:
         observations, rows = self._data.weighted()
-        # Between two copies of a column only a purely sparse penalty is indifferent.
-        hold_copies = not isinstance(self.penalty, TCS) and all(
-            getattr(each, "l1_ratio", 1) == 1 and not (isinstance(each, Lq) and each.q > 1)
-            for each in self.penalty._candidates()
-        )
+        hold_copies = not any(each._needs().shares_among_copies for each in self.penalty._candidates())
         columns, outcomes = len(self._schema.names), len(rows) * (1 + ("trials" in observations.arrays))
         if self.firth and columns > min(outcomes, LARGEST_RANK_CHECK):
             raise ValueError(

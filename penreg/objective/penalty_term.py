@@ -1,12 +1,13 @@
 """A penalty laid over the blocks of one problem, and the stationarity conditions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.blocks import Blocks
-from penreg.penalties import Penalty
+from penreg.penalties.base import Needs, Penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,15 @@ class PenaltyTerm:
     fixed_at_zero: Array
     signs: Array | None = None  # the only sign each column may take; 0 allows both
     multiplier: float = 1.0
+
+    @cached_property
+    def needs(self) -> Needs:
+        return self.penalty._needs()
+
+    @property
+    def penalized(self) -> Array:
+        """Which blocks can be selected."""
+        return (self.penalty_weights > 0) & ~self.fixed_at_zero
 
     def block_lams(self, lams: Array) -> Array:
         return np.multiply.outer(lams, self.penalty_weights)

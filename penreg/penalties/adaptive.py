@@ -1,6 +1,7 @@
 """Lassos whose weights come from a first, unpenalized estimate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from penreg._messages import number
 from penreg._typing import Array
-from penreg.penalties.base import sizes, tunable
+from penreg.penalties.base import Needs, sizes, tunable
 from penreg.penalties.piecewise import ConvexPenalty
 
 
@@ -16,7 +17,9 @@ class Reweighted(ConvexPenalty):
     """p(t) = lam * t / |initial|^gamma."""
 
     gamma: Any = 1.0
-    _keeps_signs = False
+
+    def _needs(self) -> Needs:
+        return replace(super()._needs(), first_fit_weights=self._weights)
 
     def _weights(self, initial: ArrayLike) -> Array:
         """Capped, so that a first estimate of 0 gives no 0 * inf."""
@@ -38,6 +41,7 @@ class Reweighted(ConvexPenalty):
 class AdaptiveLasso(Reweighted):
     """Zou's adaptive lasso: weights 1 / |b0|^gamma from the unpenalized estimate b0."""
 
+    _name = "adaptive_lasso"
     _parameters = ("gamma",)
 
     def __init__(self, gamma: float | Sequence[float] = 1) -> None:
@@ -47,5 +51,7 @@ class AdaptiveLasso(Reweighted):
 class Garrote(Reweighted):
     """Breiman's nonnegative garrote: b = c * b0 with c >= 0, at the penalty lam * sum(c)."""
 
-    _keeps_signs = True
-    _has_group_form = False
+    _name = "garrote"
+
+    def _needs(self) -> Needs:
+        return replace(super()._needs(), keeps_signs=True, has_group_form=False)

@@ -4,14 +4,16 @@ import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from penreg._messages import choose
 from penreg._typing import Array
 
-Tunable = float | tuple[float, ...]
+BUILT_IN: dict[str, type["Penalty"]] = {}  # by name; a class of the package enters by setting `_name`
 
 
 def tunable(given: Any, check: Callable[[Any], float]) -> Any:
@@ -28,6 +30,24 @@ def sizes(theta: ArrayLike) -> Array:
     return np.abs(np.asarray(theta, dtype=float))
 
 
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """What a penalty declares of itself. The rest of the package asks this, and never the penalty's class."""
+
+    selects: bool  # it sets coefficients to zero
+    convex: bool = False
+    has_group_form: bool = True
+    shares_among_copies: bool = False  # between two copies of a column only a sparse penalty is indifferent
+    table: Array | None = None  # its pieces if it is piecewise quadratic, which coordinate descent needs
+    sparse_share: float = 1.0  # the share of lambda that is not a ridge
+    takes_a_ridge: bool = False  # it lets large coefficients go, unless it is given an `l1_ratio`
+    empty_margin: float = 1e3  # if it never selects, the grid starts at this multiple of the lasso's top
+    first_fit_weights: Callable[[Array], Array] | None = None  # of lambda, from an unpenalized fit's sizes
+    keeps_signs: bool = False  # of that fit
+    exponent: float | None = None  # the q of lam * t^q; up to 1, the default is the one-step estimator
+    lam_is_critical_value: bool = False  # of z, as in TCS, which is on the log-likelihood's scale
+
+
 class Penalty(ABC):
     """A penalty p(|theta|; lam).
 
@@ -35,9 +55,13 @@ class Penalty(ABC):
     It can then be fitted by LQA.
     """
 
-    _parameters: tuple[str, ...] = ()
-    _has_group_form = True
-    _convex = False
+    _name: ClassVar[str]
+    _parameters: ClassVar[tuple[str, ...]] = ()  # the attributes that are printed, saved and tuned
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_name" in vars(cls) and cls.__module__.startswith("penreg."):
+            BUILT_IN[cls._name] = cls
 
     @abstractmethod
     def value(self, theta: ArrayLike, lam: Any) -> Array:
@@ -73,6 +97,11 @@ class Penalty(ABC):
 
     def __hash__(self) -> int:
         return hash(type(self))
+
+    def _needs(self) -> Needs:
+        """For one value of each parameter; see `_candidates`."""
+        selects = bool(self.derivative(np.zeros(1), 1.0)[0] > 0)
+        return Needs(selects, shares_among_copies=getattr(self, "l1_ratio", 1) != 1)
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._parameters}
@@ -110,3 +139,14 @@ class Penalty(ABC):
                 slope[here] = self.derivative(at, float(one_lam))
                 bend[here] = (self.derivative(at + step, float(one_lam)) - slope[here]) / step
         return value, slope, np.where(np.isfinite(bend), bend, 0.0)
+
+
+def as_penalty(penalty: str | Penalty) -> Penalty:
+    """A penalty of our own, so that later changes to the caller's object change no model."""
+    if isinstance(penalty, Penalty):
+        return copy.copy(penalty)
+    if isinstance(penalty, type) and issubclass(penalty, Penalty):
+        raise TypeError(f"penalty must be an object, not a class: write {penalty.__name__}(...).")
+    if isinstance(penalty, str) and penalty.lower() == "lq":
+        raise ValueError("The Lq penalty needs its exponent: write penalty=penreg.Lq(0.5).")
+    return BUILT_IN[choose("penalty", penalty, [name for name in BUILT_IN if name != "lq"])]()

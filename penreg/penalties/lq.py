@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from penreg._messages import number
 from penreg._typing import Array
-from penreg.penalties.base import Penalty, sizes, tunable
+from penreg.penalties.base import Needs, Penalty, sizes, tunable
 
 
-def _exponent(value: Any) -> float:
+def _checked_q(value: Any) -> float:
     number("q", value, 0)
     return number("q", value, 0, 2, closed=True)
 
@@ -19,10 +19,15 @@ def _exponent(value: Any) -> float:
 class Lq(Penalty):
     """p(t) = lam * t^q, for 0 < q <= 2. It selects variables where q <= 1."""
 
+    _name = "lq"
     _parameters = ("q",)
 
     def __init__(self, q: float | Sequence[float]) -> None:
-        self.q = tunable(q, _exponent)
+        self.q = tunable(q, _checked_q)
+
+    def _needs(self) -> Needs:
+        q = self._single("q")
+        return Needs(selects=q <= 1, shares_among_copies=q > 1, exponent=q)
 
     def value(self, theta: ArrayLike, lam: Any) -> Array:
         """lam * |theta|^q."""

@@ -2,22 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from penreg._messages import number
 from penreg._typing import Array
-from penreg.penalties.base import Penalty, sizes, tunable
+from penreg.penalties.base import Needs, Penalty, sizes, tunable
 
 Pieces = tuple[tuple[float, float, float], ...]
-_ONE_SLOPE: Pieces = ((0.0, 1.0, 0.0),)
 
 
 @lru_cache(maxsize=256)
 def _tabulate(pieces: Pieces) -> Array:
+    """Rows: knot, slope, bend, and the constant (times m^2) that joins the pieces."""
     knot, slope, bend = np.array(pieces).T
     jump = -np.diff(slope) * knot[1:] - np.diff(bend) * knot[1:] ** 2 / 2
     return np.array([knot, slope, bend, np.concatenate([[0.0], np.cumsum(jump)])])
@@ -38,9 +39,15 @@ class PiecewiseQuadratic(Penalty):
     @abstractmethod
     def _pieces(self) -> Pieces: ...
 
-    def _table(self) -> Array:
-        """Rows: knot, slope, bend, and the constant (times m^2) that joins the pieces."""
-        return _tabulate(self._pieces())
+    def _needs(self) -> Needs:
+        needs = replace(super()._needs(), empty_margin=1.0)  # the grid's top allows for the ridge already
+        if not self._is_built_in():  # a user's subclass may no longer follow the pieces
+            return needs
+        pieces, ratio = self._pieces(), self.l1_ratio
+        return replace(
+            needs, convex=len(pieces) == 1, table=_tabulate(pieces), sparse_share=ratio,
+            takes_a_ridge=type(self) in (SCAD, MCP) and ratio == 1,
+        )  # fmt: skip
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()
@@ -50,7 +57,7 @@ class PiecewiseQuadratic(Penalty):
 
     def _evaluate(self, size: Array, lam: Any) -> tuple[Array, Array, Array]:
         ratio = self._single("l1_ratio")
-        knots, slopes, bends, constants = self._table()
+        knots, slopes, bends, constants = _tabulate(self._pieces())
         sparse_lam = lam if ratio == 1 else ratio * lam
         piece = np.zeros(np.broadcast_shapes(size.shape, np.shape(lam)), dtype=np.intp)
         for knot in knots[1:]:
@@ -77,7 +84,7 @@ class PiecewiseQuadratic(Penalty):
         if not self._is_built_in():
             return super().threshold(z, lam)
         size, ratio = sizes(z), self._single("l1_ratio")
-        knots, slopes, bends, _ = self._table()
+        knots, slopes, bends, _ = _tabulate(self._pieces())
         best, lowest = np.zeros_like(size * lam), size**2 / 2
         ends = [*(knot * ratio * lam for knot in knots[1:]), np.inf]
         for knot, end, slope, bend in zip(knots, ends, slopes, bends):
@@ -93,6 +100,7 @@ class PiecewiseQuadratic(Penalty):
 class SCAD(PiecewiseQuadratic):
     """Fan and Li's penalty: p'(t) = lam up to lam, falling linearly to 0 at a * lam."""
 
+    _name = "scad"
     _parameters = ("a", "l1_ratio")
 
     def __init__(self, a: float | Sequence[float] = 3.7, l1_ratio: float | Sequence[float] = 1.0) -> None:
@@ -104,9 +112,39 @@ class SCAD(PiecewiseQuadratic):
         return (0.0, 1.0, 0.0), (1.0, a / (a - 1), -1 / (a - 1)), (a, 0.0, 0.0)
 
 
+class ConvexPenalty(PiecewiseQuadratic):
+    def _pieces(self) -> Pieces:
+        return ((0.0, 1.0, 0.0),)
+
+
+class Lasso(ConvexPenalty):
+    """p(t) = lam * t."""
+
+    _name = "lasso"
+
+
+class Hard(PiecewiseQuadratic):
+    """p'(t) = max(lam - t, 0), whose rule keeps z where |z| > lam."""
+
+    _name = "hard"
+
+    def _pieces(self) -> Pieces:
+        return (0.0, 1.0, -1.0), (1.0, 0.0, 0.0)
+
+
+class ClippedL1(PiecewiseQuadratic):
+    """p(t) = lam * min(t, lam)."""
+
+    _name = "clipped_l1"
+
+    def _pieces(self) -> Pieces:
+        return (0.0, 1.0, 0.0), (1.0, 0.0, 0.0)
+
+
 class MCP(PiecewiseQuadratic):
     """The minimax concave penalty: p'(t) = max(lam - t / gamma, 0)."""
 
+    _name = "mcp"
     _parameters = ("gamma", "l1_ratio")
 
     def __init__(self, gamma: float | Sequence[float] = 3, l1_ratio: float | Sequence[float] = 1.0) -> None:
@@ -118,46 +156,18 @@ class MCP(PiecewiseQuadratic):
         return (0.0, 1.0, -1 / gamma), (gamma, 0.0, 0.0)
 
 
-class Hard(PiecewiseQuadratic):
-    """p'(t) = max(lam - t, 0), whose rule keeps z where |z| > lam."""
-
-    def _pieces(self) -> Pieces:
-        return (0.0, 1.0, -1.0), (1.0, 0.0, 0.0)
-
-
-class ClippedL1(PiecewiseQuadratic):
-    """p(t) = lam * min(t, lam)."""
-
-    def _pieces(self) -> Pieces:
-        return (0.0, 1.0, 0.0), (1.0, 0.0, 0.0)
-
-
-class ConvexPenalty(PiecewiseQuadratic):
-    _convex = True
-
-    def _pieces(self) -> Pieces:
-        return _ONE_SLOPE
-
-
-class Lasso(ConvexPenalty):
-    """p(t) = lam * t."""
-
-
 class Ridge(ConvexPenalty):
     """p(t) = lam * t^2 / 2."""
 
+    _name = "ridge"
     l1_ratio = 0.0
 
 
 class ElasticNet(ConvexPenalty):
     """p(t) = lam * (l1_ratio * t + (1 - l1_ratio) * t^2 / 2)."""
 
+    _name = "elastic_net"
     _parameters = ("l1_ratio",)
 
     def __init__(self, l1_ratio: float | Sequence[float] = 0.5) -> None:
         self.l1_ratio = _l1_ratio(l1_ratio)
-
-
-def follows_its_pieces(penalty: Penalty) -> TypeGuard[PiecewiseQuadratic]:
-    """Whether the knots and slopes describe the penalty; a user's subclass may have overridden them."""
-    return isinstance(penalty, PiecewiseQuadratic) and penalty._is_built_in()

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, ndtri
 
 from penreg._messages import flag, number
 from penreg._typing import Array
-from penreg.penalties.base import Penalty, sizes
+from penreg.penalties.base import Needs, Penalty, sizes
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -41,10 +41,15 @@ class TCS(Penalty):
     `lam` is dropped; otherwise it is only shrunk.
     """
 
-    _has_group_form = False
+    _name = "tcs"
 
     def __init__(self, threshold: bool = False) -> None:
         self.thresholded = flag("threshold", threshold)
+
+    def _needs(self) -> Needs:
+        return Needs(
+            self.thresholded, has_group_form=False, shares_among_copies=True, lam_is_critical_value=True
+        )
 
     def _settings(self) -> dict[str, Any]:
         return {"threshold": self.thresholded}

@@ -13,7 +13,6 @@ from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.drawing import counted, draw_all, drawn_units
 from penreg.inference.resampling import half_sample_counts
-from penreg.penalties.piecewise import follows_its_pieces
 from penreg.report import plots
 from penreg.report.estimates import MOST_ROWS, labelled, rows_to_show, written
 from penreg.report.table import Table
@@ -136,7 +135,7 @@ def stability_selection(
         if size is None
         else whole_number("size", size, 1)
     )
-    if settings.method == "lqa" and follows_its_pieces(settings.penalty):
+    if settings.method == "lqa" and settings.penalty._needs().table is not None:
         # Half the rows may not give an unpenalized start.
         settings = replace(settings, method="cd", maxiter=None)
     statistic = partial(_first_on_path, replace(sample), settings, owner, size)

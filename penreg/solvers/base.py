@@ -10,8 +10,7 @@ import numpy as np
 from penreg._progress import Progress
 from penreg._typing import Array
 from penreg.objective.penalty_term import PenaltyTerm
-from penreg.penalties import Lq, Penalty
-from penreg.penalties.adaptive import Reweighted
+from penreg.penalties import Penalty
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions, join, saturation
@@ -41,19 +40,17 @@ class Solver(ABC):
     @property
     def selects(self) -> bool:
         """Whether coefficients are dropped by design."""
-        if isinstance(self.penalty, Lq):
-            return self.penalty.q <= 1
-        return bool(self.penalty.derivative(np.zeros(1), 1.0)[0] > 0)
+        return self.penalty_term.needs.selects
 
     @cached_property
     def penalty_term(self) -> PenaltyTerm:
-        problem, penalty = self.problem, self.penalty
+        problem, penalty, needs = self.problem, self.penalty, self.penalty._needs()
         penalty_weights, fixed_at_zero, signs = problem.penalty_weights, problem.fixed_at_zero, None
-        if isinstance(penalty, Reweighted):
+        if needs.first_fit_weights:
             first = problem.blocks.norms(problem.start.coef)
             fixed_at_zero = fixed_at_zero | ((first == 0) & (penalty_weights > 0))
-            penalty_weights = penalty_weights * penalty._weights(np.where(first > 0, first, 1.0))
-            if penalty._keeps_signs:
+            penalty_weights = penalty_weights * needs.first_fit_weights(np.where(first > 0, first, 1.0))
+            if needs.keeps_signs:
                 signs = np.sign(problem.start.coef) * (penalty_weights > 0)
         dispersion = problem.loss.likelihood_scale(problem.start.value) if self.on_likelihood_scale else 1.0
         if self.on_likelihood_scale:

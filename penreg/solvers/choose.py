@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from penreg._messages import choose
-from penreg.penalties import TCS, Lq, Penalty
-from penreg.penalties.piecewise import follows_its_pieces
+from penreg.penalties import Penalty
 from penreg.solvers import base as methods
 from penreg.solvers.cd.solver import CoordinateDescent
 from penreg.solvers.lqa.solver import LQA, KStep, OneStep
@@ -42,12 +41,13 @@ class SolverSettings:
 
 def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rule: bool = False) -> str:
     method = choose("method", method, ("auto", "lqa", "cd", "onestep"))
-    if isinstance(penalty, TCS):
+    needs = [each._needs() for each in penalty._candidates()]
+    if needs[0].lam_is_critical_value:
         return _tcs_method(method, penalty, problem)
-    has_kernel = follows_its_pieces(penalty)
+    has_kernel = needs[0].table is not None
     p = problem.n_predictors
     if method == "auto":
-        if by_prior_rule or (isinstance(penalty, Lq) and max(_exponents(penalty)) <= 1):
+        if by_prior_rule or all(each.exponent is not None and each.selects for each in needs):
             method = "onestep"
         else:
             method = "lqa" if not has_kernel or p <= min(200, problem.loss.nobs / 2) else "cd"
@@ -61,14 +61,10 @@ def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rul
     return method
 
 
-def _exponents(penalty: Lq) -> tuple[float, ...]:
-    return penalty.q if isinstance(penalty.q, tuple) else (penalty.q,)
-
-
-def _tcs_method(method: str, penalty: TCS, problem: Problem) -> str:
-    if method == "onestep" or (method == "lqa" and penalty.thresholded):
+def _tcs_method(method: str, penalty: Penalty, problem: Problem) -> str:
+    if method == "onestep" or (method == "lqa" and penalty._needs().selects):
         raise ValueError(f"{penalty!r} cannot be fitted by method={method!r}; use method='auto'.")
-    if method == "lqa" or (method == "auto" and not penalty.thresholded and not problem.can_interpolate):
+    if method == "lqa" or (method == "auto" and not penalty._needs().selects and not problem.can_interpolate):
         return "tcs"
     if not problem.loss.quadratic or problem.X.is_sparse:
         raise ValueError(

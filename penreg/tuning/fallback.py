@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from penreg._typing import Array
-from penreg.penalties import MCP, SCAD
 from penreg.solvers.choose import SolverSettings
 from penreg.solvers.problem import Problem
 from penreg.tuning.criteria import Criteria
@@ -75,7 +74,7 @@ def _why_gcv_fails(tuned: TunedFit) -> str:
 
 def _with_ridge(settings: SolverSettings) -> SolverSettings:
     penalty = settings.penalty
-    if type(penalty) not in (SCAD, MCP) or penalty._settings().get("l1_ratio", 1) != 1:
+    if not all(each._needs().takes_a_ridge for each in penalty._candidates()):
         return settings
     return replace(settings, penalty=type(penalty)(**penalty._settings() | {"l1_ratio": _L1_RATIO}))
 

@@ -34,10 +34,6 @@ def has_nothing_to_select(problem: Problem, penalty_term: PenaltyTerm) -> bool:
     return not problem.null_pull[_penalized(penalty_term)].any()
 
 
-def _l1_ratio(penalty_term: PenaltyTerm) -> float:
-    return getattr(penalty_term.penalty, "l1_ratio", 1.0) if penalty_term.penalty._is_built_in() else 1.0
-
-
 def _stiff_lams(problem: Problem, penalty_term: PenaltyTerm) -> Array:
     """For each penalized block, the lambda at which a ridge is as stiff as the data."""
     penalized, blocks = _penalized(penalty_term), problem.blocks
@@ -48,7 +44,7 @@ def _stiff_lams(problem: Problem, penalty_term: PenaltyTerm) -> Array:
 
 def stationary_top(problem: Problem, penalty_term: PenaltyTerm) -> float:
     """The least lambda at which the empty model is stationary; for a ridge, one where it nearly is."""
-    penalized, ratio = _penalized(penalty_term), _l1_ratio(penalty_term)
+    penalized, ratio = _penalized(penalty_term), penalty_term.needs.sparse_share
     top = float(
         (penalty_term.pull(problem.null.gradient)[penalized] / penalty_term.penalty_weights[penalized]).max(
             initial=0
@@ -94,7 +90,7 @@ def _negligible_lam(problem: Problem, penalty_term: PenaltyTerm) -> float:
 
 
 def bottom(problem: Problem, penalty_term: PenaltyTerm, top: float) -> float:
-    ratio, penalized = _l1_ratio(penalty_term), _penalized(penalty_term)
+    ratio, penalized = penalty_term.needs.sparse_share, _penalized(penalty_term)
     share = 1e-2 if problem.can_interpolate else 1e-3
     lam = share * top
     if ratio > 0:  # one lightly penalized column must not lift the whole grid

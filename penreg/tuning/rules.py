@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from penreg._messages import choose, whole_number
-from penreg.penalties import Lq, Penalty
+from penreg.penalties import Penalty
 
 
 class CV:
@@ -60,11 +60,10 @@ def prior_lam(rule: str, penalty: Penalty, n: float) -> float | None:
     """None where the rule does not apply to this q."""
     if rule == "theta1":
         return 1 / (math.sqrt(n) * math.log(1 + n))
-    if not isinstance(penalty, Lq):
+    if (q := penalty._needs().exponent) is None:
         raise ValueError(
             f"PriorRule({rule!r}) takes its exponent from penalty=Lq(q); otherwise use 'theta1'."
         )
-    q = penalty.q
     if q >= (0.5 if rule == "alpha1" else 1):
         return None
     return n ** ((q if rule == "alpha1" else q * (1 - q / 2)) - 1)

@@ -1,6 +1,6 @@
 """Compiled coordinate descent on a quadratic model plus a piecewise quadratic penalty.
 
-`table` is PiecewiseQuadratic._table(). Block g holds the columns starts[g]:starts[g + 1], and has
+`table` is the penalty's `Needs.table`. Block g holds the columns starts[g]:starts[g + 1], and has
 the lambda `lam[g]` for its sparse part and the ridge weight `ridge[g]`. `signs` restricts single columns.
 """
 

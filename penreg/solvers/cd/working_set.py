@@ -1,7 +1,6 @@
 """Coordinate descent on the few blocks that can matter at the next lambdas."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
@@ -35,9 +34,10 @@ class WorkingSet(ABC):
             None if penalty_term.signs is None else self.signs,
             penalty_term.multiplier,
         )
-        penalty: Any = penalty_term.penalty
-        self.table = penalty._table() * np.array([[1.0], *[[penalty_term.multiplier]] * 3])
-        self.sparse_share = float(penalty.l1_ratio)
+        needs = penalty_term.needs
+        assert needs.table is not None
+        self.table = needs.table * np.array([[1.0], *[[penalty_term.multiplier]] * 3])
+        self.sparse_share = float(needs.sparse_share)
         self.ridge_share = (1 - self.sparse_share) * penalty_term.multiplier
         self._modelled = False
 

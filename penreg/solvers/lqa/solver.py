@@ -10,7 +10,6 @@ from penreg._typing import Array
 from penreg.objective.base import DataSurface, QuadraticSurface, Surface, surface_of
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.penalties import Lasso
-from penreg.penalties.piecewise import PiecewiseQuadratic, follows_its_pieces
 from penreg.solvers.base import Solver
 from penreg.solvers.lqa.batch import Batch
 from penreg.solvers.lqa.finish import finish
@@ -34,11 +33,11 @@ class LQA(Solver):
     def _top(self) -> float:
         top = super()._top()
         if not self.selects:
-            return top if isinstance(self.penalty, PiecewiseQuadratic) else 1e3 * top
-        if follows_its_pieces(self.penalty):
+            return self.penalty_term.needs.empty_margin * top
+        if self.penalty_term.needs.table is not None:
             # From the unpenalized fit, a concave penalty may hold on to coefficients above this lambda.
-            convex = self.penalty._convex and self.problem.loss.convex
-            if convex or self.penalty.l1_ratio < 1e-3 or self._is_empty(np.array([top]))[0]:
+            convex = self.penalty_term.needs.convex and self.problem.loss.convex
+            if convex or self.penalty_term.needs.sparse_share < 1e-3 or self._is_empty(np.array([top]))[0]:
                 return top
         return grid.searched_top(self._is_empty, top)
 
