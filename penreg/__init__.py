@@ -3,7 +3,6 @@
 from penreg import datasets, simulation, theory
 from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning
 from penreg._version import __version__ as __version__
-from penreg.io.archive import load
 from penreg.models.cox import PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
@@ -25,6 +24,7 @@ from penreg.penalties import (
 )
 from penreg.penalties.tcs import winners_curse
 from penreg.report.compare import compare
+from penreg.results.base import load
 from penreg.tuning.rules import CV, PriorRule, Validation
 
 __all__ = [

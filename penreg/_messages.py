@@ -5,13 +5,17 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from inspect import currentframe
-from typing import Any
+from functools import wraps
+from inspect import currentframe, signature
+from typing import Any, ParamSpec, TypeVar
 
 from statsmodels.tools import sm_exceptions
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class PenregWarning(UserWarning):
@@ -77,6 +81,25 @@ def reject_unknown(given: Iterable[str], known: Sequence[str], what: str = "argu
     for name in given:
         if name not in known:
             raise TypeError(unknown(what, name, known))
+
+
+def lists_its_arguments(**hints: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """An unknown keyword gets an error with the known ones, or with its hint if it belongs elsewhere."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        known = [name for name in signature(function).parameters if name != "self"]
+
+        @wraps(function)
+        def checked(*args: P.args, **keywords: P.kwargs) -> R:
+            for name in hints.keys() & keywords.keys():
+                if keywords.pop(name) is not None:
+                    raise TypeError(hints[name])
+            reject_unknown(keywords, known)
+            return function(*args, **keywords)
+
+        return checked
+
+    return decorate
 
 
 def whole_number(what: str, value: Any, least: int) -> int:

@@ -5,9 +5,12 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 DELAY_SECONDS = 2.0
 _REPS_PER_TASK = 5
@@ -60,7 +63,7 @@ class Progress:
 _stop_requests: dict[int, threading.Event] = {}
 
 
-def _run_task(function: Callable[[Any], Any], task: Any, batch: int) -> Any:
+def _run_task(function: Callable[[Task], Result], task: Task, batch: int) -> Result:
     # Ctrl-C reaches only the main thread; worker threads learn of it through this event.
     before = getattr(_thread, "stop", None), getattr(_thread, "is_worker", False)
     _thread.stop, _thread.is_worker = before[0] or _stop_requests.get(batch), True
@@ -71,12 +74,12 @@ def _run_task(function: Callable[[Any], Any], task: Any, batch: int) -> Any:
 
 
 def parallel_map(
-    function: Callable[[Any], Any],
-    tasks: Sequence[Any],
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
     n_jobs: int | None,
     label: str,
     prefer: str = "processes",
-) -> list[Any]:
+) -> list[Result]:
     """`function` of every task, in order, on whichever joblib backend is active."""
     from joblib import Parallel, delayed
 
@@ -101,14 +104,14 @@ def parallel_map(
 
 
 def _run_reps(
-    function: Callable[[np.random.SeedSequence], Any], seeds: list[np.random.SeedSequence]
-) -> list[Any]:
+    function: Callable[[np.random.SeedSequence], Result], seeds: list[np.random.SeedSequence]
+) -> list[Result]:
     return [function(seed) for seed in seeds]
 
 
 def seeded_map(
-    function: Callable[[np.random.SeedSequence], Any], reps: int, seed: int, n_jobs: int | None, label: str
-) -> list[Any]:
+    function: Callable[[np.random.SeedSequence], Result], reps: int, seed: int, n_jobs: int | None, label: str
+) -> list[Result]:
     """`function` of each repetition's own seed, so that the outcomes do not depend on `n_jobs`."""
     seeds = np.random.SeedSequence(seed).spawn(reps)
     tasks = [seeds[first : first + _REPS_PER_TASK] for first in range(0, reps, _REPS_PER_TASK)]

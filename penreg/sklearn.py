@@ -1,5 +1,8 @@
 """scikit-learn estimators. The full penreg result of a fit is in `results_`."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +13,8 @@ from scipy.special import expit
 from penreg._typing import Array
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
-from penreg.tuning.rules import CV
+from penreg.solvers.base import DEFAULT_TOL
+from penreg.tuning.rules import CV, DEFAULT_FOLDS
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -28,13 +32,13 @@ class _Estimator(BaseEstimator):
         penalty: Any = "scad",
         *,
         lam: Any = "auto",
-        cv: Any = 5,
+        cv: Any = DEFAULT_FOLDS,
         method: str = "auto",
         fit_intercept: bool = True,
         standardize: bool = True,
         penalty_weights: Any = None,
         penalty_groups: Any = None,
-        tol: float = 1e-6,
+        tol: float = DEFAULT_TOL,
         n_jobs: int | None = None,
     ) -> None:
         self.penalty, self.lam, self.method, self.fit_intercept = penalty, lam, method, fit_intercept
@@ -59,7 +63,14 @@ class _Estimator(BaseEstimator):
         intercept = ["(Intercept)" if "Intercept" in names else "Intercept"] * self.fit_intercept
         return pd.DataFrame(exog, columns=intercept + names) if names else exog
 
-    def _fit(self, kind: Any, X: Any, y: Array, sample_weight: Any, **family: str) -> Array:
+    def _fit(
+        self,
+        kind: Callable[..., PenalizedOLS | PenalizedGLM],
+        X: Any,
+        y: Array,
+        sample_weight: Any,
+        **family: str,
+    ) -> Array:
         weights: dict[str, Array] = {}
         if sample_weight is not None:
             given = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
@@ -72,7 +83,7 @@ class _Estimator(BaseEstimator):
             penalty_weights=self.penalty_weights, penalty_groups=self.penalty_groups, **weights, **family,
         )  # fmt: skip
         if self.lam in ("auto", "cv"):
-            model._default_cv = CV(min(self.cv, X.shape[0]) if isinstance(self.cv, int) else self.cv)
+            model._data.default_cv = CV(min(self.cv, X.shape[0]) if isinstance(self.cv, int) else self.cv)
         self.results_ = model.fit(self.lam, method=self.method, tol=self.tol, n_jobs=self.n_jobs)
         self.lam_ = self.results_.lam
         return np.concatenate([[0.0] * (not self.fit_intercept), self.results_.params])

@@ -1,12 +1,14 @@
 """Section 2 of Fan and Li: thresholding rules, their risks, and what makes a good penalty."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from penreg._messages import number
-from penreg._typing import Array
+from penreg._typing import Array, Axes
 from penreg.penalties import Penalty
 from penreg.penalties.base import as_penalty
 from penreg.report import plots
@@ -110,7 +112,7 @@ def _grid(named: dict[str, tuple[Penalty, float]]) -> Array:
     return np.linspace(-5, 5, 1001) * max(lam for _, lam in named.values())
 
 
-def plot_penalties(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Any = None) -> Any:
+def plot_penalties(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Axes | None = None) -> Axes:
     """p(theta) for a list or dict of penalties; `lam` may be a dict by the same names."""
     theta = _grid(named := _named(penalties, lam))
     return plots.curves(
@@ -122,7 +124,7 @@ def plot_penalties(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Any = None) -
     )
 
 
-def plot_rules(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Any = None) -> Any:
+def plot_rules(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Axes | None = None) -> Axes:
     """The thresholding rules of a list or dict of penalties."""
     z = _grid(named := _named(penalties, lam))
     rules = {name: each.threshold(z, its_lam) for name, (each, its_lam) in named.items()}

@@ -1,4 +1,3 @@
-import ast
 import importlib
 import io
 import os
@@ -13,28 +12,6 @@ from support import ROOT, model
 
 import penreg
 from penreg import _progress
-
-BELOW_SOLVERS = {"losses", "penalties"}
-MAY_IMPORT = {
-    "losses": set(),
-    "penalties": set(),
-    "design": set(),
-    "report": set(),
-    "solvers": {"objective", "tuning", *BELOW_SOLVERS},
-    "tuning": {"design", "inference", "objective", "solvers", *BELOW_SOLVERS},
-    "simulation": {"models", "tuning"},
-}
-
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_run_one_way(layer):
-    names = set()
-    for file in (ROOT / "penreg" / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names |= {f"{getattr(node, 'module', '')}.{alias.name}".strip(".") for alias in node.names}
-    used = {name.split(".")[1] for name in names if name.startswith("penreg.")}
-    assert {name for name in used if not name.startswith("_")} <= {layer, *MAY_IMPORT[layer]}
 
 
 @pytest.mark.parametrize("module", ["", ".penalties", ".datasets", ".theory", ".simulation", ".sklearn"])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix, Frame
 from penreg.design import columns
 from penreg.design.design import (
     FINITE,
@@ -26,7 +26,7 @@ from penreg.design.rows import Rows, source_of
 _ALWAYS_COPY = 2**15
 
 
-def as_matrix(exog: Any) -> Any:
+def as_matrix(exog: Frame) -> DesignMatrix:
     """A two-dimensional float array or CSC matrix, which may be the caller's own memory."""
     if sparse.issparse(exog):
         matrix = sparse.csc_array(exog.reshape(-1, 1) if exog.ndim == 1 else exog, dtype=float, copy=True)

@@ -11,23 +11,29 @@ from penreg._messages import listing
 from penreg._typing import Array
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-
-
-def is_polars(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] == "polars"
+_NEVER_FRAMES = ("builtins", "numpy", "pandas", "scipy")
 
 
 def to_pandas(data: Any) -> Any:
-    """A polars frame or series in pandas; anything else as it is."""
-    if not is_polars(data):
+    """Another library's frame or column in pandas; anything else as it is."""
+    if isinstance(data, pd.DataFrame | pd.Series) or type(data).__module__.startswith(_NEVER_FRAMES):
         return data
-    if hasattr(data, "collect"):
-        data = data.collect()
-    if hasattr(data, "columns"):
-        return pd.DataFrame({column.name: to_pandas(column) for column in data.get_columns()})
-    if type(data.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(data.to_list(), data.dtype.categories.to_list()), name=data.name)
-    return pd.Series(data.to_numpy() if data.dtype.is_numeric() else data.to_list(), name=data.name)
+    import narwhals.stable.v2 as nw  # here, so that a pandas user never waits for it
+
+    found = nw.from_native(data, allow_series=True, pass_through=True)
+    if found is data and hasattr(data, "__arrow_c_stream__"):
+        found = nw.from_arrow(data, backend="pyarrow")
+    found = found.collect() if isinstance(found, nw.LazyFrame) else found
+    if not isinstance(found, nw.DataFrame | nw.Series):
+        return data
+    if not found.implementation.is_polars():
+        return found.to_pandas()
+    # polars' own conversion needs pyarrow, and puts a Categorical's levels in the order that it met them.
+    if isinstance(found, nw.DataFrame):
+        return pd.DataFrame({column.name: to_pandas(column.to_native()) for column in found.iter_columns()})
+    if isinstance(found.dtype, nw.Enum):
+        return pd.Series(pd.Categorical(found.to_list(), found.dtype.categories), name=found.name)
+    return pd.Series(found.to_numpy() if found.dtype.is_numeric() else found.to_list(), name=found.name)
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
@@ -36,7 +42,9 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
         data = pd.DataFrame([data] if one_row else data)
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"{what} must be a pandas or polars data frame or a dict, not {type(data).__name__}.")
+        raise TypeError(
+            f"{what} must be a data frame (pandas, polars, Arrow) or a dict, not {type(data).__name__}."
+        )
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
         raise ValueError(

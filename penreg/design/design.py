@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 from penreg.design.formula.recipe import Recipe
 from penreg.design.rows import Rows
 
@@ -22,9 +22,7 @@ class Schema:
     intercept: Array  # X @ intercept is a column of ones; all zeros without an intercept
     labelled: bool  # whether results are pandas objects
     terms: dict[str, tuple[int, int]] = field(default_factory=dict)  # a formula's, as ranges of columns
-    margins: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # the terms that an interaction's coding mixes in
+    margins: dict[str, list[str]] = field(default_factory=dict)  # what an interaction's coding mixes in
     recipe: Recipe | None = None
     formula: str | None = None
     # Each row argument given, and the column or columns that it named.
@@ -40,21 +38,25 @@ class Schema:
 @dataclass(eq=False)
 class Design:
     schema: Schema
-    X: Any
+    X: DesignMatrix
     response: list[pd.Series]
     extras: dict[str, pd.Series]  # weights, offset and the like
     rows: Rows
     notes: list[str] = field(default_factory=list)
     fingerprint: Array | None = None  # set while X is the caller's own memory
 
+    @property
+    def response_label(self) -> str:
+        return f"The response {self.schema.response!r}"
 
-def fingerprint_of(X: Any) -> Array:
+
+def fingerprint_of(X: DesignMatrix) -> Array:
     """Changes when X does, and is not finite where X is not."""
     with np.errstate(all="ignore"):
         return X.T @ np.linspace(1.0, 2.0, X.shape[0])
 
 
-def finite_rows(X: Any, allow_nan: bool = False) -> Array:
+def finite_rows(X: DesignMatrix, allow_nan: bool = False) -> Array:
     if not sparse.issparse(X):
         return (~np.isinf(X) if allow_nan else np.isfinite(X)).all(axis=1)
     entries = X.tocoo()
@@ -62,7 +64,7 @@ def finite_rows(X: Any, allow_nan: bool = False) -> Array:
     return np.bincount(entries.row[bad], minlength=X.shape[0]) == 0
 
 
-def require_finite(X: Any, names: list[Any], rows: Rows, fingerprint: Array) -> None:
+def require_finite(X: DesignMatrix, names: list[Any], rows: Rows, fingerprint: Array) -> None:
     for j in np.flatnonzero(~np.isfinite(fingerprint)):
         values = X[:, [j]].toarray()[:, 0] if sparse.issparse(X) else X[:, j]
         rows.require(np.isfinite(values), values, f"Column {names[j]!r}", FINITE)
@@ -71,7 +73,7 @@ def require_finite(X: Any, names: list[Any], rows: Rows, fingerprint: Array) -> 
 FINITE = "it must be finite: fix or remove such rows (missing='drop' removes those with NaN, not inf)"
 
 
-def constant_column(X: Any) -> Array:
+def constant_column(X: DesignMatrix) -> Array:
     """The `intercept` vector of the first constant, nonzero column; a column of ones is preferred."""
     n, p = X.shape
     probe = X[np.linspace(0, n - 1, 8).astype(int)]

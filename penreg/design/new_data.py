@@ -7,15 +7,16 @@ import pandas as pd
 from scipy import sparse
 
 from penreg._messages import reject_unknown, warn
+from penreg._typing import Column, DesignMatrix, Frame
 from penreg.design import columns
 from penreg.design.arrays import as_matrix, as_table, column_label, read_response
-from penreg.design.design import Schema, fingerprint_of, finite_rows, require_finite, require_rows
+from penreg.design.design import Design, Schema, fingerprint_of, finite_rows, require_finite, require_rows
 from penreg.design.formula.read import response_columns
 from penreg.design.formula.recipe import numbers_of, require_columns
 from penreg.design.rows import Rows
 
 
-def new_rows(schema: Schema, exog: Any, transform: bool = True) -> tuple[Any, Rows]:
+def new_rows(schema: Schema, exog: Frame, transform: bool = True) -> tuple[DesignMatrix, Rows]:
     """The design matrix of rows to predict. A frame's columns are matched by name."""
     exog, p = columns.to_pandas(exog), len(schema.names)
     if isinstance(exog, pd.Series):
@@ -43,7 +44,7 @@ def new_rows(schema: Schema, exog: Any, transform: bool = True) -> tuple[Any, Ro
     return X, rows
 
 
-def any_rows(schema: Schema, exog: Any) -> Any:
+def any_rows(schema: Schema, exog: Frame) -> DesignMatrix:
     """The design matrix of `exog`, which may already be one. A frame with none of the model's names is
     taken by position."""
     exog = columns.to_pandas(exog)
@@ -74,10 +75,8 @@ def row_argument(schema: Schema, name: str, given: Any, rows: Rows) -> pd.Series
     return None if given is None else rows.argument(name, given)
 
 
-def other_rows(
-    schema: Schema, data: Any, row_arguments: dict[str, Any]
-) -> tuple[Any, list[pd.Series], dict[str, pd.Series], Rows]:
-    """The complete rows of validation or test data: the design matrix, response, row arguments and rows."""
+def other_rows(schema: Schema, data: Frame, row_arguments: dict[str, Column]) -> Design:
+    """The complete rows of validation or test data."""
     reject_unknown(
         row_arguments, list({"freq_weights": None, "var_weights": None, **schema.sources}), "row argument"
     )
@@ -106,9 +105,5 @@ def other_rows(
             f"values and are left out."
         )
     kept = np.flatnonzero(complete)
-    return (
-        X[kept],
-        [part.iloc[kept] for part in response],
-        {name: part.iloc[kept] for name, part in extras.items()},
-        rows,
-    )
+    extras = {name: part.iloc[kept] for name, part in extras.items()}
+    return Design(schema, X[kept], [part.iloc[kept] for part in response], extras, rows)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 from penreg.design.penalty_spec import Group, PenaltySpec
 
 _CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
@@ -14,11 +14,11 @@ _CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
 _LARGEST_IMPLICIT_SHIFT = 10.0
 
 
-def _dense(X: Any, columns: Any) -> Array:
+def _dense(X: DesignMatrix, columns: Any) -> Array:
     return X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
 
 
-def moments(X: Any, weights: Array) -> tuple[Array, Array]:
+def moments(X: DesignMatrix, weights: Array) -> tuple[Array, Array]:
     """Weighted means and standard deviations; the latter are exactly 0 for constant columns."""
     mean = X.T @ weights
     with np.errstate(over="ignore", invalid="ignore"):
@@ -49,11 +49,11 @@ def moments(X: Any, weights: Array) -> tuple[Array, Array]:
 class Standardized:
     """The solvers' columns are (X @ transform - centre) * gain; `transform` exists only for groups."""
 
-    values: Any
+    values: DesignMatrix
     pending_centre: Array | None  # what `values` still lack; None once they are centred and scaled
     centre: Array
     gain: Array
-    transform: Any
+    transform: sparse.csc_array | None
     starts: Array
     penalty_weights: Array
     fixed_at_zero: Array
@@ -62,6 +62,11 @@ class Standardized:
     mean: Array
     sd: Array
     copies: dict[int, int]
+
+    @property
+    def predictor_sd(self) -> Array:
+        """With NaN for the intercept."""
+        return np.where(self.intercept != 0, np.nan, self.sd)
 
     def to_original(self, coefs: Array, columns: Array, shift: float = 0.0) -> tuple[Array, Array]:
         """Rows of coefficients on some of the solvers' columns, as (original columns, coefficients)."""
@@ -87,7 +92,7 @@ class Standardized:
         )
 
 
-def _orthonormal_basis(X: Any, weights: Array, group: Group, centre: Array) -> Array:
+def _orthonormal_basis(X: DesignMatrix, weights: Array, group: Group, centre: Array) -> Array:
     """Rows for the margins, then for the group; as many columns as the group's rank."""
     columns, k = np.concatenate([group.margins, group.columns]), len(group.margins)
     if sparse.issparse(X):
@@ -106,8 +111,8 @@ def _orthonormal_basis(X: Any, weights: Array, group: Group, centre: Array) -> A
 
 
 def _group_transform(
-    X: Any, weights: Array, groups: list[Group], centre: Array
-) -> tuple[Any, Array, Array, Array]:
+    X: DesignMatrix, weights: Array, groups: list[Group], centre: Array
+) -> tuple[sparse.csc_array, Array, Array, Array]:
     """The transform, the block starts, each new column's source, and which new columns are in groups.
 
     A group of deficient rank keeps its width, with columns of zeros as blocks of their own.
@@ -136,7 +141,9 @@ def _group_transform(
     return transform, np.cumsum([0, *widths]), np.array(source), grouped[source]
 
 
-def _copies(values: Any, mean: Array, sd: Array, centre: Array, cost: Array, among: Array) -> dict[int, int]:
+def _copies(
+    values: DesignMatrix, mean: Array, sd: Array, centre: Array, cost: Array, among: Array
+) -> dict[int, int]:
     """Each column that is a multiple of another, with the one of them that is cheapest to use."""
     candidates = np.flatnonzero(among)
     probe = np.random.default_rng(0).random(values.shape[0]) - 0.5
@@ -159,9 +166,9 @@ def _copies(values: Any, mean: Array, sd: Array, centre: Array, cost: Array, amo
 
 
 def standardize(
-    X: Any, weights: Array, penalty_spec: PenaltySpec, always_centre: bool, hold_copies: bool
+    X: DesignMatrix, weights: Array, penalty_spec: PenaltySpec, always_centre: bool, drops_copies: bool
 ) -> Standardized:
-    """Constant columns are held at zero, and with `hold_copies` so are copies of other columns."""
+    """Constant columns are fixed at zero, and with `drops_copies` so are copies of other columns."""
     p = X.shape[1]
     mean, sd = moments(X, weights)
     centred = always_centre or penalty_spec.intercept.any()
@@ -192,7 +199,7 @@ def standardize(
     cost = column_weights / np.where(comparable, new_sd * gain, 1.0)
     copies = _copies(values, new_mean, new_sd, centre, cost, comparable)
     fixed_at_zero = constant.copy()
-    fixed_at_zero[[j for j in copies if hold_copies or column_weights[j] == 0]] = True
+    fixed_at_zero[[j for j in copies if drops_copies or column_weights[j] == 0]] = True
 
     far = (np.abs(centre) > _LARGEST_IMPLICIT_SHIFT * new_sd)[~constant].any()
     is_explicit = not sparse.issparse(X) and bool(values.size <= _ALWAYS_EXPLICIT or far or values is not X)

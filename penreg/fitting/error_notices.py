@@ -1,102 +1,94 @@
 """What a user must be told about standard errors: where they are missing, and what they assume."""
 
-from typing import Any
-
 import numpy as np
 
 from penreg._messages import listing
 from penreg._typing import Array
-from penreg.fitting.notices import Notice, jeffreys_added, named
+from penreg.fitting.data import ModelData
+from penreg.fitting.notices import Notice, jeffreys_added
 from penreg.fitting.values import Uncertainty
 from penreg.inference.covariance import CovarianceSpec
-from penreg.losses.augmented import WalledLoss
+from penreg.inference.debias import Findings
+from penreg.objective.rows import RowObjective
 from penreg.tuning.tuned_fit import TunedFit
 
 
-def _rows_named(model: Any, rows: Array) -> str:
-    return f"row{'s' * (len(rows) > 1)} {listing(map(model._rows.label, rows), 5)}"
+def _rows_named(data: ModelData, rows: Array) -> str:
+    return f"row{'s' * (len(rows) > 1)} {listing(map(data.rows.label, rows), 5)}"
 
 
 def about_errors(
-    model: Any, tuned: TunedFit, cov_spec: CovarianceSpec, uncertainty: Uncertainty
+    data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec, uncertainty: Uncertainty
 ) -> list[Notice]:
     notices, covariance = [Notice(cov_spec.note, None)] if cov_spec.note else [], uncertainty.covariance
-    if cov_spec.by_trial and model._spread.dispersion > 1:
+    if cov_spec.by_trial and data.spread.dispersion > 1:
         notices.append(
             Notice(
-                f"The counts vary {model._spread.dispersion:.1f} times as much as binomial ones would, but "
+                f"The counts vary {data.spread.dispersion:.1f} times as much as binomial ones would, but "
                 "there are too few rows to allow for that. The errors hold if the trials are independent "
                 "and a term is missing, and are too small if the counts are overdispersed."
             )
         )
     # After a selection the summary's line on the covariance says it; those errors have a larger caveat.
     if cov_spec.clusters is None and len(uncertainty.exact) and tuned.fit.lams[0] == 0:
-        notices.append(_exact_rows(model, np.unique(uncertainty.exact)))
+        notices.append(_exact_rows(data, np.unique(uncertainty.exact)))
     if covariance.unseen is not None and (lost := np.isnan(covariance.variances())).any():
         notices.append(
             _no_errors(
-                model, covariance.columns[lost], len(uncertainty.exact) > 0 and cov_spec.clusters is not None
+                data, covariance.columns[lost], len(uncertainty.exact) > 0 and cov_spec.clusters is not None
             )
         )
-    loss = tuned.method.problem.loss
-    if isinstance(loss, WalledLoss) and len(
-        rows := loss.rows_at_edge(tuned.method.problem.X.times(tuned.coef))
-    ):
-        notices.append(_at_edge_of_range(model, np.unique(model._fitted_sample.rows[rows])))
+    rows = tuned.solver.problem.objective
+    if isinstance(rows, RowObjective) and len(at_edge := rows.loss.rows_at_edge(rows.eta(tuned.coef))):
+        notices.append(_at_edge_of_range(data, np.unique(data.fitted_sample.rows[at_edge])))
     return notices
 
 
 def about_debiasing(
-    model: Any,
-    cov_spec: CovarianceSpec,
-    wanted: Array,
-    numbers: Array,
-    exact: Array,
-    at_edge: Array,
-    separating: Array,
+    data: ModelData, cov_spec: CovarianceSpec, wanted: Array, findings: Findings
 ) -> list[Notice]:
-    """`numbers` holds the estimates and the errors; the rest are the rows and columns that the fits met."""
+    numbers, _, _, exact, at_edge, separating = findings
     notices = [Notice(cov_spec.note, None)] if cov_spec.note else []
     if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
-        constant = "constant" if model._has_intercept else "constant within the risk sets"
+        constant = "constant" if data.outcome.has_intercept else "constant within the risk sets"
         notices.append(
             Notice(
-                f"No estimate exists for {named(model, lost)}: such a column is {constant}, a combination of "
+                f"No estimate exists for {data.named(lost)}: such a column is {constant}, a combination of "
                 "others, or separates the outcome."
             )
         )
     if len(lost := np.flatnonzero(~np.isnan(numbers[0]) & np.isnan(numbers[1]))):
         no_rows_left = Notice("No standard errors exist: the fit has as many coefficients as rows.")
-        notices.append(no_rows_left if cov_spec.clusters is None else _no_errors(model, lost, True))
+        notices.append(no_rows_left if cov_spec.clusters is None else _no_errors(data, lost, True))
     elif len(exact):
-        notices.append(_exact_rows(model, exact))
+        notices.append(_exact_rows(data, exact))
     if len(at_edge):
-        notices.append(_at_edge_of_range(model, at_edge))
+        notices.append(_at_edge_of_range(data, at_edge))
     if len(separating):
-        notices.append(jeffreys_added(model, separating))
+        notices.append(jeffreys_added(data, separating))
     return notices
 
 
-def _exact_rows(model: Any, rows: Array) -> Notice:
+def _exact_rows(data: ModelData, rows: Array) -> Notice:
     return Notice(
-        f"The fit passes through {_rows_named(model, rows)} (leverage 1, as for a level with one row), so "
+        f"The fit passes through {_rows_named(data, rows)} (leverage 1, as for a level with one row), so "
         "the residuals cannot show the noise there. The errors assume that it is as the model says: like "
         "that of the other rows."
     )
 
 
-def _no_errors(model: Any, columns: Array, is_nested: bool) -> Notice:
+def _no_errors(data: ModelData, columns: Array, is_nested: bool) -> Notice:
     why = (
         "they depend on an effect that belongs to a single cluster, whose noise no residual shows"
         if is_nested
         else "the data cannot tell their effects apart"
     )
-    return Notice(f"No standard error exists for {named(model, columns)}: {why}. The other errors hold.")
+    return Notice(f"No standard error exists for {data.named(columns)}: {why}. The other errors hold.")
 
 
-def _at_edge_of_range(model: Any, rows: Array) -> Notice:
+def _at_edge_of_range(data: ModelData, rows: Array) -> Notice:
     return Notice(
         f"The estimate lies on the boundary of what the link allows: the fitted mean is at its limit in "
-        f"{_rows_named(model, rows)}. Standard errors are only a rough guide there, and other rows may be "
+        f"{_rows_named(data, rows)}. Standard errors are only a rough guide there, and other rows may be "
         "predicted beyond the limit. For ratios, a Poisson model with the log link avoids this."
     )

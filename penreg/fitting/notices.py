@@ -1,16 +1,20 @@
 """What a user must be told about the data and the fit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning, listing, warn
+from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning, warn
 from penreg._typing import Array
+from penreg.fitting.data import ModelData
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
+from penreg.solvers.base import Solver
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.grid import NEGLIGIBLE_MISFIT
 from penreg.tuning.tuned_fit import TunedFit
+
+_GROSS_LOSS = 10  # times the scale squared: about twenty times the mean loss of normal errors
 
 
 class Notice(NamedTuple):
@@ -18,44 +22,42 @@ class Notice(NamedTuple):
     category: type[Warning] | None = PenregWarning  # None: a line in the summary is enough
 
 
-def announce(notices: list[Notice]) -> None:
+def announce(notices: list[Notice]) -> list[str]:
+    """Give the warnings, and return the text of every notice."""
     for text, category in notices:
         if category is not None:
             warn(text, category)
+    return [notice.text for notice in notices]
 
 
-def named(model: Any, columns: Any) -> str:
-    return listing(model._schema.names[j] for j in columns)
-
-
-def _predictors(model: Any, columns: Array) -> Array:
+def _predictors(data: ModelData, columns: Array) -> Array:
     """Some of the original columns, without the intercept unless it is alone."""
-    predictors = columns[model._schema.intercept[columns] == 0]
+    predictors = columns[data.schema.intercept[columns] == 0]
     return predictors if len(predictors) else columns
 
 
-def about_data(model: Any, check_rank: bool) -> list[Notice]:
-    sample = model._fitted_sample
-    problem, z, names = sample.problem, sample.standardized, model._schema.names
+def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
+    sample = data.fitted_sample
+    problem, z, names = sample.problem, sample.standardized, data.schema.names
     notices = [
         Notice(text, SeparationWarning if text.startswith("Separation:") else PenregWarning)
-        for text in (*model._notes, *sample.notes)
+        for text in (*data.notes, *sample.notes)
     ]
     constant = np.flatnonzero((z.sd == 0) & ((z.intercept == 0) | (z.mean == 0)))
     if len(constant):
         notices.append(
-            Notice(f"Constant columns are left out, with the coefficient 0: {named(model, constant)}.")
+            Notice(f"Constant columns are left out, with the coefficient 0: {data.named(constant)}.")
         )
     if len(unseen := z.source[sample.uninformative & problem.blocks.spread(problem.fixed_at_zero)]):
         notices.append(
             Notice(
                 "Some columns are constant within every stratum or risk set, so the baseline hazard takes up "
-                f"their effects. They are left out, with the coefficient 0: {named(model, unseen)}."
+                f"their effects. They are left out, with the coefficient 0: {data.named(unseen)}."
             )
         )
     if z.copies:
         pairs = [f"{names[j]!r} of {names[twin]!r}" for j, twin in list(z.copies.items())[:10]]
-        fate = "they are left out" if sample.hold_copies else "the penalty shares one effect among them"
+        fate = "they are left out" if sample.drops_copies else "the penalty shares one effect among them"
         more = f" and {len(z.copies) - 10} more" * (len(z.copies) > 10)
         notices.append(
             Notice(f"Some columns are copies or multiples of others ({', '.join(pairs)}{more}); {fate}.")
@@ -67,8 +69,8 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
             if z.source[j] not in z.copies
         ]
         if aliased:
-            where = "" if problem.loss.has_row_terms else " within the risk sets"
-            found = "; ".join(f"{names[j]!r} of {named(model, others)}" for j, others in aliased[:5])
+            where = "" if problem.likelihood.has_row_terms else " within the risk sets"
+            found = "; ".join(f"{names[j]!r} of {data.named(others)}" for j, others in aliased[:5])
             notices.append(
                 Notice(
                     f"Some columns are exact linear combinations of others{where} "
@@ -79,12 +81,12 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
     if np.count_nonzero(z.intercept) > 1:
         notices.append(
             Notice(
-                f"{named(model, np.flatnonzero(z.intercept))} stand in for the intercept and are not "
+                f"{data.named(np.flatnonzero(z.intercept))} stand in for the intercept and are not "
                 "penalized.",
                 None,
             )
         )
-    if (loss := model._sample.raw_loss).nobs < len(loss.y) * (1 - 1e-9):
+    if (loss := data.sample.raw_loss).nobs < len(loss.y) * (1 - 1e-9):
         notices.append(
             Notice(
                 f"freq_weights add up to {loss.nobs:g}, fewer than the rows, and are taken as the "
@@ -94,99 +96,111 @@ def about_data(model: Any, check_rank: bool) -> list[Notice]:
     return notices
 
 
-def about_path(model: Any, path: Solutions, must_warn: bool) -> list[Notice]:
+def about_path(data: ModelData, path: Solutions, must_warn: bool) -> list[Notice]:
     if path.stop_reason is None:
         return []
     text = f"The path ends early: {path.stop_reason}."
-    problem = model._fitted_sample.problem
-    if len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2:
-        culprits = named(model, _predictors(model, model._sample.standardized.source[path.diverging]))
+    problem = data.fitted_sample.problem
+    if len(path.diverging) and problem.is_narrow:
+        culprits = data.named(_predictors(data, data.sample.standardized.source[path.diverging]))
         return [Notice(f"{text} There the outcome is separated by {culprits}.", SeparationWarning)]
     return [Notice(text, PenregWarning if must_warn else None)]
+
+
+def about_path_alone(data: ModelData, solver: Solver, path: Solutions, user_grid: bool) -> list[Notice]:
+    """For `fit_path`, which chooses no fit."""
+    notices = about_data(data, solver.method != "cd") + about_path(data, path, user_grid)
+    if failures := int(solver.failures(path).sum()):
+        notices.append(not_converged(failures, "on the path"))
+    if path.stop_reason is None:
+        notices += separation(data, solver.diverging(path.lams[-1], path.coef(-1, solver.problem.p)))
+    return notices
 
 
 def not_converged(count: int, where: str) -> Notice:
     return Notice(f"{count} fits {where} did not converge; raise maxiter.", ConvergenceWarning)
 
 
-def separation(model: Any, diverging: Array) -> list[Notice]:
+def separation(data: ModelData, diverging: Array) -> list[Notice]:
     if len(diverging) == 0:
         return []
-    firth = "give the model firth=True, " * model._may_add_jeffreys
+    firth = "give the model firth=True, " * data.may_add_jeffreys
     text = (
-        f"{_separation_along(model, model._sample.standardized.source[diverging])} and no standard error is "
+        f"{_separation_along(data, data.sample.standardized.source[diverging])} and no standard error is "
         f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' "
         "or SCAD(l1_ratio=0.9)."
     )
     return [Notice(text, SeparationWarning)]
 
 
-def _separation_along(model: Any, diverging: Array) -> str:
-    columns = named(model, _predictors(model, diverging))
+def _separation_along(data: ModelData, diverging: Array) -> str:
+    columns = data.named(_predictors(data, diverging))
     return f"Separation: the likelihood rises forever along {columns}, so no finite estimate exists"
 
 
-def _about_remedies(model: Any, tuned: TunedFit) -> list[Notice]:
+def _about_remedies(data: ModelData, tuned: TunedFit) -> list[Notice]:
     notices = [Notice(tuned.left_gcv, None)] if tuned.left_gcv else []
     if len(tuned.held_back):
-        along = _separation_along(model, model._sample.standardized.source[tuned.held_back])
+        along = _separation_along(data, data.sample.standardized.source[tuned.held_back])
         text = (
             f"{along} without a penalty. The sizes of those effects are the penalty's, more than the data's."
         )
         notices.append(Notice(text, SeparationWarning))
     if len(tuned.remedied):
-        notices.append(jeffreys_added(model, model._sample.standardized.source[tuned.remedied]))
+        notices.append(jeffreys_added(data, data.sample.standardized.source[tuned.remedied]))
     return notices
 
 
-def jeffreys_added(model: Any, diverging: Array) -> Notice:
+def jeffreys_added(data: ModelData, diverging: Array) -> Notice:
     return Notice(
-        f"{_separation_along(model, diverging)}. Jeffreys' term (Firth's correction) was added to give one; "
+        f"{_separation_along(data, diverging)}. Jeffreys' term (Firth's correction) was added to give one; "
         "the data show the signs of those effects better than their sizes.",
         SeparationWarning,
     )
 
 
-def about_fit(model: Any, tuned: TunedFit, user_grid: bool, asked_for_lqa: bool) -> list[Notice]:
-    fit, method, settings, diverging = tuned.fit, tuned.method, tuned.settings, tuned.diverging
-    problem, optimality = method.problem, fit.violations[0] / method.problem.gradient_scale
-    notices = separation(model, diverging)
+def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, asked_for_lqa: bool) -> list[Notice]:
+    fit, solver, diverging = tuned.fit, tuned.solver, tuned.diverging
+    problem, optimality = solver.problem, fit.violations[0] / solver.problem.gradient_scale
+    notices = separation(data, diverging)
     # A table of counts may well be fitted exactly, and still has errors.
-    is_a_table = fit.lams[0] == 0 and problem.loss.knows_dispersion and problem.loss.events() is None
+    is_a_table = (
+        fit.lams[0] == 0 and problem.likelihood.knows_dispersion and not problem.likelihood.has_events
+    )
     if (
-        not (notices or is_a_table or problem.has_jeffreys)
+        not (notices or is_a_table or problem.likelihood.has_jeffreys)
         and problem.can_interpolate
-        and (found := saturation(problem, fit, method.selects))
+        and (found := saturation(problem, fit, solver.selects))
     ):
         notices.append(Notice(f"The fit is saturated ({found[1]}); use a larger lambda."))
-    if settings.is_k_step and fit.lams[0] > 0:
-        text = f"This is the {settings.maxiter}-step estimator"
-        if optimality > settings.tol:
+    if solver.is_k_step and fit.lams[0] > 0:
+        text = f"This is the {fit.steps[0]}-step estimator"
+        if optimality > solver.tol:
             text += (
                 f": it did not converge to a stationary point (optimality {optimality:.1e}); leave out "
                 f"maxiter for one"
             )
         notices.append(
-            Notice(text + ".", None if asked_for_lqa or optimality <= settings.tol else ConvergenceWarning)
+            Notice(text + ".", None if asked_for_lqa or optimality <= solver.tol else ConvergenceWarning)
         )
-    elif optimality > settings.tol and not len(diverging):
+    elif optimality > solver.tol and not len(diverging):
         text = (
             f"The fit did not converge: optimality is {optimality:.1e} after {fit.steps[0]} steps, above "
-            f"tol={settings.tol:g}."
+            f"tol={solver.tol:g}."
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
-    notices += _about_remedies(model, tuned)
+    notices += _about_remedies(data, tuned)
     if tuned.how.startswith(("AIC", "BIC", "EBIC")):
-        notices += _about_weights_as_trials(model._sample.raw_loss)
+        notices += _about_weights_as_trials(data.sample.raw_loss)
     if tuned.failures and not len(tuned.remedied):
         notices.append(not_converged(tuned.failures, "at other lambdas or in the folds"))
     if tuned.criteria is not None and not (len(tuned.remedied) or len(tuned.held_back)):
         path = tuned.criteria.solutions
-        notices += about_path(model, path, False) if not len(diverging) else []
+        notices += about_path(data, path, False) if not len(diverging) else []
         notices += _about_edge(tuned, path, user_grid)
-    if tuned.how == "GCV" and problem.loss.shifts_with_eta and not problem.loss.quadratic:
-        notices += _about_outliers(tuned)
-    if settings.method == "best_subset" and not problem.loss.convex:
+    if tuned.how == "GCV" and problem.likelihood.scale is not None:
+        notices += _about_outliers(problem.likelihood.scale, fit.values[0])
+    if solver.method == "best_subset" and not problem.likelihood.convex:
         notices.append(
             Notice("This loss has several minima, so the search for the best subset is not exact.", None)
         )
@@ -194,7 +208,7 @@ def about_fit(model: Any, tuned: TunedFit, user_grid: bool, asked_for_lqa: bool)
 
 
 def _about_weights_as_trials(loss: Loss) -> list[Notice]:
-    if not isinstance(loss, BinomialLoss) or loss.trials is not None or loss.events() is not None:
+    if not isinstance(loss, BinomialLoss) or loss.trials is not None or loss.has_events:
         return []
     counts = np.array([loss.var_weights, loss.var_weights * loss.y])
     if not np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
@@ -209,7 +223,7 @@ def _about_weights_as_trials(loss: Loss) -> list[Notice]:
 
 def _is_the_full_fit(tuned: TunedFit, path: Solutions, user_grid: bool) -> bool:
     """Whether nothing lies beyond the end of the grid."""
-    problem = tuned.method.problem
+    problem = tuned.solver.problem
     if path.lams[-1] == 0:
         return True
     if problem.can_interpolate or path.stop_reason is not None:
@@ -218,14 +232,14 @@ def _is_the_full_fit(tuned: TunedFit, path: Solutions, user_grid: bool) -> bool:
         return tuned.reached_end or tuned.fit.sizes(problem)[0] >= len(problem.usable)
     if not (problem.is_checked_for_rank and problem.has_ordinary_fit):
         return False
-    shortfall = problem.loss.misfit(tuned.fit.values[0]) - problem.loss.misfit(
+    shortfall = problem.likelihood.misfit(tuned.fit.values[0]) - problem.likelihood.misfit(
         np.asarray(problem.unpenalized.value)
     )
     return bool(shortfall < NEGLIGIBLE_MISFIT)
 
 
 def _about_edge(tuned: TunedFit, path: Solutions, user_grid: bool) -> list[Notice]:
-    problem, lam = tuned.method.problem, tuned.fit.lams[0]
+    problem, lam = tuned.solver.problem, tuned.fit.lams[0]
     if tuned.at_edge:
         if _is_the_full_fit(tuned, path, user_grid):
             return []
@@ -233,7 +247,7 @@ def _about_edge(tuned: TunedFit, path: Solutions, user_grid: bool) -> list[Notic
             f"The minimum of {tuned.how} is at the edge of the grid, the smallest lambda that could be "
             "compared. Try other lams, or another rule for lam."
         )
-        is_said_already = len(path.diverging) and problem.n_predictors <= problem.loss.nobs / 2
+        is_said_already = len(path.diverging) and problem.is_narrow
         return [Notice(text, None if is_said_already else PenregWarning)]
     if (
         user_grid
@@ -249,11 +263,8 @@ def _about_edge(tuned: TunedFit, path: Solutions, user_grid: bool) -> list[Notic
     return []
 
 
-def _about_outliers(tuned: TunedFit) -> list[Notice]:
-    problem = tuned.method.problem
-    loss, eta = problem.loss, problem.X.times(tuned.coef)
-    each = loss.row_loss(loss.with_offset(eta))[0]
-    if loss.weights @ each <= 10 * loss.likelihood_scale(0.0) / loss.weight_scale:
+def _about_outliers(scale: float, mean_loss: float) -> list[Notice]:
+    if mean_loss <= _GROSS_LOSS * scale**2:
         return []
     return [
         Notice(
@@ -261,3 +272,10 @@ def _about_outliers(tuned: TunedFit) -> list[Notice]:
             "ignores their size."
         )
     ]
+
+
+def counted(data: ModelData, counts: Array) -> str:
+    """The columns that something happened to, with how often."""
+    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    rest = f", and {len(order) - 8} more" * (len(order) > 8)
+    return ", ".join(f"{data.schema.names[j]!r} in {counts[j]}" for j in order[:8]) + rest

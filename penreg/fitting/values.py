@@ -6,8 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.fitting.data import ModelData
 from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
+from penreg.objective.rows import RowObjective
+from penreg.outcomes.base import LinearOutcome
 from penreg.penalties import Penalty
+from penreg.solvers.base import SolverSettings
+from penreg.tuning.criteria import Criteria
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
 
@@ -42,17 +47,35 @@ class FitValues:
     extras: dict[str, Any] = field(default_factory=dict)
     jeffreys: bool = False
 
+    def __post_init__(self) -> None:
+        self.params.flags.writeable = self.params_standardized.flags.writeable = False
 
-_METHOD_LABELS = {
-    "lqa": "LQA",
-    "cd": "coordinate descent",
-    "onestep": "one-step estimator",
-    "tcs": "Newton, TCS likelihood",
-    "tcs_coordinatewise": "coordinate-wise TCS",
-    "best_subset": "best subset",
-    "stepwise": "stepwise",
-    "refit": "refit of the selected columns",
-}
+    @property
+    def dropped(self) -> Array:
+        return np.isin(np.arange(len(self.params)), self.covariance.columns, invert=True)
+
+
+@dataclass(frozen=True, eq=False)
+class PathValues:
+    settings: SolverSettings
+    lams: Array
+    columns: Array  # those that are ever nonzero
+    coefs: Array
+    sd: Array  # of those columns; NaN for the intercept
+    optimality: Array
+    stop_reason: str | None
+    curves: dict[str, Array]  # held-out deviance
+    chosen: tuple[str, float] | None  # the rule, and its lambda
+
+
+def path_values_of(data: ModelData, criteria: Criteria, tuned: TunedFit | None = None) -> PathValues:
+    solutions, z = criteria.solutions, data.sample.standardized
+    columns, coefs = data.sample.original(solutions)
+    return PathValues(
+        criteria.solver.settings, solutions.lams.copy(), columns, coefs, z.predictor_sd[columns],
+        solutions.violations / criteria.problem.gradient_scale, solutions.stop_reason,
+        tuned.curves if tuned else {}, (tuned.how, float(tuned.fit.lams[0])) if tuned else None,
+    )  # fmt: skip
 
 
 class Uncertainty(NamedTuple):
@@ -64,38 +87,37 @@ class Uncertainty(NamedTuple):
     exact: Array  # the clusters, or else the model's rows, that have a coefficient to themselves
 
 
-def uncertainty_of(model: Any, tuned: TunedFit, cov_spec: CovarianceSpec) -> Uncertainty:
-    sample, method = model._fitted_sample if cov_spec.by_trial else model._sample, tuned.method
-    problem, lams, coef = sample.problem, tuned.fit.lams, tuned.coef
-    if (method.problem.has_jeffreys or tuned.left_gcv) and cov_spec.kind != "nonrobust":
+def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -> Uncertainty:
+    sample, solver = data.fitted_sample if cov_spec.by_trial else data.sample, tuned.solver
+    lams, coef, active = tuned.fit.lams, tuned.coef, solver.problem.active(tuned.coef)
+    if (solver.problem.likelihood.has_jeffreys or tuned.left_gcv) and cov_spec.kind != "nonrobust":
         # A separated outcome leaves next to no residuals, from which a sandwich would infer no noise.
         cov_spec = replace(cov_spec, at_least_model=True)
-    loss, active = problem.loss.plain, method.problem.active(coef)
-    edf = float(method.edf(tuned.fit)[0]) if lams[0] > 0 else float(len(active))
-    n_params = len(active) if method.selects else edf
-    X = problem.X.take(active)
-    eta = X.times(coef[active])
-    Sigma = method.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
-    back, exact = sample.standardized.to_original, np.zeros(0, dtype=int)
+    edf = float(solver.edf(tuned.fit)[0]) if lams[0] > 0 else float(len(active))
+    n_params = len(active) if solver.selects else edf
+    Sigma = solver.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
+    objective = sample.problem.objective.plain.on_columns(active)
+    likelihood, back, exact = objective.likelihood, sample.standardized.to_original, np.zeros(0, dtype=int)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        if len(active) > 2 * X.n:
-            root, dispersion = wide_sandwich(X, loss, eta, Sigma, cov_spec, n_params)
-            columns, root = back(root, active)
-            covariance = Covariance(columns, root, is_root=True)
+        at = objective.point(coef[active])
+        dispersion = cov_spec.dispersion(objective, at, n_params)
+        if isinstance(objective, RowObjective) and len(active) > 2 * objective.n:
+            covariance = Covariance(
+                *back(wide_sandwich(objective, at, Sigma, cov_spec, n_params), active), is_root=True
+            )
         else:
-            hessian = problem.hessian(eta, active) if loss.quadratic else loss.hessian(X, eta, "true")
-            matrix, dispersion, unseen, exact = sandwich(X, loss, eta, hessian, Sigma, cov_spec, n_params)
+            matrix, unseen, exact = sandwich(objective, at, Sigma, cov_spec, n_params)
             columns, matrix = back(back(matrix, active)[1].T, active)
             covariance = Covariance(
                 columns, (matrix + matrix.T) / 2, False, back(unseen, active)[1] if len(unseen) else None
             )
     # A saturated table of counts still has errors, since their variance is known.
-    has_room = n_params < loss.nobs + (loss.knows_dispersion and loss.events() is None)
+    has_room = n_params < likelihood.nobs + (likelihood.knows_dispersion and not likelihood.has_events)
     if len(tuned.diverging) or not has_room:
         covariance = replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None)
         exact = exact[:0]
     exact = sample.rows[exact] if cov_spec.clusters is None else exact
-    label = _cov_label(cov_spec, dispersion, loss.has_row_terms)
+    label = _cov_label(cov_spec, dispersion, likelihood.has_row_terms)
     if cov_spec.clusters is None and len(exact):
         label += f"; model-based at leverage 1 ({len(exact)} row{'s' * (len(exact) > 1)})"
     return Uncertainty(covariance, label, dispersion, edf, n_params, exact)
@@ -117,63 +139,53 @@ def _cov_label(cov_spec: CovarianceSpec, dispersion: float, has_dispersion: bool
 def _null_deviance(sample: Sample) -> float:
     """Of the intercept alone."""
     problem = sample.problem
-    if problem.has_jeffreys:
-        problem = replace(problem, loss=problem.loss.plain)
+    if problem.likelihood.has_jeffreys:
+        problem = replace(problem, objective=problem.objective.plain)
     columns = np.flatnonzero(problem.intercept)
     fit = (
         problem.null
         if len(columns) == len(problem.free)
         else problem.fit_columns(columns, problem.null.coef * problem.intercept)
     )
-    return float(problem.loss.deviance(np.asarray(fit.value)))
-
-
-def _read_only(values: Array) -> Array:
-    values.flags.writeable = False
-    return values
+    return float(problem.likelihood.deviance(np.asarray(fit.value)))
 
 
 def values_of(
-    model: Any, tuned: TunedFit, cov_spec: CovarianceSpec, uncertainty: Uncertainty, notes: list[str]
+    data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec, uncertainty: Uncertainty, notes: list[str]
 ) -> FitValues:
-    sample, fit, method, settings = model._sample, tuned.fit, tuned.method, tuned.settings
-    problem, loss, z, lam = method.problem, sample.loss, sample.standardized, float(fit.lams[0])
-    params = np.zeros(problem.X.p)
+    sample, fit, solver = data.sample, tuned.fit, tuned.solver
+    problem, loss, z, lam = solver.problem, sample.loss, sample.standardized, float(fit.lams[0])
+    params = np.zeros(problem.p)
     columns, values = sample.original(fit)
     params[columns] = values[0] + 0.0
     at_means = params[z.intercept == 0] @ z.mean[z.intercept == 0] * z.intercept
     optimality = float(fit.violations[0] / problem.gradient_scale)
-    label = f"LQA, {settings.maxiter} steps" if settings.is_k_step else _METHOD_LABELS[settings.method]
-    is_search = settings.method in ("best_subset", "stepwise", "refit")
     return FitValues(
-        params=_read_only(params),
-        params_standardized=_read_only(np.where(z.intercept != 0, params + at_means, params * z.sd)),
-        sd=np.where(z.intercept != 0, np.nan, z.sd),
+        params=params,
+        params_standardized=np.where(z.intercept != 0, params + at_means, params * z.sd),
+        sd=z.predictor_sd,
         covariance=uncertainty.covariance,
         cov_type=cov_spec.kind,
         cov_label=uncertainty.label,
-        penalty=None if is_search else settings.penalty,
+        penalty=solver.penalty,
         lam=lam,
         how=tuned.how,
-        method=settings.method,
-        method_label=label if lam > 0 or is_search else "Newton, no penalty",
-        converged=None if np.isnan(optimality) else optimality <= settings.tol and not len(tuned.diverging),
+        method=solver.method,
+        method_label=solver.label if lam > 0 or solver.penalty is None else "Newton, no penalty",
+        converged=None if np.isnan(optimality) else optimality <= solver.tol and not len(tuned.diverging),
         optimality=optimality,
         n_iter=int(fit.steps[0]),
         edf=uncertainty.edf,
         n_params=float(uncertainty.n_params),
         nobs=loss.nobs,
-        rows_dropped=model._rows.count - model._rows.used - model._rows.excluded,
-        information_count=problem.loss.information_count(),
-        llf=model.loglike(params),
-        deviance=float(
-            loss.deviance(sample.problem.loss.plain.evaluate(sample.problem.X.times(tuned.coef))[0])
-        ),
+        rows_dropped=data.rows.count - data.rows.used - data.rows.excluded,
+        information_count=problem.likelihood.information_count(),
+        llf=data.log_likelihood(params),
+        deviance=float(loss.deviance(sample.problem.objective.plain.values(tuned.coef))),
         null_deviance=_null_deviance(sample),
-        scale=float(getattr(loss, "scale", uncertainty.dispersion)),
-        use_t=cov_spec.use_t
-        or (cov_spec.kind == "nonrobust" and loss.quadratic and not hasattr(model, "family")),
+        scale=float(loss.scale or uncertainty.dispersion),
+        use_t=cov_spec.use_t or (cov_spec.kind == "nonrobust" and isinstance(data.outcome, LinearOutcome)),
         notes=notes,
-        extras=model._results_class._extras(model, params),
-        jeffreys=problem.has_jeffreys,
+        extras=data.outcome.extras(sample, params),
+        jeffreys=problem.likelihood.has_jeffreys,
     )

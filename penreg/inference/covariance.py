@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from penreg._typing import Array
 from penreg.inference import estimable
-from penreg.losses.base import Loss
-from penreg.objective.matrix import Matrix
+from penreg.losses.likelihood import Likelihood
+from penreg.objective.base import Dependence, Objective, Point
+from penreg.objective.rows import RowObjective, rows_of
 from penreg.solvers import linalg
 
 COV_TYPES = ("sandwich", "nonrobust", "HC0", "HC1", "HC3", "cluster", "HAC")
@@ -29,33 +29,27 @@ class CovarianceSpec:
     use_t: bool = False
     note: str = ""  # why this is not quite what the name of the default suggests
 
-    def dispersion(self, loss: Loss, eta: Array, n_params: float) -> float:
+    @property
+    def dependence(self) -> Dependence:
+        return Dependence(self.clusters, self.maxlags if self.kind == "HAC" else None)
+
+    def dispersion(self, objective: Objective, at: Point, n_params: float) -> float:
+        likelihood = objective.likelihood
         if isinstance(self.scale, float):
             return self.scale
         if self.scale == "dev":
-            return loss.per_residual_df(float(loss.deviance(loss.evaluate(eta)[0])), n_params)
-        unknown = self.scale == "X2" or not loss.knows_dispersion
-        return loss.pearson(eta, n_params) if unknown else 1.0
+            return likelihood.per_residual_df(float(likelihood.deviance(np.asarray(at.value))), n_params)
+        return (
+            objective.pearson(at, n_params) if self.scale == "X2" or not likelihood.knows_dispersion else 1.0
+        )
 
-    def correction(self, loss: Loss, n_params: float) -> float:
+    def correction(self, likelihood: Likelihood, n_params: float) -> float:
         if not self.use_correction:
             return 1.0
         if self.clusters is None:
-            return loss.per_residual_df(loss.nobs, n_params)
+            return likelihood.per_residual_df(likelihood.nobs, n_params)
         count = len(np.unique(self.clusters))
-        return count / (count - 1) * loss.per_residual_df(loss.nobs - 1, n_params)
-
-    def independent_rows(self, scores: Array, freq: Array) -> Array:
-        """Rows R such that R'R estimates the variance of the summed `scores` (n, k)."""
-        if self.clusters is not None:
-            n = len(scores)
-            return sparse.csc_array((np.ones(n), self.clusters, np.arange(n + 1))) @ scores
-        if self.kind != "HAC":
-            return scores / np.sqrt(freq)[:, None]
-        # Products of moving sums over L + 1 rows weight lag l by 1 - l / (L + 1): Bartlett's kernel.
-        window = self.maxlags + 1
-        totals = np.cumsum(np.pad(scores, ((window, window - 1), (0, 0))), axis=0)
-        return (totals[window:] - totals[:-window]) / np.sqrt(window)
+        return count / (count - 1) * likelihood.per_residual_df(likelihood.nobs - 1, n_params)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,34 +92,16 @@ class Covariance:
         return self.array.T @ self.array if self.is_root else self.array
 
 
-def _row_inflation(loss: Loss, cov_spec: CovarianceSpec, leverage: Array | None) -> Array:
-    if cov_spec.kind != "HC3" or leverage is None:
-        return np.ones(len(loss.y))
-    room = 1 - leverage / loss.freq
+def _hc3_inflation(freq: Array, leverage: Array) -> Array:
+    room = 1 - leverage / freq
     return np.divide(1, room, out=np.zeros_like(room), where=room > 1e-10)  # such a row has no residual
 
 
-def _centred_scores(X: Matrix, loss: Loss, eta: Array) -> Array:
-    scores = loss.scores(X.dense(), eta)
-    scores -= np.outer(loss.weights, scores.sum(axis=0))
-    return scores
-
-
-def _meat(X: Matrix, loss: Loss, eta: Array, cov_spec: CovarianceSpec, inflation: Array) -> Array:
-    if cov_spec.kind in ("cluster", "HAC") or not loss.has_row_terms:
-        rows = cov_spec.independent_rows(_centred_scores(X, loss, eta), loss.freq)
-        return rows.T @ rows
-    # The same sum, expanded so that no (n, k) array of scores is made.
-    slope, share = loss.evaluate(eta)[1], inflation**2 / loss.freq
-    mean = X.transposed_times(slope)
-    cross = X.transposed_times(share * slope * loss.weights) - 0.5 * (share @ loss.weights**2) * mean
-    return X.gram(share * slope**2) - np.outer(cross, mean) - np.outer(mean, cross)
-
-
-def leverages(X: Matrix, weights: Array, bread: Array) -> Array:
-    scaled, gain = linalg.unit_diagonal(bread)
+def leverages(rows: RowObjective, at: Point, inverse_information: Array) -> Array:
+    scaled, gain = linalg.unit_diagonal(inverse_information)
     spread, axes = np.linalg.eigh(scaled)
-    return weights * X.squared_row_norms(axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None])
+    root = axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None]
+    return rows.loss.information(rows.eta(at)) * rows.X.squared_row_norms(root)
 
 
 def at_least(matrix: Array, floor: Array) -> Array:
@@ -141,50 +117,55 @@ def at_least(matrix: Array, floor: Array) -> Array:
 
 class Sandwich(NamedTuple):
     matrix: Array
-    dispersion: float
     unseen: Array  # a root of the variance that `matrix` lacks
     exact: Array  # the rows, or the clusters, that have a coefficient to themselves
 
 
 def sandwich(
-    X: Matrix, loss: Loss, eta: Array, hessian: Array, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
+    objective: Objective, at: Point, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
 ) -> Sandwich:
-    """The covariance of the columns of X.
+    """The covariance of the objective's coefficients.
 
     A row of leverage 1 has no residual, so its noise is taken from the model. For a cluster's own effect
     there is no such stand-in, and neither is there for columns that the fit cannot tell apart.
     """
-    dispersion, exact = cov_spec.dispersion(loss, eta, n_params), np.zeros(0, dtype=int)
-    information = X.gram(loss.information(eta)) if loss.has_row_terms and not loss.quadratic else hessian
-    gram = hessian if loss.quadratic else loss.identifying_gram(X)
+    likelihood, exact = objective.likelihood, np.zeros(0, dtype=int)
+    hessian, gram = objective.hessian(at, "true"), objective.identifying_gram()
+    information = objective.information(at) if likelihood.has_row_terms else hessian
     null = estimable.null_space(gram + np.diag(Sigma))
     stiffness = np.diag(Sigma) + null @ null.T * np.abs(hessian).max(initial=0.0)
     bread = linalg.inverse((information if cov_spec.kind == "nonrobust" else hessian) + stiffness)
     if cov_spec.kind == "nonrobust":
-        matrix = bread @ information @ bread * (dispersion / loss.total)
-        return Sandwich(matrix, dispersion, _boundless(null, matrix), exact)
-    leverage = None
+        matrix = (
+            bread @ information @ bread * (cov_spec.dispersion(objective, at, n_params) / likelihood.total)
+        )
+        return Sandwich(matrix, _boundless(null, matrix), exact)
+    inflation = None
     if cov_spec.kind == "HC3":
-        leverage = leverages(X, loss.information(eta), linalg.inverse(information + stiffness))
-    meat = _meat(X, loss, eta, cov_spec, _row_inflation(loss, cov_spec, leverage))
-    meat *= cov_spec.correction(loss, n_params)
+        rows = rows_of(objective, "cov_type='HC3'")
+        inflation = _hc3_inflation(
+            rows.loss.freq, leverages(rows, at, linalg.inverse(information + stiffness))
+        )
+    meat = objective.score_covariance(at, cov_spec.dependence, inflation) * cov_spec.correction(
+        likelihood, n_params
+    )
     if cov_spec.at_least_model:
-        meat = at_least(meat, information * loss.weight_scale / loss.total)
+        meat = at_least(meat, information * likelihood.weight_scale / likelihood.total)
     matrix = bread @ meat @ bread
     unseen = _boundless(null, matrix)
     # A ridge on as many columns as rows leaves residuals, although every row could be fitted exactly.
-    if X.p < X.n or n_params == X.p:
-        fits = estimable.exact_fits(X, loss, gram, cov_spec.clusters)
+    if isinstance(objective, RowObjective) and (objective.p < objective.n or n_params == objective.p):
+        fits = estimable.exact_fits(objective, gram, cov_spec.clusters)
         if len(exact := fits.members):
             # What rests on a cluster's own effect depends on the columns, not on how far they are shrunk.
             shrinking = stiffness if cov_spec.clusters is None else stiffness - np.diag(Sigma)
             root = fits.unseen_root(information, linalg.inverse(information + shrinking))
-            root *= np.sqrt(estimable.pooled_dispersion(loss, eta, n_params) / loss.total)
+            root *= np.sqrt(estimable.pooled_dispersion(objective, at, n_params) / likelihood.total)
             if cov_spec.clusters is not None:
                 unseen = np.vstack([unseen, root])
             elif not cov_spec.at_least_model:
                 matrix += root.T @ root
-    return Sandwich(matrix, dispersion, unseen, exact)
+    return Sandwich(matrix, unseen, exact)
 
 
 def _boundless(null: Array, matrix: Array) -> Array:
@@ -193,14 +174,27 @@ def _boundless(null: Array, matrix: Array) -> Array:
 
 
 def wide_sandwich(
-    X: Matrix, loss: Loss, eta: Array, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
-) -> tuple[Array, float]:
+    rows: RowObjective, at: Point, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
+) -> Array:
     """A root of the same covariance, for many more columns than rows."""
-    dispersion = cov_spec.dispersion(loss, eta, n_params)
-    root = loss.hessian_root(X.dense(), eta)
+    loss = rows.loss
+    root = loss.hessian_root(rows.X.dense(), rows.eta(at))
     if cov_spec.kind == "nonrobust":
-        return linalg.wide_solve(root, Sigma, root) * np.sqrt(dispersion / loss.total), dispersion
-    leverage = np.vecdot(linalg.wide_solve(root, Sigma, root), root) if cov_spec.kind == "HC3" else None
-    scores = _centred_scores(X, loss, eta) * _row_inflation(loss, cov_spec, leverage)[:, None]
-    rows = linalg.wide_solve(root, Sigma, cov_spec.independent_rows(scores, loss.freq))
-    return rows * np.sqrt(cov_spec.correction(loss, n_params)), dispersion
+        return linalg.wide_solve(root, Sigma, root) * np.sqrt(
+            cov_spec.dispersion(rows, at, n_params) / loss.total
+        )
+    scores = rows.centred_scores(at)
+    if cov_spec.kind == "HC3":
+        scores *= _hc3_inflation(loss.freq, np.vecdot(linalg.wide_solve(root, Sigma, root), root))[:, None]
+    independent = cov_spec.dependence.independent_rows(scores, loss.freq)
+    return linalg.wide_solve(root, Sigma, independent) * np.sqrt(cov_spec.correction(loss, n_params))
+
+
+def wald_statistic(estimates: Array, covariance: Array) -> tuple[float, int]:
+    """The statistic and its degrees of freedom; NaN where there is no variance to test against."""
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    if len(sd) == 0 or not (sd > 0).all():
+        return np.nan, len(sd)
+    spread, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
+    kept = spread > 1e-10
+    return float(((estimates / sd) @ axes[:, kept]) ** 2 @ (1 / spread[kept])), int(kept.sum())

@@ -5,37 +5,41 @@ response, and the columns that predict its own. A column left out is then weak i
 that it causes is the product of two small numbers. With few columns, all of them are simply kept.
 """
 
-from functools import cached_property
-from typing import Literal, NamedTuple
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from penreg._progress import Progress
 from penreg._typing import Array
 from penreg.inference import estimable
-from penreg.inference.covariance import CovarianceSpec, at_least
-from penreg.losses.augmented import JeffreysLoss, WalledLoss
-from penreg.losses.binomial import BinomialLoss
+from penreg.inference.covariance import CovarianceSpec, wald_statistic
+from penreg.inference.ordinary_fit import Jeffreys, OrdinaryFit
 from penreg.objective.matrix import Matrix
-from penreg.solvers import linalg
-from penreg.solvers.newton import newton
+from penreg.penalties import SCAD
+from penreg.solvers.base import SolverSettings
 from penreg.solvers.problem import Problem
-from penreg.solvers.separation import diverging_columns
+from penreg.tuning.sample import Sample
+from penreg.tuning.search import LambdaSearch
 
-Jeffreys = Literal["never", "if separated", "always"]
+# All columns are kept where each has so many rows, or events, that the ordinary fit is close to normal.
+# The intervals that follow are measured in docs/inference.md.
+_ROWS_PER_LINEAR_COLUMN, _ROWS_PER_COLUMN, _EVENTS_PER_COLUMN = 2, 5, 4
+_ALWAYS_KEPT = 3  # among so few columns a selection would gain nothing
+# Controls for one column. Each widens the interval, and they may use up a quarter of the spare rows.
+_MOST_CONTROLS, _ROWS_PER_CONTROL = 10, 4
 
-_MOST_CONTROLS = 10
-_MOST_ADJUSTED_CLUSTERS = 500
 
-
-def can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
-    """Whether the ordinary fit of every column is close enough to normal to be used as it is."""
-    loss, events = problem.loss, problem.loss.event_count()
-    room = loss.nobs / (2 if loss.quadratic else 5) if events is None else events / 4
-    if problem.n_predictors > max(room, 3):
+def _can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
+    likelihood, events = problem.likelihood, problem.likelihood.event_count()
+    per_column = _ROWS_PER_LINEAR_COLUMN if likelihood.quadratic else _ROWS_PER_COLUMN
+    room = likelihood.nobs / per_column if events is None else events / _EVENTS_PER_COLUMN
+    if problem.n_predictors > max(room, _ALWAYS_KEPT):
         return False
-    if jeffreys == "never" and loss.can_separate and not problem.can_interpolate:
+    if jeffreys == "never" and likelihood.can_separate and not problem.can_interpolate:
         return problem.has_ordinary_fit
-    return len(problem.usable) <= problem.X.n
+    return len(problem.usable) <= problem.n
 
 
 class ControlFinder:
@@ -64,7 +68,7 @@ class ControlFinder:
         for column in self._weighted(target).T:
             basis, barred = start, list(target)
             residual = column - basis @ (column @ basis)
-            for _ in range(int(min(_MOST_CONTROLS, (self.X.n - len(self.known)) // 4))):
+            for _ in range(int(min(_MOST_CONTROLS, (self.X.n - len(self.known)) // _ROWS_PER_CONTROL))):
                 gains = self.X.transposed_times(residual * self.root) ** 2 * self.per_square
                 gains[barred] = 0.0
                 best = int(gains.argmax())
@@ -84,146 +88,99 @@ class ControlFinder:
         return np.union1d(self.known[~inside], found).astype(int)
 
 
-class Inference(NamedTuple):
-    estimates: Array
-    covariance: Array
-    df: Array  # of each estimate's t distribution
+def _outcome_columns(sample: Sample) -> Array:
+    """The columns that clearly predict the response.
+
+    The user's own lambda is not used: one that keeps noise would shrink the residuals and the intervals.
+    """
+    fit = LambdaSearch(SolverSettings(SCAD(), "cd"), "ebic").run(sample).fit
+    return sample.problem.active(fit.coef(0, sample.problem.p))
 
 
-class OrdinaryFit:
-    """An unpenalized fit of some columns, with small-sample corrections to its bias and variance."""
-
-    def __init__(
-        self, problem: Problem, columns: Array, start: Array, cov_spec: CovarianceSpec, jeffreys: Jeffreys
-    ) -> None:
-        loss = self.loss = problem.loss.plain
-        self.cov_spec, self.offered = cov_spec, columns
-        X = problem.X.take(columns)
-        gram = loss.identifying_gram(X)
-        self.null = estimable.null_space(gram)  # over the columns offered
-        self._kept = np.delete(np.arange(len(columns)), list(linalg.combinations(gram)))
-        self.columns = columns[self._kept]
-        X = X.take(self._kept)
-        self.Z = X.dense()
-        self.diverging = self.rows_at_edge = np.zeros(0, dtype=int)
-        if jeffreys != "always":
-            fit = newton(X, problem.loss, start[self.columns], precision=1e-14)
-            if not fit.value <= problem.null.value:  # the start was that of other columns, and a wild one
-                fit = newton(X, problem.loss, problem.null.coef[self.columns], precision=1e-14)
-            if loss.can_separate:
-                ray = diverging_columns(X, loss, fit.coef, np.arange(X.p), problem.null_curvature)
-                self.diverging = self.columns[ray]
-            if isinstance(problem.loss, WalledLoss):
-                self.rows_at_edge = problem.loss.rows_at_edge(fit.eta)
-        self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
-        if self.has_jeffreys:  # which removes the first-order bias too
-            flat = problem.intercept[self.columns] * loss.initial_eta()
-            fit = newton(X, JeffreysLoss(loss, Matrix(self.Z)), flat)
-        self._expand_at(X, fit.coef)
-        if not self.has_jeffreys and not len(self.rows_at_edge):
-            self._remove_bias(X, fit.value)
-        self.exact = estimable.ExactFits(np.zeros(0, dtype=int), np.zeros((X.p, 0)))
-        if cov_spec.kind != "nonrobust":
-            self.exact = estimable.exact_fits(
-                X, loss, gram[np.ix_(self._kept, self._kept)], cov_spec.clusters
-            )
-
-    def _remove_bias(self, X: Matrix, value: float) -> None:
-        """Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit."""
-        loss = self.loss
-        if not (bend := loss.link_bend(self.eta)).any():
-            return
-        dispersion = self.dispersion
-        if loss.knows_dispersion and self.cov_spec.scale is None:
-            dispersion = loss.weight_scale
-            if isinstance(loss, BinomialLoss) and loss.trials is None and loss.events() is None:
-                dispersion = np.fmin(dispersion, loss.pearson(self.eta, X.p))  # shares of unknown totals
-        pull = (self.leverage * bend) @ self.Z
-        corrected = self.coef + 0.5 * dispersion / loss.total * self.model_bread @ pull
-        if loss.misfit(loss.evaluate(X.times(corrected))[0]) < loss.misfit(np.asarray(value)) + 2 * X.p:
-            self._expand_at(X, corrected)
-
-    def _expand_at(self, X: Matrix, coef: Array) -> None:
-        loss = self.loss
-        self.coef, self.eta = coef, X.times(coef)
-        self.weights = loss.information(self.eta)
-        hessian = loss.hessian(X, self.eta, "true")
-        self.bread = linalg.inverse(hessian)
-        same = loss.quadratic or not loss.has_row_terms
-        self.information = hessian if same else X.gram(self.weights)
-        self.model_bread = self.bread if same else linalg.inverse(self.information)
-        self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
-        self.dispersion = self.cov_spec.dispersion(loss, self.eta, X.p)
-
-    def infer(self, contrasts: Array) -> Inference:
-        """For the identified combinations of the offered columns' coefficients in `contrasts` (k, m)."""
-        loss, cov_spec, contrasts = self.loss, self.cov_spec, contrasts[self._kept]
-        estimates, residual_df = self.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
-        by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
-        if cov_spec.kind == "nonrobust":
-            is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
-            df = np.full(len(estimates), np.inf if is_known else residual_df)
-            return Inference(estimates, by_model * self.dispersion, df)
-        directions = self.bread @ contrasts
-        # Each independent unit's share of the variance, were the model right.
-        shares = self.weights[:, None] * (self.Z @ directions) ** 2
-        unseen = self._unseen_root @ contrasts
-        if cov_spec.clusters is None:
-            room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
-            room[self.exact.members] = np.inf
-            influence = self._scores @ directions / room[:, None] ** (1 if cov_spec.kind == "HC3" else 0.5)
-            rows = np.vstack([cov_spec.independent_rows(influence, loss.freq), unseen])
-            spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
-            if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
-                spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
-        else:
-            rows = self._cluster_scores @ directions
-            spread = (cov_spec.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
-        covariance = rows.T @ rows
-        if self.has_jeffreys or cov_spec.at_least_model:
-            covariance = at_least(covariance, by_model * loss.weight_scale)
-        if cov_spec.clusters is not None:
-            lost = estimable.is_unseen(covariance.diagonal(), unseen)
-            covariance[lost] = covariance[:, lost] = np.nan
-        # Satterthwaite's count of the units that carry the estimate.
-        df = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (cov_spec.clusters is not None)
-        if len(self.exact.members) < len(self.Z) or not loss.knows_dispersion:
-            df = np.minimum(df, residual_df)
-        if cov_spec.kind == "HAC":
-            df = np.minimum(df, 1.5 * loss.nobs / (cov_spec.maxlags + 1))
-        return Inference(estimates, covariance, np.maximum(df, 1.0))
-
-    @property
-    def _least_room(self) -> float:
-        """Where residuals do not vanish as the leverage nears 1, dividing by 1 - leverage must stop early."""
-        return 1e-4 if self.loss.has_row_terms and not self.has_jeffreys else 0.25
-
-    @cached_property
-    def _unseen_root(self) -> Array:
-        dispersion = estimable.pooled_dispersion(self.loss, self.eta, len(self.columns))
-        return self.exact.unseen_root(self.information, self.model_bread) * np.sqrt(
-            dispersion / self.loss.total
+def _fits(
+    sample: Sample, targets: list[Array], cov_spec: CovarianceSpec, keep_all: bool, jeffreys: Jeffreys
+) -> Iterator[OrdinaryFit]:
+    """For each target, the ordinary fit from which it is estimated."""
+    problem, rows, z = sample.problem, sample.objective, sample.standardized
+    if keep_all:
+        yield from [OrdinaryFit(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)] * len(
+            targets
         )
+        return
+    known = _outcome_columns(sample)
+    pilot = problem.fit_columns(known, problem.null.coef)
+    if jeffreys != "never" and len(problem.diverging(pilot.coef, known)):
+        selected = problem.restricted_to(np.isin(np.arange(problem.p), known))
+        pilot = selected.with_jeffreys().unpenalized
+    weights, n = rows.loss.curvature(rows.eta(pilot), "expected"), rows.loss.nobs
+    finder = ControlFinder(rows.X, weights, problem.usable, known, n)
+    for target in targets:
+        if z.intercept[target].any():
+            # The intercept is the mean where the columns are 0, so it is confounded by their means.
+            uncentred = Matrix(sample.X, np.zeros(problem.p), z.gain)
+            controls = ControlFinder(
+                uncentred, weights, problem.usable, np.setdiff1d(known, target), n
+            ).controls(target)
+        else:
+            controls = finder.controls(target)
+        columns = np.union1d(controls, np.intersect1d(target, problem.usable))
+        yield OrdinaryFit(problem, columns, pilot.coef, cov_spec, jeffreys)
 
-    @cached_property
-    def _scores(self) -> Array:
-        return self.loss.scores(self.Z, self.eta)
 
-    @cached_property
-    def _cluster_scores(self) -> Array:
-        """Bell and McCaffrey's correction for the part of a cluster's residuals that the fit absorbs."""
-        clusters, k = self.cov_spec.clusters, len(self.columns)
-        assert clusters is not None
-        sums = self.cov_spec.independent_rows(self._scores, self.loss.freq)
-        if len(sums) > _MOST_ADJUSTED_CLUSTERS:
-            return sums * np.sqrt(self.cov_spec.correction(self.loss, k))
-        spread, axes = np.linalg.eigh(self.information)
-        root = 1 / np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
-        whitened = self.Z @ (axes * root) * np.sqrt(self.weights)[:, None]
-        adjusted = sums @ (axes * root)
-        members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
-        for score, rows in zip(adjusted, members):
-            _, lengths, turn = np.linalg.svd(whitened[rows], full_matrices=False)
-            room = np.maximum(1 - lengths**2, self._least_room)
-            score += ((turn @ score) * (room**-0.5 - 1)) @ turn
-        return adjusted / root @ axes.T
+def _infer_term(sample: Sample, fit: OrdinaryFit, columns: Array, numbers: Array) -> tuple[float, int, float]:
+    """Fill in the `numbers` of these columns, and test all that the data can tell about them together."""
+    z, diverging = sample.standardized, [] if fit.has_jeffreys else list(fit.diverging)
+    copied = [twin for copy, twin in z.copies.items() if not (copy in columns and twin in columns)]
+    present = columns[np.isin(columns, fit.offered) & ~np.isin(columns, [*diverging, *copied])]
+    present = np.array([j for j in present if j not in z.copies or z.copies[j] in columns], dtype=int)
+    contrasts = z.coefficients_of(present, fit.offered)
+    shift = sample.shift * z.intercept[present]
+    alone = estimable.is_identified(fit.null, contrasts) & ~np.isin(present, list(z.copies.values()))
+    found = fit.infer(contrasts[:, alone])
+    errors = np.sqrt(np.maximum(found.covariance.diagonal(), 0))
+    numbers[:, present[alone]] = found.estimates + shift[alone], errors, found.df
+    mixtures = np.eye(len(present))
+    if not alone.all():
+        mixtures = estimable.identified_mixtures(fit.null, contrasts)
+        found = fit.infer(contrasts @ mixtures)
+    statistic, df = wald_statistic(found.estimates + shift @ mixtures, found.covariance)
+    return statistic, df or len(columns), found.df.min(initial=np.inf)
+
+
+class Findings(NamedTuple):
+    numbers: Array  # (3, p): estimates, errors and degrees of freedom; NaN where not wanted or not estimable
+    tests: dict[Hashable, tuple[float, int, float]]  # of each term: Wald's statistic and both df
+    how: str
+    # What the fits met: rows of leverage 1, rows at the edge of the link's range, and separating columns.
+    exact: Array
+    at_edge: Array
+    separating: Array
+
+
+def debias(
+    sample: Sample,
+    terms: dict[Hashable, Array],
+    wanted: Array,
+    cov_spec: CovarianceSpec,
+    remedies_separation: bool,
+) -> Findings:
+    """For the columns marked in `wanted`. Each of the `terms` is estimated and tested as a whole."""
+    sample = sample.ungrouped()
+    jeffreys: Jeffreys = "if separated" if remedies_separation else "never"
+    if sample.jeffreys:  # each fit has the term for its own columns
+        sample, jeffreys = replace(sample, jeffreys=False), "always"
+    keep_all = _can_keep_all_columns(sample.problem, jeffreys)
+    terms = {name: columns for name, columns in terms.items() if wanted[columns].any()}
+    numbers, tests, met = np.full((3, len(wanted)), np.nan), {}, [set[int]() for _ in range(3)]
+    exact, at_edge, separating = met
+    with Progress(len(terms), "debiasing") as progress:
+        fits = _fits(sample, list(terms.values()), cov_spec, keep_all, jeffreys)
+        for (name, columns), fit in zip(terms.items(), fits):
+            progress.advance()
+            tests[name] = _infer_term(sample, fit, columns[wanted[columns]], numbers)
+            exact.update(sample.rows[fit.exact.members] if cov_spec.clusters is None else ())
+            at_edge.update(sample.rows[fit.rows_at_edge])
+            separating.update(fit.diverging if fit.has_jeffreys else ())
+    how = "fit of all columns" if keep_all else "double selection"
+    how += ", with Jeffreys' term" * (jeffreys == "always" or bool(separating))
+    return Findings(numbers, tests, how, *(np.array(sorted(each), int) for each in met))

@@ -8,26 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
-from penreg.losses.base import Loss
-from penreg.objective.matrix import Matrix
+from penreg.objective.base import Objective, Point
+from penreg.objective.rows import RowObjective
 from penreg.solvers import linalg
 
 _EXACT = 1e-8  # a leverage this close to 1 is 1
 _INVOLVED = 1e-5  # the cosine above which a contrast counts as reaching into the null space
 # An error is withheld once this share of its variance cannot be seen; below that it is at most 0.5% short.
 MOST_UNSEEN = 0.01
-
-
-def is_uninformative(X: Matrix, loss: Loss) -> Array:
-    """The columns that vary, but only between a Cox model's risk sets and never within one.
-
-    The gradient along such a column is 0 wherever it is taken, so two random places will do.
-    """
-    if loss.has_row_terms:
-        return np.zeros(X.p, dtype=bool)
-    places = np.random.default_rng(0).standard_normal((2, X.n)) - loss.with_offset(np.zeros(X.n))
-    eta_gradient, sd = loss.evaluate(places)[1], np.sqrt(X.squared_norms(loss.weights))
-    return (np.abs(X.transposed_times(eta_gradient)).max(axis=0) <= 1e-12 * sd) & (sd > 0)
 
 
 def null_space(gram: Array) -> Array:
@@ -72,9 +60,10 @@ class ExactFits(NamedTuple):
         return (bread @ pushed @ (axes[:, kept] / np.sqrt(spread[kept] / self.size))).T
 
 
-def exact_fits(X: Matrix, loss: Loss, gram: Array, clusters: Array | None) -> ExactFits:
+def exact_fits(objective: RowObjective, gram: Array, clusters: Array | None) -> ExactFits:
     """Rows of leverage 1 or, given clusters, the effects nested in them. `gram` is the identifying one."""
-    scaled, gain = linalg.unit_diagonal(gram if loss.has_row_terms else X.gram(loss.weights))
+    X, loss = objective.X, objective.loss
+    scaled, gain = linalg.unit_diagonal(gram if loss.has_row_terms else objective.gram())
     spread, axes = np.linalg.eigh(scaled)
     kept = spread > linalg.ALIAS_TOLERANCE * 100
     whiten = gain[:, None] * axes[:, kept] / np.sqrt(spread[kept])
@@ -95,10 +84,10 @@ def exact_fits(X: Matrix, loss: Loss, gram: Array, clusters: Array | None) -> Ex
     return ExactFits(np.array(members, dtype=int), np.hstack(directions), size)
 
 
-def pooled_dispersion(loss: Loss, eta: Array, n_params: float) -> float:
+def pooled_dispersion(objective: Objective, at: Point, n_params: float) -> float:
     """What the other rows say of a row's noise; NaN if there is nothing to go by."""
-    pearson = loss.pearson(eta, n_params)
-    return float(np.fmax(pearson, loss.weight_scale)) if loss.knows_dispersion else pearson
+    pearson, likelihood = objective.pearson(at, n_params), objective.likelihood
+    return float(np.fmax(pearson, likelihood.weight_scale)) if likelihood.knows_dispersion else pearson
 
 
 def is_unseen(variances: Array, unseen_root: Array) -> Array:

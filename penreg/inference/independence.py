@@ -19,10 +19,10 @@ from penreg.tuning.sample import Sample
 # overdispersed counts as binomial is the harmful mistake, so that side is tested at the laxer level.
 _OVERDISPERSED_AT, _UNDERDISPERSED_AT = 0.05, 0.01
 _LEAST_RESIDUAL_CELLS = 5  # fewer say nothing usable about the variance between cells
-_SMALL_TABLE = 20
+_SMALL_TABLE = 20  # up to so many columns, more of them than rows is a saturated table and not wide data
 # A sandwich by rows lacks about 1 / m of the variance in strata of m rows: 5% at this size.
 _LARGEST_MATCHED_SET = 20
-_LEAST_SETS_TO_DRAW = 10
+_LEAST_SETS_TO_DRAW = 10  # fewer strata are not matched sets, and are too few to resample
 
 
 class Spread(NamedTuple):
@@ -35,14 +35,14 @@ class Spread(NamedTuple):
 def spread_of_counts(sample: Sample) -> Spread:
     loss = sample.raw_loss
     assert loss.trials is not None
-    problem = replace(sample, jeffreys=False).problem if sample.jeffreys else sample.problem
-    if len(problem.usable) > min(max(problem.X.n, _SMALL_TABLE), LARGEST_RANK_CHECK):
+    sample = replace(sample, jeffreys=False) if sample.jeffreys else sample
+    problem = sample.problem
+    if len(problem.usable) > min(max(problem.n, _SMALL_TABLE), LARGEST_RANK_CHECK):
         return Spread(False)
     assert isinstance(loss, BinomialLoss)
-    eta, X = problem.unpenalized.eta, problem.X.take(problem.independent)
-    mean = np.clip(loss.family.link.inverse(loss.with_offset(eta)), 0, 1)
-    weights = loss.information(eta)
-    room = np.maximum(1 - leverages(X, weights, linalg.inverse(X.gram(weights))) / loss.freq, 0.0)
+    fit, rows = problem.unpenalized, sample.objective.plain.on_columns(problem.independent)
+    mean = np.clip(loss.family.link.inverse(loss.with_offset(rows.eta(fit))), 0, 1)
+    room = np.maximum(1 - leverages(rows, fit, linalg.inverse(rows.information(fit))) / loss.freq, 0.0)
     variance = mean * (1 - mean)
     # Single trials say nothing of this, and neither do the cells that a separated fit reproduces.
     tells = (loss.trials * variance > 1e-5) & (loss.trials > 1)

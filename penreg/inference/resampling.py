@@ -1,15 +1,25 @@
-"""Drawing the rows of bootstrap samples and subsamples."""
+"""The bootstrap and stability selection. Every sample has a seed of its own."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from penreg._messages import whole_number
 from penreg._progress import seeded_map
 from penreg._typing import Array
+from penreg.inference.independence import holds_whole_strata
+from penreg.inference.unidentified import unidentified
+from penreg.solvers.base import SolverSettings
+from penreg.solvers.choose import solver_for
+from penreg.tuning.grid import default_lams
+from penreg.tuning.sample import Sample
+from penreg.tuning.search import Search
 
-Draw = Callable[[np.random.Generator], Array]
+T = TypeVar("T")
+Counts = Callable[[Array, Array | None, np.random.Generator], Array]
 
 
 def bootstrap_counts(freq: Array, clusters: Array | None, rng: np.random.Generator) -> Array:
@@ -28,19 +38,87 @@ def half_sample_counts(freq: Array, clusters: Array | None, rng: np.random.Gener
     return freq * (rng.permutation(owner.max() + 1) < (owner.max() + 1) // 2)[owner]
 
 
-def _run(draw: Draw, statistic: Callable[[Array], Any], seed: np.random.SeedSequence) -> Any:
+class Draw(NamedTuple):
+    """One bootstrap sample's fit."""
+
+    columns: Array
+    coefs: Array
+    lam: float
+    is_unsettled: bool  # it was separated, or did not converge
+    unidentified: Array
+
+
+def _whole_search(sample: Sample, search: Search, by_strata: bool, counts: Array) -> Draw:
+    part = sample.reweighted(counts, by_strata)
+    tuned = search.run(part)
+    (columns, coefs), lam = part.original(tuned.fit), tuned.fit.lams[0]
+    is_unsettled = tuned.solver.failures(tuned.fit)[0] or len(tuned.solver.diverging(lam, tuned.coef)) > 0
+    return Draw(columns, coefs[0], lam, is_unsettled, unidentified(part))
+
+
+def _first_on_path(
+    sample: Sample, settings: SolverSettings, owner: Array, size: int, counts: Array
+) -> tuple[Array, Array]:
+    part = sample.reweighted(counts)
+    solver, constant = solver_for(settings, part.problem), np.flatnonzero(part.standardized.sd == 0)
+    entered = np.zeros(0, dtype=int)
+    for solutions in solver.parts(default_lams(solver)):
+        sources = owner[part.standardized.source[solutions.columns]]
+        for coef in solutions.coefs:
+            more = np.union1d(entered, sources[(coef != 0) & (sources >= 0)])
+            if len(more) > size:
+                return entered, constant
+            entered = more
+    return entered, constant
+
+
+def _attempt(
+    counts: Callable[[np.random.Generator], Array],
+    statistic: Callable[[Array], T],
+    seed: np.random.SeedSequence,
+) -> T | ValueError:
     try:
-        return statistic(draw(np.random.default_rng(seed)))
+        return statistic(counts(np.random.default_rng(seed)))
     except ValueError as error:  # a sample that cannot be fitted, such as one without events
         return error
 
 
-def resample(
-    draw: Draw, statistic: Callable[[Array], Any], reps: int, seed: int, n_jobs: int | None, label: str
-) -> tuple[list[Any], list[ValueError]]:
-    """The statistic of each sample, and the failures. Every sample has a seed of its own."""
-    outcomes = seeded_map(partial(_run, draw, statistic), reps, seed, n_jobs, label)
-    failures = [each for each in outcomes if isinstance(each, ValueError)]
-    if len(failures) == reps:
-        raise ValueError(f"None of the {reps} samples could be fitted: {failures[0]}")
-    return [each for each in outcomes if not isinstance(each, ValueError)], failures
+@dataclass(eq=False)
+class Resampler:
+    """Draws rows, or whole `clusters` of them. `notes` collects what the user should hear."""
+
+    sample: Sample
+    clusters: Array | None
+    reps: int
+    seed: int
+    n_jobs: int | None
+    notes: list[str]
+
+    def bootstrap(self, search: Search) -> list[Draw]:
+        by_strata = holds_whole_strata(self.sample.raw_loss, self.clusters)
+        # replace() leaves behind what the sample has worked out, which would be sent to every worker.
+        return self._each(bootstrap_counts, partial(_whole_search, replace(self.sample), search, by_strata))
+
+    def first_on_paths(self, settings: SolverSettings, owner: Array, size: int) -> list[tuple[Array, Array]]:
+        """For each half sample, the terms that enter the path before more than `size` have, and the
+        constant columns. `owner` numbers each column's term, with -1 for an unpenalized one."""
+        if settings.method == "lqa" and settings.penalty._needs().table is not None:
+            settings = replace(
+                settings, method="cd", maxiter=None
+            )  # half the rows may not give LQA its start
+        return self._each(
+            half_sample_counts, partial(_first_on_path, replace(self.sample), settings, owner, size)
+        )
+
+    def _each(self, counts: Counts, statistic: Callable[[Array], T]) -> list[T]:
+        reps, seed = whole_number("reps", self.reps, 2), whole_number("seed", self.seed, 0)
+        task = partial(_attempt, partial(counts, self.sample.raw_loss.freq, self.clusters), statistic)
+        outcomes = seeded_map(task, reps, seed, self.n_jobs, "samples")
+        failures = [each for each in outcomes if isinstance(each, ValueError)]
+        if len(failures) == reps:
+            raise ValueError(f"None of the {reps} samples could be fitted: {failures[0]}")
+        if failures:
+            self.notes.append(
+                f"{len(failures)} of the {reps} samples could not be fitted and are left out: {failures[0]}"
+            )
+        return [each for each in outcomes if not isinstance(each, ValueError)]

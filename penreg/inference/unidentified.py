@@ -1,11 +1,9 @@
 """`inference.estimable`, asked of a whole sample and answered in the model's own columns."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 from penreg.inference import estimable
 from penreg.solvers import linalg
 from penreg.solvers.problem import LARGEST_RANK_CHECK
@@ -21,7 +19,7 @@ def unidentified(sample: Sample) -> Array:
     if _has_a_second_intercept(sample):
         lost |= z.intercept != 0
     if problem.is_checked_for_rank and problem.aliased:
-        null = estimable.null_space(problem.loss.plain.identifying_gram(problem.X, problem.usable))
+        null = estimable.null_space(problem.objective.identifying_gram(problem.usable))
         columns, contrasts = z.to_original(np.eye(len(problem.usable)), problem.usable)
         lost[columns] |= ~estimable.is_identified(null, contrasts)
     return np.flatnonzero(lost)
@@ -36,7 +34,7 @@ def _has_a_second_intercept(sample: Sample) -> bool:
     return bool(is_shifted.any() or z.mean[(z.sd == 0) & (z.intercept == 0)].any())
 
 
-def unidentified_rows(sample: Sample, X: Any) -> Array:
+def unidentified_rows(sample: Sample, X: DesignMatrix) -> Array:
     """The new rows that break a relation which held in all the fitted ones, as an empty cell's rows do."""
     none = np.zeros(0, dtype=int)
     if (
@@ -48,7 +46,7 @@ def unidentified_rows(sample: Sample, X: Any) -> Array:
     if not (problem.is_checked_for_rank and (problem.fixed_at_zero.any() or problem.aliased or z.copies)):
         return none
     X, is_constant = X.toarray() if sparse.issparse(X) else X, z.sd == 0
-    null = estimable.null_space(problem.X.gram(problem.loss.weights, np.flatnonzero(~is_constant)))
+    null = estimable.null_space(problem.objective.gram(np.flatnonzero(~is_constant)))
     Z = ((X - z.centre) * z.gain)[:, ~is_constant]
     is_moved = np.abs(X - z.mean)[:, is_constant] > 1e-9 * np.abs(z.mean[is_constant])
     is_off = np.linalg.norm(Z @ null, axis=1) > 1e-4 * (1 + np.linalg.norm(Z, axis=1))  # beyond rounding
@@ -61,10 +59,10 @@ def resting_on_one_unit(sample: Sample, clusters: Array | None) -> Array:
     problem = sample.problem
     if not problem.is_checked_for_rank:
         return np.zeros(0, dtype=int)
-    X = problem.X.take(problem.independent)
-    gram = problem.loss.plain.identifying_gram(X)
+    objective = sample.objective.on_columns(problem.independent)
+    gram = objective.identifying_gram()
     inverse = linalg.inverse(gram)
-    unseen = estimable.exact_fits(X, problem.loss, gram, clusters).unseen_root(gram, inverse)
-    columns, contrasts = sample.standardized.to_original(np.eye(X.p), problem.independent)
+    unseen = estimable.exact_fits(objective, gram, clusters).unseen_root(gram, inverse)
+    columns, contrasts = sample.standardized.to_original(np.eye(objective.p), problem.independent)
     variances = np.einsum("ij,ij->j", contrasts, inverse @ contrasts)
     return columns[estimable.is_unseen(variances, unseen @ contrasts)]

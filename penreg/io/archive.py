@@ -16,31 +16,30 @@ import numpy as np
 from numpy.lib import format as npy
 
 from penreg._typing import Array
-from penreg.io.format2 import FORMAT, results_from, state_of
+from penreg.fitting.data import ModelData
+from penreg.io.format1 import upgraded
+from penreg.io.format2 import FORMAT, Saved, saved_from, state_of
 from penreg.io.plain_data import Encoder, UnsavableError, decode
 from penreg.io.saved_objects import RefusedError
-from penreg.results.base import PenalizedResultsWrapper
 
 _DOCUMENT = "penreg.json"
 # No file may unpack to more than this, so that a small one cannot fill the memory.
 _UNPACKED_ALLOWANCE, _MOST_EXPANSION = 2**25, 100
 
 
-def _cause(results: Any, error: UnsavableError) -> str:
+def _cause(data: ModelData, error: UnsavableError) -> str:
     """Which of the user's objects cannot be saved, and what to do about it."""
-    model = results.model
-    recipe = model._schema.recipe
+    recipe, settings = data.schema.recipe, vars(data.outcome)
     factors = [] if recipe is None else [*recipe.response, *recipe.factors.values()]
     as_text = "Convert the labels to text, with astype(str)"
     suspects = [
-        ("the data's index", model._rows.index, f"{as_text}, or save with remove_data=True"),
-        ("the penalty", model.penalty, "Define its class in a module, and give it plain attributes"),
+        ("the data's index", data.rows.index, f"{as_text}, or save with remove_data=True"),
+        ("the penalty", data.penalty, "Define its class in a module, and give it plain attributes"),
         *(
-            (f"the model's {name}", getattr(model, name), "Use one that statsmodels provides")
-            for name in ("family", "M")
-            if hasattr(model, name)
+            (f"the model's {x}", settings.get(x), "Use one that statsmodels provides")
+            for x in ("family", "M")
         ),
-        ("the labels of the response or strata", [getattr(model, x) for x in model._saved_settings], as_text),
+        ("the labels of the response or strata", settings, as_text),
         *((f"the levels of {each.name}", [each.levels, each.dtypes], as_text) for each in factors),
         *(
             (
@@ -59,12 +58,12 @@ def _cause(results: Any, error: UnsavableError) -> str:
     return str(error)
 
 
-def _write(results: Any, file: IO[bytes], attached: list[Any] | None = None) -> None:
+def _write(saved: Saved, file: IO[bytes], attached: list[Any] | None = None) -> None:
     encoder = Encoder(attached)
     try:
-        document = json.dumps({"format": FORMAT, "state": encoder.encode(state_of(results))})
+        document = json.dumps({"format": FORMAT, "state": encoder.encode(state_of(saved))})
     except UnsavableError as error:
-        raise ValueError(f"This result cannot be saved: {_cause(results, error)}.") from None
+        raise ValueError(f"This result cannot be saved: {_cause(saved.data, error)}.") from None
     with zipfile.ZipFile(file, "w") as archive:
         packing = zipfile.ZIP_DEFLATED if len(document) < _UNPACKED_ALLOWANCE else zipfile.ZIP_STORED
         archive.writestr(_DOCUMENT, document, packing)
@@ -73,9 +72,9 @@ def _write(results: Any, file: IO[bytes], attached: list[Any] | None = None) -> 
                 np.save(member, array, allow_pickle=False)
 
 
-def save(results: Any, target: Any) -> None:
+def save(saved: Saved, target: Any) -> None:
     if hasattr(target, "write"):
-        _write(results, target)
+        _write(saved, target)
         return
     path = Path(target).expanduser().resolve()
     if not path.parent.is_dir():
@@ -83,7 +82,7 @@ def save(results: Any, target: Any) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:
-            _write(results, file)
+            _write(saved, file)
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
@@ -102,7 +101,7 @@ def _array(content: bytes) -> Array:
     return np.load(io.BytesIO(content), allow_pickle=False)
 
 
-def _read(file: IO[bytes], attached: Sequence[Any]) -> PenalizedResultsWrapper:
+def _read(file: IO[bytes], attached: Sequence[Any]) -> Saved:
     size = file.seek(0, os.SEEK_END)
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
@@ -123,25 +122,10 @@ def _read(file: IO[bytes], attached: Sequence[Any]) -> PenalizedResultsWrapper:
                 f"upgrade penreg."
             )
         state = decode(document["state"], cache(lambda i: _array(content(f"{i:d}.npy"))), attached)
-    return PenalizedResultsWrapper(results_from(state))
+    return saved_from(upgraded(state) if state["format"] == 1 else state)
 
 
-def load(fname: Any) -> PenalizedResultsWrapper:
-    """Open a result that `save` wrote.
-
-    Loading runs no code from the file. But the formula in it is code, which `predict` runs, and a penalty
-    of the user's own is imported when it is first used. So use only files from a source that you trust.
-
-    Parameters
-    ----------
-    fname : path, binary file or bytes
-        What `save` wrote, in this release or an earlier one.
-
-    Returns
-    -------
-    results
-        The same members as those of the fit that was saved.
-    """
+def read(fname: Any) -> Saved:
     fname, attached = fname if isinstance(fname, tuple) else (fname, ())  # a pickle passes both
     source: Any = io.BytesIO(fname) if isinstance(fname, bytes) else fname
     with nullcontext(source) if hasattr(source, "read") else Path(source).expanduser().open("rb") as file:
@@ -156,12 +140,9 @@ def load(fname: Any) -> PenalizedResultsWrapper:
             ) from error
 
 
-load.__module__ = "penreg"  # a pickle names this function, so it must use the public address
-
-
-def reduce(results: Any) -> tuple[Any, tuple[Any]]:
+def pickled(saved: Saved) -> bytes | tuple[bytes, list[object]]:
     """A pickle holds the same bytes as a saved file, and beside them whatever a file cannot hold."""
     buffer = io.BytesIO()
     attached: list[Any] = []
-    _write(results, buffer, attached)
-    return load, ((buffer.getvalue(), attached) if attached else buffer.getvalue(),)
+    _write(saved, buffer, attached)
+    return (buffer.getvalue(), attached) if attached else buffer.getvalue()

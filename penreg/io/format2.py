@@ -1,36 +1,42 @@
 """Format 2: a result as nested dicts of plain data, and back.
 
-The keys below are a promise to every file already written. To change one, raise FORMAT and add a
-step to `_upgraded`; the files in tests/saved/ hold each format to that.
+The keys below are a promise to every file already written; "key=field" is a key whose field has another
+name. To change one, add a file for the next format, and here an upgrade to it, as format1.py has. The files
+in tests/saved/ hold each format to that.
 """
 
-import ast
-from typing import Any
+from typing import Any, NamedTuple
 
+from penreg._typing import Array
 from penreg._version import __version__
 from penreg.design.design import Schema
-from penreg.design.formula.code import called_name, parsed
 from penreg.design.formula.factors import Factor
 from penreg.design.formula.recipe import Recipe
-from penreg.design.formula.transforms import Learned, from_patsy
+from penreg.design.formula.transforms import Learned
 from penreg.design.observations import Observations
 from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.design.rows import Rows
-from penreg.fitting.values import FitValues
+from penreg.fitting.data import ModelData
+from penreg.fitting.values import FitValues, PathValues
 from penreg.inference.covariance import Covariance, CovarianceSpec
-from penreg.models.cox import PenalizedCox
-from penreg.models.glm import PenalizedGLM
-from penreg.models.linear import PenalizedOLS
-from penreg.models.robust import PenalizedRLM
-from penreg.results.path import Path
-from penreg.solvers.choose import SolverSettings
+from penreg.outcomes.base import LinearOutcome
+from penreg.outcomes.cox import CoxOutcome
+from penreg.outcomes.glm import GLMOutcome
+from penreg.outcomes.robust import RobustOutcome
+from penreg.solvers.base import SolverSettings
 from penreg.tuning.cross_validation import Folds, Holdout
 from penreg.tuning.fallback import Fallback
-from penreg.tuning.search import LambdaSearch, PriorRules, SubsetSearch
+from penreg.tuning.search import LambdaSearch, PriorRules, Search, SubsetSearch
 
 FORMAT = 2
 
-_MODELS: dict[str, Any] = {"ols": PenalizedOLS, "glm": PenalizedGLM, "rlm": PenalizedRLM, "cox": PenalizedCox}
+_MODELS: dict[str, tuple[type, str]] = {
+    "ols": (LinearOutcome, ""),
+    "glm": (GLMOutcome, "family outcomes firth"),
+    "rlm": (RobustOutcome, "M scale"),
+    "cox": (CoxOutcome, "ties strata_levels firth counts_days"),
+}
+_PATH = PathValues, "estimator=settings lams columns coefs sd optimality stop_reason curves chosen"
 _RECORDS: dict[str, tuple[type, str]] = {
     "schema": (Schema, "response names unit=intercept labelled terms margins recipe formula sources by_name"),
     "recipe": (Recipe, "names copied copied_at parts factors response"),
@@ -48,7 +54,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "estimator": (SolverSettings, "penalty method maxiter tol on_likelihood_scale"),
     "penalized": (LambdaSearch, "estimator=settings rule lams fallback"),
     "fallback": (Fallback, "folds remedies_separation"),
-    "unpenalized": (SubsetSearch, "search criterion selector"),
+    "unpenalized": (SubsetSearch, "search=kind criterion selector"),
     "folds": (Folds, "folds rule seed"),
     "prior": (PriorRules, "rules folds"),
     "holdout": (Holdout, "source"),
@@ -60,112 +66,71 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
 }
 _TAG = "penreg record"
-_KINDS = {kind: name for name, (kind, _) in _RECORDS.items()}
-_FIELDS = {
-    name: {key.partition("=")[0]: key.rpartition("=")[2] for key in keys.split()}
-    for name, (_, keys) in _RECORDS.items()
-}
+_NAMES = {kind: name for name, (kind, _) in (_RECORDS | _MODELS).items()}
+
+
+class Saved(NamedTuple):
+    """All that a result is made of."""
+
+    data: ModelData
+    values: FitValues
+    search: Search | None
+    cov_spec: CovarianceSpec | None
+    path: PathValues | None = None
+    path_table: dict[str, Array] | None = None
+
+
+def _fields(keys: str) -> dict[str, str]:
+    return {key.partition("=")[0]: key.rpartition("=")[2] for key in keys.split()}
+
+
+def _by_key(thing: object, keys: str) -> dict[str, Any]:
+    return {key: _flattened(getattr(thing, field)) for key, field in _fields(keys).items()}
+
+
+def _built(kind: type, keys: str, saved: dict[str, Any], data: ModelData | None = None) -> Any:
+    return kind(**{_fields(keys)[key]: _raised(each, data) for key, each in saved.items() if key != _TAG})
 
 
 def _flattened(value: Any) -> Any:
-    if type(value) in _KINDS:
-        name = _KINDS[type(value)]
-        return {
-            _TAG: name,
-            **{key: _flattened(getattr(value, field)) for key, field in _FIELDS[name].items()},
-        }
+    if name := _NAMES.get(type(value)):
+        return {_TAG: name, **_by_key(value, _RECORDS[name][1])}
     if type(value) is dict:
         return {key: _flattened(each) for key, each in value.items()}
     return [_flattened(each) for each in value] if type(value) is list else value
 
 
-def _raised(value: Any, model: Any = None) -> Any:
-    if type(value) is list:
-        return [_raised(each, model) for each in value]
+def _raised(value: Any, data: ModelData | None = None) -> Any:
     if type(value) is not dict:
-        return value
-    fields = {key: _raised(each, model) for key, each in value.items() if key != _TAG}
-    if value.get(_TAG) == "holdout":
-        return Holdout(fields["source"].X, model._held_out_loss(fields["source"]), fields["source"])
+        return [_raised(each, data) for each in value] if type(value) is list else value
     if _TAG not in value:
-        return fields
-    return _RECORDS[value[_TAG]][0](**{_FIELDS[value[_TAG]][key]: each for key, each in fields.items()})
+        return {key: _raised(each, data) for key, each in value.items()}
+    if value[_TAG] == "holdout" and data is not None:
+        return data.holdout(_raised(value["source"]))
+    return _built(*_RECORDS[value[_TAG]], value, data)
 
 
-def state_of(results: Any) -> dict[str, Any]:
-    model, path = results.model, results.path
-    if type(model) not in _MODELS.values():
-        raise ValueError(
-            f"The results of a subclass ({type(model).__name__}) cannot be saved; keep summary().to_frame()."
-        )
-    return _flattened(
-        {
-            "format": FORMAT,
-            "penreg": __version__,
-            "model": next(name for name, kind in _MODELS.items() if type(model) is kind),
-            "settings": {name: getattr(model, name) for name in model._saved_settings},
-            "parts": [
-                model._schema,
-                model._penalty_spec,
-                model.penalty,
-                model._observations,
-                model._rows,
-                model._notes,
-            ],
-            "fit": results._fit,
-            "procedure": results._procedure,
-            "middle": results._cov_spec,
-            "path": path
-            and {
-                "estimator": path._settings,
-                "lams": path.lams,
-                "columns": path._columns,
-                "coefs": path._coefs,
-                "sd": path._sd,
-                "optimality": path.optimality,
-                "stop_reason": path.stop_reason,
-                "curves": path._curves,
-                "chosen": path._chosen,
-            },
-            "path_table": path and path._table,
-        }
-    )
+def state_of(saved: Saved) -> dict[str, Any]:
+    data, model = saved.data, _NAMES[type(saved.data.outcome)]
+    return {
+        "format": FORMAT,
+        "penreg": __version__,
+        "model": model,
+        "settings": _by_key(data.outcome, _MODELS[model][1]),
+        "parts": _flattened(
+            [data.schema, data.penalty_spec, data.penalty, data.stored, data.rows, data.notes]
+        ),
+        "fit": _flattened(saved.values),
+        "procedure": _flattened(saved.search),
+        "middle": _flattened(saved.cov_spec),
+        "path": saved.path and _by_key(saved.path, _PATH[1]),
+        "path_table": saved.path_table,
+    }
 
 
-def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """The state in the current format. A key that format 1 lacks takes its field's default."""
-    recipe = state["parts"][0]["recipe"]
-    if state["format"] == 1 and recipe is not None:
-        for factor in [*recipe["response"], *recipe["factors"].values()]:
-            factor["learned"] = _learned_by_call(factor["name"], factor["learned"])
-            factor["as_numpy"] = True
-    return state
-
-
-def _learned_by_call(code: str, numbered: dict[str, Any]) -> dict[str, Learned]:
-    """Format 1 has patsy's keys, such as _patsy_stobj0__bs__, which count the transforms from the left."""
-    if not numbered:
-        return {}
-    functions = [key.split("__", 1)[1].removesuffix("__") for key in numbered]
-    calls = [node for node in ast.walk(parsed(code)) if isinstance(node, ast.Call)]
-    calls = [call for call in calls if isinstance(call.func, ast.Name) and called_name(call) in functions]
-    learned = {}
-    for number, call in enumerate(sorted(calls, key=lambda call: call.col_offset)):
-        kept = numbered[f"_patsy_stobj{number}__{called_name(call)}__"]
-        learned[str(ast.get_source_segment(code, call))] = from_patsy(kept.kind, kept.attributes)
-    return learned
-
-
-def results_from(state: dict[str, Any]) -> Any:
-    state = _upgraded(state)
-    model = object.__new__(_MODELS[state["model"]])
-    vars(model).update(state["settings"])
-    model._assemble(*_raised(state["parts"]))
-    fit, path = _raised(state["fit"]), None
-    fit.params.flags.writeable = fit.params_standardized.flags.writeable = False
-    if state["path"] is not None:
-        path = Path(model, *_raised(state["path"]).values())
-        path._table = state["path_table"]
-    return model._results_class(
-        model, fit, _raised(state["procedure"], model), _raised(state["middle"]), path
+def saved_from(state: dict[str, Any]) -> Saved:
+    data = ModelData(_built(*_MODELS[state["model"]], state["settings"]), *_raised(state["parts"]))
+    values, search, cov_spec = (_raised(state[key], data) for key in ("fit", "procedure", "middle"))
+    return Saved(
+        data, values, search, cov_spec, state["path"] and _built(*_PATH, state["path"]), state["path_table"]
     )

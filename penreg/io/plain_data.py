@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from penreg import penalties
 from penreg._typing import Array
 from penreg.design.formula.outside import Importable
 from penreg.io import saved_objects
+from penreg.penalties import Penalty
 
 _TEXTUAL: dict[str, tuple[type, Any]] = {
     "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
@@ -134,7 +134,7 @@ class Encoder:
             return {"call": self.encode(list(call))}
         if saved_objects.is_contrast(value):
             return {"contrast": [kind.__name__, self.encode(vars(value))]}
-        if isinstance(value, penalties.Penalty):
+        if isinstance(value, Penalty):
             return {"object": [_address(kind), self.encode(vars(value))]}
         if (distribution := saved_objects.distribution_of(value)) is not None:
             return {"distribution": self.encode(distribution)}

@@ -8,6 +8,7 @@ from penreg.losses.base import Columns, Curvature, Loss
 # The wall stands this share of a typical eta inside the edge, and is stiff enough that no fit passes the
 # edge: the loss pushes with a slope of about 1 at the most.
 _WALL_MARGIN, _WALL_STIFFNESS = 2e-7, 1e7
+_CURVATURE_MARGIN = 0.1  # nearer the edge the expected curvature is unbounded, and the true one all rounding
 
 
 class AugmentedLoss(Loss):
@@ -50,7 +51,7 @@ class WalledLoss(AugmentedLoss):
     def __init__(self, plain: Loss, low: Array, high: Array, typical: float) -> None:
         super().__init__(plain)
         self._low, self._high = low + _WALL_MARGIN * typical, high - _WALL_MARGIN * typical
-        self._far_low, self._far_high = low + 0.1 * typical, high - 0.1 * typical
+        self._far_low, self._far_high = low + _CURVATURE_MARGIN * typical, high - _CURVATURE_MARGIN * typical
         self._stiffness = _WALL_STIFFNESS * max(float(self.weights @ self.y), 1.0) / typical**2 / self.weights
 
     def row_loss(self, eta: Array) -> tuple[Array, Array]:
@@ -62,7 +63,6 @@ class WalledLoss(AugmentedLoss):
     def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         inside = np.clip(eta, self._low, self._high)
         wall = self._stiffness * (eta != inside)
-        # Near the edge the expected curvature is unbounded, and the true one all rounding.
         true, expected = self.plain.row_curvature(np.clip(eta, self._far_low, self._far_high))
         return true + wall, expected
 
@@ -78,6 +78,7 @@ class JeffreysLoss(AugmentedLoss):
     """
 
     can_separate = has_exact_hessian = False
+    has_jeffreys = True
 
     def __init__(self, plain: Loss, X: Columns) -> None:
         super().__init__(plain)

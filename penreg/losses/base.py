@@ -1,15 +1,17 @@
-"""The interface between a loss and the solvers."""
+"""A loss on the rows. A new one defines `row_loss` and `row_curvature`, and sets the traits that differ."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Literal, Protocol, Self
+from typing import ClassVar, Literal, Protocol, Self
 
 import numpy as np
+from statsmodels.genmod.families import links
 
 from penreg._typing import Array
+from penreg.losses.likelihood import Likelihood
 
 Curvature = Literal["true", "working", "expected"]
+NAMED: dict[str, type["Loss"]] = {}
 
 # The working curvature stays above this share of the expected one, so that Newton steps descend.
 _CURVATURE_FLOOR = 0.02
@@ -23,31 +25,25 @@ class Columns(Protocol):
     def dense(self, columns: Array | None = None) -> Array: ...
 
 
-class Loss(ABC):
+class Loss(Likelihood, ABC):
     """The weighted mean of a loss over the rows, as a function of eta = X b.
 
     `eta` has the shape (n,) or (fits, n), and the offset is added here. `freq` counts repeated rows, and
     `var_weights` holds every other weight, binomial `trials` included. All weights are positive.
     """
 
-    quadratic = False
-    convex = True
-    has_row_terms = True
-    estimates_dispersion = False
-    shifts_with_eta = False  # adding a constant to both y and eta changes nothing
-    has_exact_hessian = True
-    has_walls = False  # it is far steeper across some directions than along the others
-    can_separate = True  # the loss may keep falling forever along some direction
+    name: ClassVar[str]  # a loss that sets it is fitted by `glm(family=name)`
+    link: ClassVar[links.Link] = links.Identity()  # which gives such a loss its predictions
     _row_arrays: tuple[str, ...] = ("y", "freq", "var_weights", "offset", "trials")
 
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            NAMED[cls.name] = cls
+
     def __init__(
-        self,
-        y: Array,
-        freq: Array | None = None,
-        var_weights: Array | None = None,
-        offset: Array | None = None,
-        trials: Array | None = None,
-    ) -> None:
+        self, y: Array, freq: Array | None = None, var_weights: Array | None = None,
+        offset: Array | None = None, trials: Array | None = None,
+    ) -> None:  # fmt: skip
         self.y, self.offset, self.trials = y, offset, trials
         self.freq = np.ones(len(y)) if freq is None else freq
         self.var_weights = np.ones(len(y)) if var_weights is None else var_weights
@@ -59,7 +55,6 @@ class Loss(ABC):
         self.total = float(weights.sum())
         self.weights = weights / self.total
         self.nobs = float(self.freq.sum())
-        # Variance weights are relative: dividing by their mean keeps their units out of every choice.
         self.weight_scale = self.total / (
             self.nobs if self.trials is None else float(self.freq @ self.trials)
         )
@@ -69,13 +64,12 @@ class Loss(ABC):
         """Without any term that was added for the solvers."""
         return self
 
-    @property
-    def knows_dispersion(self) -> bool:
-        return not (self.estimates_dispersion or self.shifts_with_eta)
-
     def edges(self) -> tuple[Array, Array, float] | None:
         """Where each row's eta can reach the end of the link's range at a finite loss, and a typical eta."""
         return None
+
+    def rows_at_edge(self, eta: Array) -> Array:
+        return np.zeros(0, dtype=int)
 
     def take(self, rows: Array, freq: Array | None = None) -> Self:
         """The same loss on some of the rows, with new counts if `freq` is given."""
@@ -165,41 +159,20 @@ class Loss(ABC):
         squares = np.divide(slope**2, expected, out=np.zeros_like(slope), where=expected > 0)
         return self.per_residual_df(self.total * squares.sum(), n_params)
 
-    def per_residual_df(self, amount: float, n_params: float) -> float:
-        return float(amount / (self.nobs - n_params)) if self.nobs > n_params else np.nan
+    def dispersion_at(self, eta: Array, n_params: float) -> float:
+        """The dispersion that `log_likelihood` takes at this fit."""
+        return 1.0 if self.knows_dispersion else self.likelihood_scale(float(self.evaluate(eta)[0]))
 
-    def deviance(self, value: Array) -> Array:
-        return 2 * self.total * np.maximum(value, 0.0)
-
-    def misfit(self, value: Array) -> Array:
-        """Minus twice the log-likelihood up to a constant, with an unknown dispersion profiled out."""
-        deviance = self.deviance(value)
-        if self.estimates_dispersion:
-            return self.nobs * np.log(np.maximum(deviance, 1e-300) / self.nobs)
-        return deviance / self.weight_scale
-
-    def likelihood_scale(self, value: float) -> float:
-        """The dispersion that turns the loss into minus a log-likelihood: its maximum likelihood estimate."""
-        if self.estimates_dispersion:
-            return float(self.deviance(np.asarray(value))) / self.nobs
-        return self.weight_scale
-
-    def information_count(self) -> float:
-        """The n of BIC."""
-        return self.nobs
+    def log_likelihood(self, eta: Array, n_params: float) -> float:
+        """Up to a constant, unless a subclass knows it."""
+        return float(-0.5 * self.misfit(self.evaluate(eta)[0]))
 
     def events(self) -> Array | None:
         """Which rows are events, where the outcome is all or nothing and so can be separated."""
         return None
 
     def event_count(self) -> float | None:
-        """How much such an outcome tells: the number of events or, if it is binary, of the rarer class."""
         if (events := self.events()) is None:
             return None
         count = float(self.freq @ events)
         return min(count, self.nobs - count) if self.has_row_terms else count
-
-    def held_out(self, eta_of: Callable[[Array], Array], train: Array, test: Array) -> Array:
-        """The deviance of the `test` rows under fits to the `train` rows; `eta_of(rows)` predicts."""
-        part = self.take(test)
-        return part.deviance(part.evaluate(eta_of(test))[0])

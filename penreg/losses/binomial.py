@@ -1,10 +1,10 @@
 """Binomial losses, written in log p and log(1 - p) so that no tail rounds to 0 or 1."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from scipy.special import log_ndtr, xlogy
+from scipy.special import gammaln, log_ndtr, xlogy
 
 from penreg._typing import Array
 from penreg.losses.glm import FamilyLoss
@@ -46,10 +46,17 @@ class BinomialLoss(FamilyLoss):
     def _prepare(self) -> None:
         super()._prepare()
         self._binary = bool(((self.y == 0) | (self.y == 1)).all())
-        self._saturated: Any = 0.0 if self._binary else xlogy(self.y, self.y) + xlogy(1 - self.y, 1 - self.y)
+        self._saturated: Array | float = (
+            0.0 if self._binary else xlogy(self.y, self.y) + xlogy(1 - self.y, 1 - self.y)
+        )
 
     def events(self) -> Array | None:
         return self.y == 1 if self._binary else None
+
+    def log_likelihood(self, eta: Array, n_params: float) -> float:
+        y, n = self.y, 1.0 if self.trials is None else self.trials
+        ways = gammaln(n + 1) - gammaln(n * y + 1) - gammaln(n - n * y + 1)
+        return self._below(ways / n + xlogy(y, y) + xlogy(1 - y, 1 - y), eta)
 
     def by_trial(self) -> tuple[Array, Self]:
         """The long form: a cell's successes and its failures as two rows with counts, and each row's cell."""

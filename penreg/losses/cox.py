@@ -1,6 +1,5 @@
 """Minus the log partial likelihood of the Cox model."""
 
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -149,8 +148,9 @@ class CoxLoss(Loss):
         totals = self._risks(eta)[2]
         return np.log(self.sets.cumulative(self._per_time(self._mass / totals))) - self.with_offset(eta).max()
 
-    def log_likelihood(self, value: Array) -> Array:
-        return -self.total * (value + self.saturated + self._mass.sum() * np.log(self.total))
+    def log_likelihood(self, eta: Array, n_params: float) -> float:
+        value = self.evaluate(eta)[0]
+        return float(-self.total * (value + self.saturated + self._mass.sum() * np.log(self.total)))
 
     def pearson(self, eta: Array, n_params: float) -> float:
         return 1.0
@@ -160,9 +160,3 @@ class CoxLoss(Loss):
 
     def events(self) -> Array:
         return self.status > 0
-
-    def held_out(self, eta_of: Callable[[Array], Array], train: Array, test: Array) -> Array:
-        """Verweij and van Houwelingen's difference, which keeps the risk sets whole in a small fold."""
-        both = super().held_out(eta_of, train, np.union1d(train, test))
-        with np.errstate(invalid="ignore"):
-            return both - super().held_out(eta_of, train, train)

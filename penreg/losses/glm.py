@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import expit, gammaln, xlogy
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
@@ -18,7 +18,9 @@ def softplus(eta: Array) -> Array:
 class FamilyLoss(Loss):
     """Any statsmodels family and link, by way of the mean. Subclasses work in eta directly."""
 
-    def __init__(self, family: Any, estimates_dispersion: bool, y: Array, **rows: Array | None) -> None:
+    def __init__(
+        self, family: families.Family, estimates_dispersion: bool, y: Array, **rows: Array | None
+    ) -> None:
         self.family, self.estimates_dispersion = family, estimates_dispersion
         super().__init__(y, **rows)
 
@@ -64,6 +66,24 @@ class FamilyLoss(Loss):
             high,
             abs(float(link(np.array([min(mean, 1 - mean) if is_binomial and rises else mean]))[0])),
         )
+
+    def dispersion_at(self, eta: Array, n_params: float) -> float:
+        return self.pearson(eta, n_params) if self.estimates_dispersion else 1.0
+
+    def log_likelihood(self, eta: Array, n_params: float) -> float:
+        y = self.y
+        if isinstance(self.family, families.Poisson):
+            return self._below(xlogy(y, y) - y - gammaln(y + 1), eta)
+        with np.errstate(all="ignore"):
+            mean, dispersion = (
+                self.family.link.inverse(self.with_offset(eta)),
+                self.dispersion_at(eta, n_params),
+            )
+            return float(self.family.loglike(y, mean, self.var_weights, self.freq, dispersion))
+
+    def _below(self, saturated: Array, eta: Array) -> float:
+        """The log-likelihood, from each row's in the saturated model; this never rounds a mean to 0."""
+        return float(self.total * self.weights @ saturated - self.total * self.evaluate(eta)[0])
 
     def link_bend(self, eta: Array) -> Array:
         link, eta = self.family.link, self.with_offset(eta)

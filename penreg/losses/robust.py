@@ -1,8 +1,9 @@
 """Robust losses s^2 * rho(r / s) at a fixed scale s."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from statsmodels.robust.norms import RobustNorm
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
@@ -32,13 +33,14 @@ class RobustLoss(Loss):
 
     shifts_with_eta = True
     can_separate = False
+    scale: float
 
-    def __init__(self, norm: Any, scale: float, y: Array, **rows: Array | None) -> None:
+    def __init__(self, norm: RobustNorm, scale: float, y: Array, **rows: Array | None) -> None:
         self.norm, self.scale = norm, scale
         self.convex = bool(np.all(norm.psi_deriv(np.linspace(-30, 30, 601)) >= 0))
         super().__init__(y, **rows)
 
-    def _apply(self, function: Any, eta: Array) -> Array:
+    def _apply(self, function: Callable[[Array], Array], eta: Array) -> Array:
         # Some of statsmodels' norms take only vectors.
         return np.reshape(function(np.ravel(self.y - eta) / self.scale), eta.shape).astype(float, copy=False)
 

@@ -24,3 +24,8 @@ class SquaredLoss(Loss):
     def row_curvature(self, eta: Array) -> tuple[Array, Array]:
         ones = np.ones_like(eta)
         return ones, ones
+
+    def log_likelihood(self, eta: Array, n_params: float) -> float:
+        """The Gaussian one, with the variance at its maximum likelihood estimate."""
+        constant = self.nobs * np.log(2 * np.pi * np.e) - self.freq @ np.log(self.var_weights)
+        return super().log_likelihood(eta, n_params) - 0.5 * float(constant)

@@ -1,33 +1,77 @@
-"""The loss as a function of the coefficients, for a batch of fits (one a row) at once."""
+"""The data term: the mean loss as a function of the coefficients.
+
+This is all that solvers, criteria and covariances know of the data. Every answer is a sum, or a largest
+value, over the rows, so data that are stored in another way need only another subclass of `Objective`.
+"""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from penreg._typing import Array
-from penreg.solvers.newton import Point, loss_change
-from penreg.solvers.problem import Problem
-
-_CHUNK_CELLS = 2**19
+from penreg.losses.base import Curvature
+from penreg.losses.likelihood import Likelihood
 
 
-class Surface(ABC):
+class Point(NamedTuple):
+    """A fit. An objective with rows keeps their eta and the gradient in it here, for its own use."""
+
+    coef: Array
+    value: float
+    gradient: Array
+    steps: int = 0
+    eta: Array | None = None
+    eta_gradient: Array | None = None
+
+
+Place = Point | Array  # or just the coefficients
+
+
+class Dependence(NamedTuple):
+    """Which rows' scores may be correlated: those in one cluster, or those up to `maxlags` apart."""
+
+    clusters: Array | None = None
+    maxlags: int | None = None
+
+    def independent_rows(self, scores: Array, freq: Array) -> Array:
+        """Rows R such that R'R estimates the variance of the summed `scores` (n, k)."""
+        if self.clusters is not None:
+            n = len(scores)
+            return sparse.csc_array((np.ones(n), self.clusters, np.arange(n + 1))) @ scores
+        if self.maxlags is None:
+            return scores / np.sqrt(freq)[:, None]
+        # Products of moving sums over L + 1 rows weight lag l by 1 - l / (L + 1): Bartlett's kernel.
+        window = self.maxlags + 1
+        totals = np.cumsum(np.pad(scores, ((window, window - 1), (0, 0))), axis=0)
+        return (totals[window:] - totals[:-window]) / np.sqrt(window)
+
+
+class Smooth(ABC):
+    """What a Newton step asks, for a batch of fits (one a row) at once."""
+
     hessians_are_cheap = True
 
     @abstractmethod
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
-        """Values (fits,) and gradients (fits, p)."""
+        """Values (fits,), infinite outside the domain, and gradients (fits, p)."""
 
     @abstractmethod
     def hessians(self, coefs: Array, wanted: Array) -> Array:
         """One (p, p) matrix for all fits, or (fits, p, p) that is right where `wanted` (fits, p) is."""
 
-    def change(self, measured: Array, by_gradients: Array) -> Array:
-        return by_gradients
+    def change(self, measured: Array | float, by_gradients: Array | float, typical: float) -> Array:
+        """The change over a step, where `typical` is the size of the values.
+
+        Near the optimum a difference of two values is all rounding, while the trapezoid rule on the two
+        gradients is exact to third order. So that rule is trusted wherever the two nearly agree.
+        """
+        return np.where(np.abs(measured - by_gradients) <= 1e-8 * typical, by_gradients, measured)
 
 
-class QuadraticSurface(Surface):
+class Expansion(Smooth):
     """The second-order expansion at `centre`; for least squares, the loss itself from one Gram matrix."""
 
     def __init__(self, hessian: Array, centre: Point) -> None:
@@ -43,44 +87,94 @@ class QuadraticSurface(Surface):
     def hessians(self, coefs: Array, wanted: Array) -> Array:
         return self.hessian
 
+    def change(self, measured: Array | float, by_gradients: Array | float, typical: float) -> Array:
+        return np.asarray(by_gradients)
 
-class DataSurface(Surface):
-    """Any loss, evaluated on the rows."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.X, self.loss = problem, problem.X, problem.loss
-        self.hessians_are_cheap = self.X.n * self.X.p**2 <= _CHUNK_CELLS
-        self._step = max(4, _CHUNK_CELLS // self.X.n)
+class Objective(Smooth):
+    """The mean loss of `n` rows in `p` columns Z, with weights W. `columns=None` means all of them."""
 
-    def evaluate(self, coefs: Array) -> tuple[Array, Array]:
-        values, gradients = np.empty(len(coefs)), np.empty_like(coefs)
-        for first in range(0, len(coefs), self._step):
-            part = slice(first, first + self._step)
-            values[part], eta_gradient = self.loss.evaluate(self.X.times(coefs[part]))
-            outside = ~np.isfinite(values[part])
-            eta_gradient[outside], values[part][outside] = 0.0, np.inf
-            with np.errstate(over="ignore", invalid="ignore"):
-                gradients[part] = self.X.transposed_times(eta_gradient)
-        return values, gradients
+    n: int
+    p: int
+    likelihood: Likelihood
 
-    @cached_property
-    def _row_products(self) -> Array:
-        Z = self.X.dense()
-        return (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), -1)
+    @abstractmethod
+    def point(self, coef: Array, steps: int = 0, ceiling: float = np.inf) -> Point:
+        """The value is infinite, and the gradient is not worked out, unless the loss is below `ceiling`."""
+
+    @abstractmethod
+    def hessian(self, at: Place, kind: Curvature = "working", columns: Array | None = None) -> Array:
+        """A "working" one is kept positive, so that Newton's steps descend."""
+
+    @abstractmethod
+    def score_covariance(self, at: Place, dependence: Dependence, inflation: Array | None = None) -> Array:
+        """The variance of the gradient, from the rows' scores, each multiplied by its `inflation`."""
+
+    @abstractmethod
+    def pearson(self, at: Place, n_params: float) -> float:
+        """Pearson's estimate of the dispersion."""
+
+    @abstractmethod
+    def on_columns(self, columns: Array) -> Self:
+        """With the other coefficients at zero."""
+
+    @abstractmethod
+    def on_rows(self, rows: Array) -> Self: ...
+
+    @abstractmethod
+    def gram(self, columns: Array | None = None) -> Array:
+        """Z'WZ. The caller must not write to the whole one."""
+
+    @abstractmethod
+    def initial_eta(self) -> float:
+        """A constant linear predictor near the empty model's."""
+
+    @abstractmethod
+    def mean_curvature(self, at: Place) -> float:
+        """Of the rows' losses, in eta."""
+
+    @abstractmethod
+    def gradient_size(self, at: Place) -> float:
+        """The size of the terms that add up to a gradient, far below which it is all rounding."""
+
+    @abstractmethod
+    def reach(self, step: Array) -> float:
+        """The most that a step moves any row's eta."""
+
+    # A subclass replaces these where it knows better.
+
+    @property
+    def plain(self) -> Self:
+        """Without any term that was added for the solvers."""
+        return self
+
+    def values(self, coefs: Array) -> Array:
+        return self.evaluate(coefs)[0]
 
     def hessians(self, coefs: Array, wanted: Array) -> Array:
-        p = self.X.p
-        if self.hessians_are_cheap and self.loss.has_row_terms and not self.X.is_sparse:
-            return (self.loss.curvature(self.X.times(coefs)) @ self._row_products).reshape(-1, p, p)
-        hessians = np.zeros((len(coefs), p, p))
+        hessians = np.zeros((len(coefs), self.p, self.p))
         for hessian, coef, mask in zip(hessians, coefs, wanted):
             columns = np.flatnonzero(mask)
-            hessian[np.ix_(columns, columns)] = self.loss.hessian(self.X, self.X.times(coef), columns=columns)
+            hessian[np.ix_(columns, columns)] = self.hessian(coef, columns=columns)
         return hessians
 
-    def change(self, measured: Array, by_gradients: Array) -> Array:
-        return loss_change(measured, by_gradients, self.problem.null.value)
+    def gradients_from(self, part: Self, columns: Array, places: Sequence[Point] | Array) -> Array:
+        """The gradients in all the columns, at some places of `part`, which is `on_columns(columns)`."""
+        coefs = np.zeros((len(places), self.p))
+        coefs[:, columns] = [at.coef if isinstance(at, Point) else at for at in places]
+        return self.evaluate(coefs)[1]
 
+    def information(self, at: Place, columns: Array | None = None) -> Array:
+        """Times the dispersion over `total`, the variance that the model gives the gradient."""
+        return self.hessian(at, "expected", columns)
 
-def surface_of(problem: Problem) -> Surface:
-    return QuadraticSurface(problem.gram, problem.start) if problem.loss.quadratic else DataSurface(problem)
+    def identifying_gram(self, columns: Array | None = None) -> Array:
+        """A matrix whose null space holds the changes in the coefficients that the loss cannot see."""
+        return self.gram(columns)
+
+    def column_squares(self) -> Array:
+        return self.gram().diagonal()
+
+    def least_curvature(self, at: Place) -> float:
+        """A lower bound on every row's curvature."""
+        return 0.0

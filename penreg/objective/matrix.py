@@ -1,11 +1,9 @@
 """The standardized design matrix, dense or sparse, without a standardized copy."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 
 _CHUNK_CELLS = 2**18
 
@@ -13,9 +11,8 @@ _CHUNK_CELLS = 2**18
 class Matrix:
     """Z = (values - centre) * gain. With `centre` None, the values are Z already."""
 
-    def __init__(self, values: Any, centre: Array | None = None, gain: Array | None = None) -> None:
-        self.values, self.centre = values, centre
-        self.gain: Any = gain
+    def __init__(self, values: DesignMatrix, centre: Array | None = None, gain: Array | None = None) -> None:
+        self.values, self.centre, self.gain = values, centre, np.ones(0) if gain is None else gain
         self.n, self.p = values.shape
         self.is_sparse = sparse.issparse(values)
 
@@ -51,9 +48,10 @@ class Matrix:
     def take(self, columns: Array) -> "Matrix":
         if len(columns) == self.p and (np.diff(columns) > 0).all():
             return self
-        if self.is_sparse and self.centre is not None:
-            return Matrix(self.values[:, columns], self.centre[columns], self.gain[columns])
-        return Matrix(self.dense(columns))
+        if not self.is_sparse:
+            return Matrix(self.dense(columns))
+        scaling = () if self.centre is None else (self.centre[columns], self.gain[columns])
+        return Matrix(self.values[:, columns], *scaling)
 
     def rows(self, rows: Array) -> "Matrix":
         return Matrix(self.values[rows], self.centre, self.gain)
@@ -83,7 +81,7 @@ class Matrix:
             gram *= np.outer(gain, gain)
         return gram
 
-    def _dense_gram(self, weights: Array, columns: Array | None) -> tuple[Array, Any]:
+    def _dense_gram(self, weights: Array, columns: Array | None) -> tuple[Array, Array | None]:
         """Of the stored values; with their weighted sums where those are needed for centring."""
         centred = self.centre is None
         lowest = weights.min()
@@ -91,8 +89,7 @@ class Matrix:
             return lowest * (self.values.T @ self.values), None if centred else weights @ self.values
         width = self.p if columns is None else len(columns)
         step = max(256, _CHUNK_CELLS // max(width, 1))
-        gram: Any = 0.0
-        sums: Any = 0.0
+        gram, sums = np.zeros((width, width)), np.zeros(width)
         for first in range(0, self.n, step):
             block, part = self.values[first : first + step], weights[first : first + step]
             if columns is not None:

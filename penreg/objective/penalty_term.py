@@ -1,13 +1,12 @@
 """A penalty laid over the blocks of one problem, and the stationarity conditions."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.blocks import Blocks
-from penreg.penalties.base import Needs, Penalty
+from penreg.penalties.base import Penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +19,6 @@ class PenaltyTerm:
     fixed_at_zero: Array
     signs: Array | None = None  # the only sign each column may take; 0 allows both
     multiplier: float = 1.0
-
-    @cached_property
-    def needs(self) -> Needs:
-        return self.penalty._needs()
 
     @property
     def penalized(self) -> Array:

@@ -1,21 +1,26 @@
 """The robust first fit, which fixes the scale s of a robust loss."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
-from statsmodels.robust.norms import HuberT
+from statsmodels.robust.norms import HuberT, RobustNorm
 
 from penreg._typing import Array
 from penreg.losses.robust import RobustLoss, SmoothedL1
+from penreg.objective.rows import RowObjective, rows_of
 from penreg.penalties import SCAD
 from penreg.solvers import linalg
+from penreg.solvers.base import SolverSettings
 from penreg.solvers.cd.solver import CoordinateDescent
 from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
 
-_HUBER_T = 1.345
+_HUBER_T = 1.345  # 95% efficient under normal errors
+_MOST_SELECTED_SHARE = 0.25  # of the rows; with more columns the residuals would give too small a scale
+# An L1 fit puts p residuals at zero, so with many columns a_n would vanish. It starts at no less than the
+# first of these, and may fall to the second's share of that.
+_LEAST_SMOOTHING, _LEAST_SMOOTHING_SHARE = 1e-3, 0.25
 _ZERO_SCALE = (
     "More than half of the residuals are zero, so their median size gives no scale. "
     "The mean absolute deviation of the response is used instead; pass scale= to set another."
@@ -35,13 +40,21 @@ def _mad(residuals: Array, weights: Array) -> float:
     return weighted_quantile(np.abs(residuals), weights, 0.5) / ndtri(0.75)
 
 
-def _with_loss(problem: Problem, norm: Any, scale: float, guess: Array | None = None) -> Problem:
-    loss = problem.loss
-    robust = RobustLoss(norm, scale, loss.y, freq=loss.freq, var_weights=loss.var_weights, offset=loss.offset)
-    changed = replace(problem, loss=robust, guess=guess)
-    if "gram" in vars(problem):
-        changed.gram = problem.gram
-    return changed
+def _rows(problem: Problem) -> RowObjective:
+    return rows_of(problem.objective, "A robust scale")
+
+
+def _with_loss(problem: Problem, norm: RobustNorm, scale: float, guess: Array | None = None) -> Problem:
+    rows = _rows(problem)
+    loss = RobustLoss(
+        norm,
+        scale,
+        rows.loss.y,
+        freq=rows.loss.freq,
+        var_weights=rows.loss.var_weights,
+        offset=rows.loss.offset,
+    )
+    return replace(problem, objective=rows.with_loss(loss), guess=guess)
 
 
 def _huber_fit(
@@ -51,8 +64,8 @@ def _huber_fit(
 
     Least squares on the clipped residuals needs one Gram matrix for all its steps.
     """
-    X, weights = problem.X.take(columns), problem.loss.weights
-    inverse = linalg.inverse(problem.gram if X is problem.X else X.gram(weights))
+    rows = _rows(problem).on_columns(columns)
+    X, weights, inverse = rows.X, rows.loss.weights, linalg.inverse(rows.gram())
     coef, residuals = np.zeros(X.p), y
     for _ in range(1000):
         s = scale or _mad(residuals, weights)
@@ -66,51 +79,50 @@ def _huber_fit(
     else:
         if scale is None and s < 1e7 * least:  # still on its way to zero
             s = 0.0
-    full = np.zeros(problem.X.p)
+    full = np.zeros(problem.p)
     full[columns] = coef
     return full, s
 
 
 def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -> tuple[Array, float]:
     """For many columns: select at the universal lambda, refit, and repeat as the scale falls."""
-    n, columns = problem.loss.nobs, problem.free
+    n, columns = problem.likelihood.nobs, problem.free
     for _ in range(10):
         coef, s = _huber_fit(problem, columns, y, scale, least)
         s = scale or s * np.sqrt(n / max(n - len(columns), 1))
         if s <= least:
             break
         lam = s * np.sqrt(2 * np.log(len(problem.usable)) / n)
-        fit = CoordinateDescent(_with_loss(problem, HuberT(), s), SCAD(), 30, 1e-6).at(lam)
-        selected = problem.active(fit.coef(0, problem.X.p))
-        if np.array_equal(selected, columns) or len(selected) > len(problem.free) + n / 4:
+        fit = CoordinateDescent(_with_loss(problem, HuberT(), s), SolverSettings(SCAD(), "cd", 30)).at(lam)
+        selected = problem.active(fit.coef(0, problem.p))
+        if np.array_equal(selected, columns) or len(selected) > len(problem.free) + _MOST_SELECTED_SHARE * n:
             break
         columns = selected
     return coef, s
 
 
 def _smoothed_l1(problem: Problem, y: Array, scale: float, coef: Array) -> SmoothedL1:
-    """Fan and Li's a_n, the 2 / sqrt(n) quantile of |r|, at the point where it and the L1 fit agree.
-
-    An L1 fit puts p residuals at zero, so with many columns a_n would vanish; hence the floor.
-    """
-    weights, share = problem.loss.weights, min(2 / np.sqrt(problem.loss.nobs), 0.5)
-    columns = problem.active(coef)
-    X, coef = problem.X.take(columns), coef[columns]
+    """Fan and Li's a_n, the 2 / sqrt(n) quantile of |r|, at the point where it and the L1 fit agree."""
+    columns, share = problem.active(coef), min(2 / np.sqrt(problem.likelihood.nobs), 0.5)
+    rows, coef = _rows(problem).on_columns(columns), coef[columns]
 
     def quantile() -> float:
-        return weighted_quantile(np.abs(y - X.times(coef)), weights, share) / scale
+        return weighted_quantile(np.abs(y - rows.eta(coef)), rows.loss.weights, share) / scale
 
-    a = max(quantile(), 1e-3)
-    floor = a / 4
+    a = max(quantile(), _LEAST_SMOOTHING)
+    floor = _LEAST_SMOOTHING_SHARE * a
     for _ in range(5):
-        coef = newton(X, _with_loss(problem, SmoothedL1(a), scale).loss, coef).coef
+        coef = newton(rows.with_loss(_rows(_with_loss(problem, SmoothedL1(a), scale)).loss), coef).coef
         a = max(quantile(), floor)
     return SmoothedL1(a)
 
 
-def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
+def calibrate(
+    norm: RobustNorm, scale: float | None, problem: Problem, anew: bool
+) -> tuple[Problem, list[str]]:
     """The problem under its final loss, with Huber's fit as the start for a loss with several minima."""
-    loss: Any = problem.loss
+    loss = _rows(problem).loss
+    assert isinstance(loss, RobustLoss)
     if not anew:
         if loss.convex:
             return problem, []
@@ -119,7 +131,7 @@ def calibrate(norm: Any, scale: float | None, problem: Problem, anew: bool) -> t
     deviations = np.abs(y - weighted_quantile(y, loss.weights, 0.5))
     typical = weighted_quantile(deviations, loss.weights, 0.5)
     least = 0.0 if scale else 1e-10 * typical if typical else np.inf
-    if problem.n_predictors <= loss.nobs / 2 and not problem.can_interpolate:
+    if problem.is_narrow and not problem.can_interpolate:
         guess, s = _huber_fit(problem, problem.independent, y, scale, least)
     else:
         guess, s = _sparse_fit(problem, y, scale, least)

@@ -1,5 +1,7 @@
 """Lassos whose weights come from a first, unpenalized estimate."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,7 @@
 """What every penalty offers, and what a user's subclass inherits."""
 
+from __future__ import annotations
+
 import copy
 import itertools
 from abc import ABC, abstractmethod
@@ -13,7 +15,7 @@ from numpy.typing import ArrayLike
 from penreg._messages import choose
 from penreg._typing import Array
 
-BUILT_IN: dict[str, type["Penalty"]] = {}  # by name; a class of the package enters by setting `_name`
+BUILT_IN: dict[str, type[Penalty]] = {}  # by name; a class of the package enters by setting `_name`
 
 
 def tunable(given: Any, check: Callable[[Any], float]) -> Any:
@@ -106,7 +108,7 @@ class Penalty(ABC):
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._parameters}
 
-    def _candidates(self) -> list["Penalty"]:
+    def _candidates(self) -> list[Penalty]:
         """One penalty for each combination of the parameters that were given as sequences."""
         choices = {name: value for name, value in self._settings().items() if isinstance(value, tuple)}
         candidates = []

@@ -1,5 +1,7 @@
 """The Lq (bridge) penalty."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

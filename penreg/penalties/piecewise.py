@@ -1,5 +1,7 @@
 """The piecewise quadratic penalties, each described once by its knots and slopes."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """Test coefficient shrinkage (Ghosh, Nobel, Zou and Wright, 2014)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,26 +1,21 @@
 """Several fits side by side, as in Fan and Li's Tables 1 and 2."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from penreg._messages import whole_number
-from penreg._typing import Array
+from penreg._typing import Array, Labels
+from penreg.design.columns import to_pandas
 from penreg.report import estimates as numbers
 from penreg.report.estimates import Estimates, written
 from penreg.report.table import Table
 
 _STARS = {0.001: "***", 0.01: "**", 0.05: "*"}
-
-
-def ratio_name(family: Any) -> str | None:
-    link = type(getattr(family, "link", None)).__name__.lower()
-    if link == "log":
-        names = {"Binomial": "risk ratio", "Poisson": "rate ratio", "NegativeBinomial": "rate ratio"}
-        return names.get(type(family).__name__, "mean ratio")
-    return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(link)
 
 
 def _of_statsmodels(fit: Any, name: str) -> Estimates:
@@ -44,15 +39,16 @@ def _of_statsmodels(fit: Any, name: str) -> Estimates:
         "NegativeBinomial": "rate ratio",
         "PHReg": "hazard ratio",
     }
-    ratio = discrete.get(type(model).__name__) or ratio_name(getattr(model, "family", None))
+    family = getattr(model, "family", None)
+    ratio = discrete.get(type(model).__name__) or numbers.ratio_name(family, getattr(family, "link", None))
     nobs = getattr(fit, "nobs", None) or len(model.endog)
     return Estimates(frame, sd, ratio=ratio, footer={"Observations": f"{nobs:.10g}"})
 
 
 def _statsmodels_test_errors(fit: Any, test: Any, name: str) -> Array:
-    model = fit.model
+    model, test = fit.model, to_pandas(test)
     if isinstance(test, tuple):
-        y, exog = test
+        y, exog = map(to_pandas, test)
     elif model.endog_names in list(test.columns):
         y, exog = test[model.endog_names], test if hasattr(model, "formula") else test[model.exog_names]
     else:
@@ -97,7 +93,7 @@ def compare(
     exponentiate: bool = False,
     standardized: bool = False,
     stars: bool = False,
-    labels: Mapping[Hashable, Any] | None = None,
+    labels: Labels = None,
     digits: int = 2,
     max_rows: int | None = numbers.MOST_ROWS,
     title: str = "",
@@ -137,7 +133,7 @@ def compare(
     )
     terms, written_terms = (
         overall.index[shown],
-        numbers.labelled(overall.index, labels, ["Intercept", "const"]),
+        numbers.relabelled(overall.index, labels, ["Intercept", "const"]),
     )
     cells = [
         {

@@ -1,17 +1,17 @@
 """What tables and plots need to know of a fit, and how its numbers are written."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from penreg._messages import unknown
-from penreg._typing import Array
+from penreg._typing import Array, Labelled, Labels
 
 MOST_ROWS = 40
+LEAST_SHOWN_FREQUENCY = 0.2  # a long table leaves out the terms that resampling selects less often
 _SCALED = ["estimate", "std_error", "conf_low", "conf_high"]
 
 
@@ -28,6 +28,16 @@ class Estimates:
     footer: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     caveat: str = ""
+    exponentiate: bool = False  # by default
+    has_labels: bool = True  # whether the data had, so that numbers are given as pandas objects
+
+    def labelled(self, values: Array) -> Labelled:
+        """A copy of values that have a row for each term."""
+        kind = pd.Series if values.ndim == 1 else pd.DataFrame
+        return kind(values.copy(), index=self.frame["term"].tolist()) if self.has_labels else values.copy()
+
+    def of_terms(self, rows: Array) -> "Estimates":
+        return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), sd=self.sd[rows])
 
     def standardized(self) -> "Estimates":
         predictors = ~np.isnan(self.sd)
@@ -44,13 +54,21 @@ class Estimates:
         return self.ratio
 
 
-def tidy(terms: Any, *numbers: Any, dropped: Any = False) -> pd.DataFrame:
+def ratio_name(family: object, link: object) -> str | None:
+    """What exp(coefficient) is called under a statsmodels family and link."""
+    if (name := type(link).__name__.lower()) == "log":
+        names = {"Binomial": "risk ratio", "Poisson": "rate ratio", "NegativeBinomial": "rate ratio"}
+        return names.get(type(family).__name__, "mean ratio")
+    return {"logit": "odds ratio", "cloglog": "hazard ratio"}.get(name)
+
+
+def tidy(terms: Iterable[Hashable], *numbers: Labelled, dropped: Array | bool = False) -> pd.DataFrame:
     names = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
     columns = {name: np.asarray(values, dtype=float) for name, values in zip(names, numbers)}
     return pd.DataFrame({"term": list(terms), **columns, "dropped": dropped})
 
 
-def labelled(terms: Any, labels: Mapping[Hashable, Any] | None, others: Any = ()) -> list[str]:
+def relabelled(terms: Iterable[Hashable], labels: Labels, others: Iterable[Hashable] = ()) -> list[str]:
     known = [*terms, *others]
     for name in set(labels or ()) - set(known):
         raise ValueError(unknown("term in labels:", name, known))
@@ -71,7 +89,7 @@ def written_p(value: float, digits: int) -> str:
     return f"<{10.0**-digits:.{digits}f}" if value < 10.0**-digits else written(value, digits)
 
 
-def exponential(values: Any) -> Any:
+def exponential(values: Array) -> Array:
     with np.errstate(over="ignore"):
         return np.exp(values)
 

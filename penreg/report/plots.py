@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from penreg._typing import Array
-from penreg.report.estimates import Estimates, exponential, labelled
+from penreg._typing import Array, Axes, Labels
+from penreg.report.estimates import Estimates, exponential, relabelled
 
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
 
 
-def axes(ax: Any, height: float = 4.4) -> Any:
+def axes(ax: Axes | None, height: float = 4.4) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -19,12 +20,12 @@ def axes(ax: Any, height: float = 4.4) -> Any:
     return plt.subplots(figsize=(6.8, height), layout="constrained")[1]
 
 
-def _literal(text: Any) -> str:
+def _literal(text: object) -> str:
     """matplotlib reads $...$ as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def _lambda_axis(ax: Any, lams: Array, chosen: float | None) -> None:
+def _lambda_axis(ax: Axes, lams: Array, chosen: float | None) -> None:
     positive = lams[lams > 0]
     if len(positive) == len(lams):
         ax.set_xscale("log")
@@ -49,14 +50,14 @@ def _spread_apart(heights: Array, gap: float) -> Array:
 
 
 def coefficient_path(
-    ax: Any,
+    ax: Axes | None,
     lams: Array,
     coefs: Array,
     names: Sequence[str],
     chosen: float | None,
     label: str,
     most_names: int,
-) -> Any:
+) -> Axes:
     ax = axes(ax)
     ax.axhline(0, **_GUIDE)
     nearest = -1 if chosen is None else np.abs(lams - chosen).argmin()
@@ -80,8 +81,8 @@ def coefficient_path(
 
 
 def criterion_curve(
-    ax: Any, lams: Array, values: Array, errors: Array | None, chosen: float | None, label: str
-) -> Any:
+    ax: Axes | None, lams: Array, values: Array, errors: Array | None, chosen: float | None, label: str
+) -> Axes:
     ax = axes(ax)
     values = np.where(np.isfinite(values), values, np.nan)
     (line,) = ax.plot(lams, values, marker=".", markersize=4)
@@ -94,7 +95,7 @@ def criterion_curve(
     return ax
 
 
-def _term_axis(ax: Any, names: Sequence[str]) -> Any:
+def _term_axis(ax: Axes | None, names: Sequence[str]) -> Axes:
     ax = axes(ax, 1.2 + 0.28 * max(len(names), 3))
     ax.set_yticks(np.arange(len(names)), [_literal(name) for name in names])
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
@@ -102,20 +103,20 @@ def _term_axis(ax: Any, names: Sequence[str]) -> Any:
 
 
 def forest(
-    ax: Any,
+    ax: Axes | None,
     estimates: Estimates,
     alpha: float,
     exponentiate: bool,
     standardized: bool,
-    labels: Any,
+    labels: Labels,
     most: int,
-) -> Any:
+) -> Axes:
     scaled = estimates.standardized()
     frame = scaled.frame if standardized else estimates.frame[~np.isnan(estimates.sd)]
     if len(frame) > most:
         strength = frame["statistic"].abs().fillna(0)[~frame["dropped"]]
         frame = frame.loc[strength.nlargest(most).index.sort_values()]
-    ax = _term_axis(ax, labelled(frame["term"], labels, estimates.frame["term"]))
+    ax = _term_axis(ax, relabelled(frame["term"], labels, estimates.frame["term"]))
     name = estimates.ratio_name() if exponentiate else "coefficient"
     values = frame[["estimate", "conf_low", "conf_high"]].to_numpy()
     middle, low, high = (exponential(values) if exponentiate else values).T
@@ -138,18 +139,20 @@ def forest(
     return ax
 
 
-def frequencies(ax: Any, names: Sequence[str], shares: Array, threshold: float | None, most: int) -> Any:
+def frequencies(
+    ax: Axes | None, names: Sequence[str], shares: Array, threshold: float | None, most: int
+) -> Axes:
     order = np.argsort(-shares, kind="stable")[:most]
     ax = _term_axis(ax, [names[j] for j in order])
     ax.barh(np.arange(len(order)), shares[order], height=0.65)
     if threshold is not None:
-        ax.axvline(threshold, linestyle="--", **(_GUIDE | {"zorder": 3, "color": "black"}))
+        ax.axvline(threshold, linestyle="--", color="black", linewidth=0.8, zorder=3)
     ax.set_xlim(0, 1)
     ax.set_xlabel("share of samples in which the term is selected")
     return ax
 
 
-def influence(ax: Any, across: Any, residuals: Any, cooks: Any, label: str) -> Any:
+def influence(ax: Axes | None, across: pd.Series, residuals: pd.Series, cooks: pd.Series, label: str) -> Axes:
     """The three are Series by row; the five rows with the largest Cook's distances are named."""
     ax = axes(ax)
     ax.scatter(across, residuals, s=10 + 300 * cooks.fillna(0) / (cooks.max() or 1.0), alpha=0.6)
@@ -161,8 +164,8 @@ def influence(ax: Any, across: Any, residuals: Any, cooks: Any, label: str) -> A
 
 
 def curves(
-    ax: Any, x: Array, named: dict[str, Array], xlabel: str, ylabel: str, diagonal: bool = False
-) -> Any:
+    ax: Axes | None, x: Array, named: dict[str, Array], xlabel: str, ylabel: str, diagonal: bool = False
+) -> Axes:
     """One line for each name, broken where it jumps."""
     ax = axes(ax)
     if diagonal:

@@ -1,12 +1,18 @@
 """The table of one fit."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
-
 import numpy as np
 
 from penreg._messages import whole_number
-from penreg.report.estimates import Estimates, exponential, labelled, rows_to_show, written, written_p
+from penreg._typing import Labels
+from penreg.report.estimates import (
+    LEAST_SHOWN_FREQUENCY,
+    Estimates,
+    exponential,
+    relabelled,
+    rows_to_show,
+    written,
+    written_p,
+)
 from penreg.report.table import Table
 
 _EXTRA_COLUMNS = {"adjusted_p_value": "adj. p", "frequency": "selected"}
@@ -17,7 +23,7 @@ def summary_table(
     alpha: float,
     exponentiate: bool,
     standardized: bool,
-    labels: Mapping[Hashable, Any] | None,
+    labels: Labels,
     digits: int,
     max_rows: int | None,
     title: str | None,
@@ -40,7 +46,7 @@ def summary_table(
     matters, hidden = ~frame["dropped"], "dropped terms"
     if "frequency" in frame:
         matters, hidden = (
-            matters | (frame["frequency"] >= 0.2),
+            matters | (frame["frequency"] >= LEAST_SHOWN_FREQUENCY),
             "dropped terms selected in under 20% of the samples",
         )
     elif "selected" in frame:
@@ -51,7 +57,7 @@ def summary_table(
     shown, hidden_notes = rows_to_show(
         matters.to_numpy(), np.abs(frame.get("frequency", frame["statistic"]).to_numpy()), max_rows, hidden
     )
-    names = labelled(frame["term"], labels, everything)
+    names = relabelled(frame["term"], labels, everything)
     body = []
     for j, row in zip(shown, frame.iloc[shown].to_dict("records")):
         cells = [(written_p if "p_value" in name else written)(row[name], digits) for name in headers]

@@ -1,26 +1,35 @@
 """The results of a fit, in statsmodels' manner."""
 
+from __future__ import annotations
+
 import copy
 import os
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import IO, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import wrapper
 
 from penreg._messages import choose, flag, number
-from penreg._typing import Array
+from penreg._typing import Array, Column, Frame, Labelled
 from penreg.fitting import error_notices, notices
-from penreg.fitting.values import FitValues, uncertainty_of, values_of
+from penreg.fitting.data import NO_DATA, ModelData
+from penreg.fitting.options import resampler_of
+from penreg.fitting.protocol import DataModel, attached
+from penreg.fitting.values import FitValues, PathValues, path_values_of, uncertainty_of, values_of
 from penreg.inference.covariance import CovarianceSpec
+from penreg.io import archive
+from penreg.io.format2 import Saved
+from penreg.outcomes.base import Outcome
 from penreg.report.estimates import Estimates, tidy
-from penreg.results import neighbours
-from penreg.results.bootstrap import Bootstrap, bootstrap
-from penreg.results.debiased import Debiased, debias
+from penreg.results.bootstrap import Bootstrap, bootstrap_of
+from penreg.results.debiased import Debiased, debiased_of
 from penreg.results.hypotheses import Hypotheses
 from penreg.results.influence import Influence
-from penreg.results.margins import Margins, margins
+from penreg.results.margins import Margins, margins_of
+from penreg.results.neighbours import Summary2
 from penreg.results.path import Path
 from penreg.results.prediction import (
     Prediction,
@@ -30,79 +39,99 @@ from penreg.results.prediction import (
     weights_to_predict,
 )
 from penreg.results.reporting import Reportable
-from penreg.results.stability import StabilitySelection, stability_selection
-from penreg.tuning.search import LambdaSearch, SubsetSearch
+from penreg.results.stability import StabilitySelection, stability_of
+from penreg.solvers.base import SolverSettings
+from penreg.solvers.tcs.coordinatewise import SWEEPS
+from penreg.tuning.criteria import Criteria
+from penreg.tuning.rules import Validation
+from penreg.tuning.search import LambdaSearch, Search, SubsetSearch
 from penreg.tuning.tuned_fit import TunedFit
 
+R = TypeVar("R", bound="PenalizedResults")
+# The classes that `load` builds. A model enters its own when it is defined, since it cannot be imported here.
+KINDS: dict[type[Outcome], tuple[type[DataModel], type[PenalizedResults]]] = {}
 _CAVEAT = "Standard errors take the selection as given; debiased() allows for it."
-_FROM_RECORD = (
-    "params_standardized", "penalty", "lam", "method", "converged", "optimality", "n_iter", "edf", "nobs",
-    "deviance", "null_deviance", "cov_type",
-)  # fmt: skip
 
 
 class PenalizedResults(Reportable, Hypotheses):
     """statsmodels' usual members, and `lam`, `edf`, `selected`, `params_standardized`, `penalty`,
     `method`, `converged`, `optimality`, `path` and `notes`. A dropped coefficient is 0, with `bse` NaN."""
 
-    model: Any
+    _exponentiates = False
+    normalized_cov_params = cov_params_default = (
+        None  # statsmodels looks for the names, then calls cov_params
+    )
 
     def __init__(
-        self,
-        model: Any,
-        fit: FitValues,
-        procedure: LambdaSearch | SubsetSearch | None,
-        cov_spec: CovarianceSpec | None,
-        path: Path | None,
-    ) -> None:
-        super().__init__(model, fit.params, scale=fit.scale, use_t=fit.use_t)
-        self._fit, self._procedure, self._cov_spec, self.path = fit, procedure, cov_spec, path
-        self.__dict__.update({name: getattr(fit, name) for name in _FROM_RECORD})
-        self.notes = tuple(fit.notes)
-        self.df_model, self.df_resid = fit.n_params - model.k_constant, fit.nobs - fit.n_params
-        self.aic = -2 * fit.llf + 2 * fit.n_params
-        self.bic = -2 * fit.llf + np.log(fit.information_count) * fit.n_params
-        self.cov_params_default = None  # statsmodels' tests look for the name, then call cov_params
+        self, model: DataModel, data: ModelData, values: FitValues, search: Search | None,
+        cov_spec: CovarianceSpec | None, path: Path[Self] | None,
+    ) -> None:  # fmt: skip
+        self.model, self._data, self._values, self.path = model, data, values, path
+        self._search, self._cov_spec = search, cov_spec
+        self.lam, self.penalty, self.method, self.notes = (
+            values.lam,
+            values.penalty,
+            values.method,
+            tuple(values.notes),
+        )
+        self.converged, self.optimality, self.n_iter = values.converged, values.optimality, values.n_iter
+        self.nobs, self.edf, self.k_constant = values.nobs, values.edf, model.k_constant
+        self.df_model, self.df_resid = values.n_params - model.k_constant, values.nobs - values.n_params
+        self.deviance, self.null_deviance, self.scale = values.deviance, values.null_deviance, values.scale
+        self.cov_type, self.use_t = values.cov_type, values.use_t
+        self.aic = -2 * values.llf + 2 * values.n_params
+        self.bic = -2 * values.llf + np.log(values.information_count) * values.n_params
 
-    @staticmethod
-    def _extras(model: Any, params: Array) -> dict[str, Any]:
-        """What a kind of model must compute while the data are still there."""
-        return {}
+    @property
+    def _results(self) -> Self:
+        """The name under which statsmodels' wrappers hold their results. These need no wrapper."""
+        return self
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self.selected)} selected at lambda {self.lam:.4g}; see summary()>"
+        )
 
     @property
     def llf(self) -> float:
-        return self._fit.llf
+        """The log-likelihood, without the penalty."""
+        return self._values.llf
+
+    @property
+    def params_standardized(self) -> Labelled:
+        """The coefficients per standard deviation of their columns."""
+        return self._labelled(self._values.params_standardized)
 
     @property
     def selected(self) -> list[Hashable]:
         """The names of the nonzero coefficients, the intercept aside."""
-        schema = self.model._schema
+        schema = self._data.schema
         is_intercept = (schema.intercept != 0) & (np.count_nonzero(schema.intercept) == 1)
-        return [schema.names[j] for j in np.flatnonzero((self.params != 0) & ~is_intercept)]
+        return [schema.names[j] for j in np.flatnonzero((self._values.params != 0) & ~is_intercept)]
 
     # Prediction.
 
     def predict(
         self,
-        exog: Any = None,
+        exog: Frame = None,
         transform: bool = True,
-        offset: Any = None,
-        exposure: Any = None,
+        offset: Column = None,
+        exposure: Column = None,
         which: str = "mean",
-    ) -> Any:
+    ) -> Labelled:
         """The mean (for Cox, the hazard ratio), or with which="linear" the linear predictor.
 
         A data frame's columns are matched by name, and a row with a missing value gives NaN. An offset or
         exposure comes from the column that the model took it from, or must be passed.
         """
-        X, shift, rows = rows_to_predict(self.model, exog, transform, offset, exposure)
-        eta = linear_predictor(X, self.params) + shift
-        values = self.model._mean(eta) if choose("which", which, ("mean", "linear")) == "mean" else eta
+        X, shift, rows = rows_to_predict(self._data, exog, transform, offset, exposure)
+        eta = linear_predictor(X, self._values.params) + shift
+        values = self._data.outcome.mean(eta) if choose("which", which, ("mean", "linear")) == "mean" else eta
         return values if rows.labels is None else pd.Series(values, index=rows.labels)
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, offset: Any = None, exposure: Any = None,
-        weights: Any = None,
+        self, exog: Frame = None, transform: bool = True, offset: Column = None, exposure: Column = None,
+        weights: Column = None,
     ) -> Prediction:  # fmt: skip
         """Predictions with their standard errors and intervals.
 
@@ -119,23 +148,26 @@ class PenalizedResults(Reportable, Hypotheses):
         Prediction
             With `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`.
         """
-        X, shift, rows = rows_to_predict(self.model, exog, transform, offset, exposure)
+        X, shift, rows = rows_to_predict(self._data, exog, transform, offset, exposure)
         if exog is not None:
-            warn_of_unidentified(self.model, X, rows)
-        return Prediction(self, X, shift, rows.labels, weights_to_predict(self.model, exog, weights, rows))
+            warn_of_unidentified(self._data, X, rows)
+        known = weights_to_predict(self._data, exog, weights, rows)
+        return Prediction(self._data.outcome, self._values, X, shift, rows.labels, known)
 
     @property
-    def fittedvalues(self) -> Array:
-        return self.model.predict(self.params)
+    def fittedvalues(self) -> Labelled:
+        """The fitted means; in a Cox model, hazard ratios."""
+        return self._labelled(self.model.predict(self._values.params), "rows")
 
     @property
-    def resid(self) -> Array:
-        return self.model._data.y - self.fittedvalues
+    def resid(self) -> Labelled:
+        """The response less the fitted mean."""
+        return self._data.observations.y - self.fittedvalues
 
-    def _test_error(self, test: Any) -> tuple[float, float]:
+    def _test_error(self, test: Frame | Validation) -> tuple[float, float]:
         """The mean deviance of other rows (for a robust model too, the squared error), and its error."""
-        observations = self.model._other_rows(test)
-        loss, eta = self.model._loss(observations), observations.X @ self.params
+        observations = self._data.other_rows(test)
+        loss, eta = self._data.outcome.loss(observations), observations.X @ self._values.params
         if not loss.has_row_terms:
             return 2 * float(loss.evaluate(eta)[0]), np.nan
         eta = loss.with_offset(eta)
@@ -147,48 +179,59 @@ class PenalizedResults(Reportable, Hypotheses):
 
     # Further analyses.
 
-    def _needs_data(self) -> tuple[Any, CovarianceSpec]:
-        if self._cov_spec is None:
-            raise ValueError("This needs the data, which remove_data() has removed. Fit the model again.")
-        return self._procedure, self._cov_spec
+    def _how_fitted(self) -> tuple[Search, CovarianceSpec]:
+        if self._search is None or self._cov_spec is None:
+            raise ValueError(NO_DATA)
+        return self._search, self._cov_spec
 
-    def refit(self) -> "PenalizedResultsWrapper":
-        """The unpenalized fit of the selected columns."""
-        procedure, cov_spec = self._needs_data()
-        refit = SubsetSearch("refit", "", procedure)
-        return results_of(
-            self.model,
-            refit,
-            refit.fit_columns(self.model._fitted_sample, self._fit.covariance.columns),
-            cov_spec,
+    def _solver_settings(self) -> SolverSettings | None:
+        """With the penalty that the search chose; None after a search of subsets."""
+        search, penalty = self._how_fitted()[0], self._values.penalty
+        return (
+            replace(search.settings, penalty=penalty)
+            if isinstance(search, LambdaSearch) and penalty
+            else None
         )
 
-    def debiased(self, terms: Any = None) -> Debiased:
+    def refit(self) -> Self:
+        """The unpenalized fit of the selected columns."""
+        search, cov_spec = self._how_fitted()
+        search = SubsetSearch("refit", "", search)
+        tuned = search.fit_columns(self._data.fitted_sample, self._values.covariance.columns)
+        return results_of(type(self), self.model, self._data, search, tuned, cov_spec)
+
+    def debiased(self, terms: Hashable | Sequence[Hashable] = None) -> Debiased:
         """Estimates, intervals and p-values that allow for the selection, for `terms` or for every
         coefficient."""
-        return debias(self, *self._needs_data(), terms)
+        search, cov_spec = self._how_fitted()
+        return debiased_of(
+            self._data, self._values, self._described(), cov_spec, search.remedies_separation, terms
+        )
 
     def bootstrap(
-        self, reps: int = 500, seed: int = 0, n_jobs: int | None = None, groups: Any = None
+        self, reps: int = 500, seed: int = 0, n_jobs: int | None = None, groups: Column = None
     ) -> Bootstrap:
         """Repeat the whole procedure, tuning included, on samples of the rows.
 
         With `groups`, or a fit with cov_type="cluster", whole clusters are drawn.
         """
-        return bootstrap(self, *self._needs_data(), reps, seed, n_jobs, groups)
+        search, cov_spec = self._how_fitted()
+        drawing = resampler_of(self._data, cov_spec, groups, reps, seed, n_jobs)
+        return bootstrap_of(self._data, self._described(), search, *drawing)
 
     def stability_selection(
         self, reps: int = 100, threshold: float = 0.75, size: int | None = None, seed: int = 0,
-        n_jobs: int | None = None, groups: Any = None,
+        n_jobs: int | None = None, groups: Column = None,
     ) -> StabilitySelection:  # fmt: skip
         """Keep the terms that are among the first `size` on the path in a `threshold` share of half samples.
 
         By default `size` is the largest for which at most one false selection is expected.
         """
-        return stability_selection(self, *self._needs_data(), reps, threshold, size, seed, n_jobs, groups)
+        resampler, _ = resampler_of(self._data, self._how_fitted()[1], groups, reps, seed, n_jobs)
+        return stability_of(self._data, self._solver_settings(), resampler, threshold, size)
 
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", atexog: Any = None, dummy: bool = False,
+        self, at: str = "overall", method: str = "dydx", atexog: Frame = None, dummy: bool = False,
         count: bool = False,
     ) -> Margins:  # fmt: skip
         """The marginal effect of each column on the mean, as in statsmodels.
@@ -214,7 +257,7 @@ class PenalizedResults(Reportable, Hypotheses):
         Margins
             With `margeff`, `margeff_se`, `conf_int()`, `summary()` and `summary_frame()`.
         """
-        return margins(self, at, method, atexog, dummy, count)
+        return margins_of(self._data, self._values, self._described(), at, method, atexog, dummy, count)
 
     def get_influence(self, observed: bool = True) -> Influence:
         """How much each row moves the fit, with the selection and lambda held fixed.
@@ -229,14 +272,15 @@ class PenalizedResults(Reportable, Hypotheses):
         Influence
             With `hat_matrix_diag`, `cooks_distance`, `dfbetas`, `summary_frame()` and `plot_influence()`.
         """
-        return Influence(self, flag("observed", observed))
+        settings, deviances = self._solver_settings(), getattr(self, "resid_deviance", None)
+        return Influence(self._data, self._values, settings, deviances, flag("observed", observed))
 
     # Reporting.
 
     def summary2(
-        self, yname: str | None = None, xname: Any = None, title: str | None = None, alpha: float = 0.05,
-        float_format: str = "%.4f",
-    ) -> neighbours.Summary2:  # fmt: skip
+        self, yname: str | None = None, xname: Sequence[str] | None = None, title: str | None = None,
+        alpha: float = 0.05, float_format: str = "%.4f",
+    ) -> Summary2:  # fmt: skip
         """The summary in statsmodels' second form, whose `tables` are data frames.
 
         Parameters
@@ -254,159 +298,138 @@ class PenalizedResults(Reportable, Hypotheses):
             `tables[0]` describes the fit, and `tables[1]` holds the estimates.
         """
         estimates = self._estimates(number("alpha", alpha, 0, 1))
-        return neighbours.Summary2(estimates, yname, xname, title, alpha, float_format)
+        return Summary2(estimates, yname, xname, title, alpha, float_format)
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         return [("Deviance", f"{self.deviance:.6g}"), ("AIC, BIC", f"{self.aic:.6g}, {self.bic:.6g}")]
 
-    def _data_facts(self) -> list[tuple[str, str]]:
-        fit = self._fit
-        counts = [
-            ("Observations", f"{fit.nobs:.10g}"),
-            ("Rows dropped", f"{fit.rows_dropped} with missing values"),
-        ]
-        return [
-            ("Response", self.model._schema.response),
-            *self.model._facts(),
-            *counts[: 1 + bool(fit.rows_dropped)],
-        ]
+    def _described(self, alpha: float = 0.05) -> Estimates:
+        """The estimates with the facts of the data alone, on which a further analysis builds its table."""
+        values, outcome, schema = self._values, self._data.outcome, self._data.schema
+        footer = {
+            "Observations": f"{values.nobs:.10g}",
+            "Selected": str(len(self.selected)),
+            "edf": f"{values.edf:.2f}",
+        }
+        footer |= {} if values.penalty is None else {"Lambda": f"{values.lam:.3g}"}
+        facts = [("Response", schema.response), *outcome.facts(), ("Observations", footer["Observations"])]
+        facts += [("Rows dropped", f"{values.rows_dropped} with missing values")] * bool(values.rows_dropped)
+        numbers = values.params, self.bse, self.tvalues, self.pvalues, *np.asarray(self.conf_int(alpha)).T
+        frame = tidy(schema.names, *numbers, dropped=values.dropped)
+        return Estimates(
+            frame, values.sd, outcome.title, "t" if self.use_t else "z", outcome.ratio, facts, footer,
+            list(values.notes), _CAVEAT, self._exponentiates, schema.labelled,
+        )  # fmt: skip
 
     def _estimates(self, alpha: float) -> Estimates:
-        fit, schema = self._fit, self.model._schema
+        values, schema, described = self._values, self._data.schema, self._described(alpha)
         selected = f"{len(self.selected)} of {len(schema.names) - (np.count_nonzero(schema.intercept) == 1)}"
-        if fit.penalty is None:
-            tuning = [("Chosen by", fit.how)] * bool(fit.how)
+        if values.penalty is None:
+            tuning = [("Chosen by", values.how)] * bool(values.how)
         else:
-            grouped = "group " * bool(self.model._penalty_spec.groups)
-            tuning = [
-                ("Penalty", f"{grouped}{fit.penalty!r}".removesuffix("()")),
-                ("Lambda", f"{fit.lam:.4g} ({fit.how})"),
-            ]
+            penalty = "group " * bool(self._data.penalty_spec.groups) + repr(values.penalty).removesuffix(
+                "()"
+            )
+            tuning = [("Penalty", penalty), ("Lambda", f"{values.lam:.4g} ({values.how})")]
+        state = "NO" if not values.converged else "not iterated" if values.method == "onestep" else "yes"
         state = (
-            "not iterated" if fit.method == "onestep" and fit.converged else "yes" if fit.converged else "NO"
+            f"{SWEEPS} sweeps; no test"
+            if values.converged is None
+            else f"{state} (optimality {values.optimality:.0e})"
         )
-        converged = (
-            "50 sweeps; no test" if fit.converged is None else f"{state} (optimality {fit.optimality:.0e})"
-        )
-        facts = [
-            *self._data_facts(),
-            *self._fit_facts(),
-            ("Covariance", fit.cov_label),
-            *tuning,
-            *[("Finite estimate", "Jeffreys' term (Firth)")] * fit.jeffreys,
-            ("Method", fit.method_label),
-            ("Selected", f"{selected} (edf {fit.edf:.2f})"),
-            ("Converged", converged),
-        ]
-        footer = {
-            "Observations": f"{fit.nobs:.10g}",
-            "Selected": str(len(self.selected)),
-            "edf": f"{fit.edf:.2f}",
-        }
-        frame = tidy(
-            schema.names,
-            self.params,
-            self.bse,
-            self.tvalues,
-            self.pvalues,
-            *self.conf_int(alpha).T,
-            dropped=self._dropped,
-        )
-        return Estimates(
-            frame, fit.sd, self.model._title, "t" if self.use_t else "z", self.model._ratio, facts,
-            footer | ({} if fit.penalty is None else {"Lambda": f"{fit.lam:.3g}"}), list(fit.notes), _CAVEAT,
-        )  # fmt: skip
+        facts = [*described.facts, *self._fit_facts(), ("Covariance", values.cov_label), *tuning]
+        facts += [("Finite estimate", "Jeffreys' term (Firth)")] * values.jeffreys
+        facts += [("Method", values.method_label), ("Selected", f"{selected} (edf {values.edf:.2f})")]
+        return replace(described, facts=[*facts, ("Converged", state)])
 
     # Saving.
 
     def remove_data(self) -> None:
         """Forget the rows. Summaries and predictions for new rows still work."""
-        self.model, self._procedure, self._cov_spec = self.model._without_data(), None, None
+        self._data, self._search, self._cov_spec = self._data.without_rows(), None, None
+        self.model = attached(copy.copy(self.model), self._data)
         if self.path is not None:
-            self.path = self.path._without_data(self.model)
+            self.path = path_of(type(self), self.model, self._data, self.path._values, table=self.path._table)
 
-    def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
+    def _saved(self) -> Saved:
+        if (type(self.model), type(self)) not in KINDS.values():
+            name = type(self.model).__name__
+            raise ValueError(
+                f"The results of a subclass ({name}) cannot be saved; keep summary().to_frame()."
+            )
+        path = () if self.path is None else (self.path._values, self.path._table)
+        return Saved(self._data, self._values, self._search, self._cov_spec, *path)
+
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write a file for `penreg.load`, atomically. `remove_data` leaves the rows out of the file only."""
-        from penreg.io.archive import save
-
-        saved = copy.copy(self)
+        twin = copy.copy(self)
         if remove_data:
-            saved.remove_data()
-        save(saved, fname)
+            twin.remove_data()
+        archive.save(twin._saved(), fname)
 
     @classmethod
-    def load(cls, fname: Any) -> "PenalizedResultsWrapper":
+    def load(cls, fname: str | os.PathLike[str] | IO[bytes] | bytes) -> PenalizedResults:
         """The same as `penreg.load`."""
-        from penreg.io.archive import load
-
         return load(fname)
 
-    def __copy__(self) -> "PenalizedResults":
+    def __reduce__(self) -> tuple[object, ...]:
+        return load, (archive.pickled(self._saved()),)
+
+    def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self))
         return twin
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from penreg.io.archive import reduce
-
-        return reduce(self)
-
-
-class PenalizedResultsWrapper(neighbours.KnownToStargazer, wrapper.ResultsWrapper):
-    """Gives pandas objects where the data had labels."""
-
-    _wrap_attrs = {  # noqa: RUF012
-        **dict.fromkeys(["params", "params_standardized", "bse", "tvalues", "pvalues"], "columns"),
-        **dict.fromkeys(["fittedvalues", "resid", "sresid", "weights"], "rows"),
-        **dict.fromkeys(["resid_response", "resid_working", "resid_pearson", "resid_deviance"], "rows"),
-    }
-    _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """The covariance, with zeros in the rows and columns of dropped coefficients."""
-        matrix = self._results.cov_params(*args, **kwargs)
-        return matrix if args or kwargs else self._results.model.data.wrap_output(matrix, "cov")
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write a file for `penreg.load`, atomically. `remove_data` leaves the rows out of the file only."""
-        self._results.save(fname, remove_data)
-
-    load = PenalizedResults.load
-
-    def __copy__(self) -> "PenalizedResultsWrapper":
-        return type(self)(copy.copy(self._results))
-
-    def __deepcopy__(self, memo: Any) -> "PenalizedResultsWrapper":
+    def __deepcopy__(self, memo: object) -> Self:
         return self.__copy__()  # nothing inside ever changes
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self._results.__reduce__()
-
-    def __repr__(self) -> str:
-        return (
-            f"<{type(self._results).__name__}: {len(self.selected)} selected at lambda {self.lam:.4g}; "
-            f"see summary()>"
-        )
-
-
-wrapper.populate_wrapper(PenalizedResultsWrapper, PenalizedResults)
 
 
 def results_of(
-    model: Any,
-    procedure: LambdaSearch | SubsetSearch,
-    tuned: TunedFit,
-    cov_spec: CovarianceSpec,
-    asked_for_lqa: bool = False,
-) -> PenalizedResultsWrapper:
-    user_grid = isinstance(procedure, LambdaSearch) and procedure.lams is not None
-    uncertainty = uncertainty_of(model, tuned, cov_spec)
-    found = [
-        *notices.about_data(model, True),
-        *notices.about_fit(model, tuned, user_grid, asked_for_lqa),
-        *error_notices.about_errors(model, tuned, cov_spec, uncertainty),
-    ]
-    record = values_of(model, tuned, cov_spec, uncertainty, [notice.text for notice in found])
-    path = None if tuned.criteria is None else Path._of(model, tuned.settings, tuned.criteria, tuned)
-    notices.announce(found)
-    return PenalizedResultsWrapper(model._results_class(model, record, procedure, cov_spec, path))
+    kind: type[R], model: DataModel, data: ModelData, search: Search, tuned: TunedFit,
+    cov_spec: CovarianceSpec, asked_for_lqa: bool = True,
+) -> R:  # fmt: skip
+    """The last step of every fit: its covariance, its notices, and its numbers."""
+    uncertainty = uncertainty_of(data, tuned, cov_spec)
+    user_grid = isinstance(search, LambdaSearch) and search.lams is not None
+    found = notices.about_data(data, True) + notices.about_fit(data, tuned, user_grid, asked_for_lqa)
+    notes = notices.announce(found + error_notices.about_errors(data, tuned, cov_spec, uncertainty))
+    criteria, values = tuned.criteria, values_of(data, tuned, cov_spec, uncertainty, notes)
+    path = (
+        None
+        if criteria is None
+        else path_of(kind, model, data, path_values_of(data, criteria, tuned), criteria)
+    )
+    return kind(model, data, values, search, cov_spec, path)
+
+
+def path_of(
+    kind: type[R], model: DataModel, data: ModelData, values: PathValues, criteria: Criteria | None = None,
+    table: dict[str, Array] | None = None,
+) -> Path[R]:  # fmt: skip
+    return Path(model, data, values, partial(results_of, kind), criteria, table)
+
+
+def load(fname: str | os.PathLike[str] | IO[bytes] | bytes) -> PenalizedResults:
+    """Open a result that `save` wrote.
+
+    Loading runs no code from the file. But the formula in it is code, which `predict` runs, and a penalty
+    of the user's own is imported when it is first used. So use only files from a source that you trust.
+
+    Parameters
+    ----------
+    fname : path, binary file or bytes
+        What `save` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    results
+        The same members as those of the fit that was saved.
+    """
+    data, values, search, cov_spec, path_values, table = archive.read(fname)
+    model_class, kind = KINDS[type(data.outcome)]
+    model = attached(object.__new__(model_class), data)
+    path = None if path_values is None else path_of(kind, model, data, path_values, table=table)
+    return kind(model, data, values, search, cov_spec, path)
+
+
+load.__module__ = "penreg"  # a pickle names this function, so it must use the public address

@@ -1,58 +1,77 @@
 """Standard errors and Wald tests of a fit, which take its selection as given."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
+from patsy import DesignInfo, PatsyError
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from penreg._messages import listing, number, unknown, warn
-from penreg._typing import Array
+from penreg._typing import Array, Labelled
+from penreg.fitting.data import ModelData
+from penreg.fitting.protocol import DataModel
 from penreg.fitting.values import FitValues
-from penreg.results.reporting import term_tests, wald_statistic
+from penreg.inference.covariance import wald_statistic
+from penreg.results.reporting import term_tests
 
 
 class Hypotheses(LikelihoodModelResults):
     """Works from the covariance of the selected coefficients alone, never from a (p, p) matrix."""
 
-    _fit: FitValues
+    model: DataModel
+    _data: ModelData
+    _values: FitValues
+
+    def _labelled(self, values: Array, how: str = "columns") -> Labelled:
+        return self.model.data.wrap_output(values, how)
 
     @property
-    def _dropped(self) -> Array:
-        dropped = np.ones(len(self.params), dtype=bool)
-        dropped[self._fit.covariance.columns] = False
-        return dropped
+    def params(self) -> Labelled:
+        """The coefficients on the data's own scale; exactly 0 for a dropped one."""
+        return self._labelled(self._values.params)
 
     @property
-    def bse(self) -> Array:
-        errors, covariance = np.full(len(self.params), np.nan), self._fit.covariance
+    def bse(self) -> Labelled:
+        """The standard errors; NaN for a dropped coefficient."""
+        errors, covariance = np.full(len(self._values.params), np.nan), self._values.covariance
         errors[covariance.columns] = np.sqrt(np.maximum(covariance.variances(), 0.0))
-        return errors
+        return self._labelled(errors)
 
     @property
-    def tvalues(self) -> Array:
+    def tvalues(self) -> Labelled:
+        """The coefficients over their standard errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.params / self.bse
+            return self._labelled(self._values.params / np.asarray(self.bse))
 
     @property
-    def pvalues(self) -> Array:
-        lower = -np.abs(self.tvalues)
-        return 2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
+    def pvalues(self) -> Labelled:
+        """Two-sided p-values that take the selection as given."""
+        lower = -np.abs(np.asarray(self.tvalues))
+        return self._labelled(
+            2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
+        )
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(self, alpha: float = 0.05) -> Labelled:
         """Intervals that take the selection as given; NaN for a dropped coefficient."""
-        tail = number("alpha", alpha, 0, 1) / 2
-        half = -(special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail)) * self.bse
-        return np.column_stack([self.params - half, self.params + half])
+        tail, params = number("alpha", alpha, 0, 1) / 2, self._values.params
+        half = -(special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail)) * np.asarray(
+            self.bse
+        )
+        return self._labelled(np.column_stack([params - half, params + half]))
 
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
+        r_matrix: ArrayLike | None = None,
+        column: int | list[int] | Array | None = None,
+        scale: None = None,
+        cov_p: Array | None = None,
+        other: ArrayLike | None = None,
+    ) -> Labelled:
         """The covariance, with zeros in the rows and columns of dropped coefficients."""
         if scale is not None:
             raise ValueError(
@@ -60,7 +79,7 @@ class Hypotheses(LikelihoodModelResults):
             )
         if cov_p is not None:
             return super().cov_params(r_matrix, column, None, cov_p, other)
-        covariance, p = self._fit.covariance, len(self.params)
+        covariance, p = self._values.covariance, len(self._values.params)
         if column is not None:
             picks = (np.atleast_1d(np.arange(p)[column])[:, None] == covariance.columns).astype(float)
             block = covariance.between(picks, picks)
@@ -70,31 +89,27 @@ class Hypotheses(LikelihoodModelResults):
             return covariance.between(left[..., covariance.columns], right[..., covariance.columns])
         full = np.zeros((p, p))
         full[np.ix_(covariance.columns, covariance.columns)] = covariance.matrix()
-        return full
+        return self._labelled(full, "cov")
 
     def _constraints(self, r_matrix: Any) -> tuple[tuple[Array, Array], Array]:
         """(R, q), and which rows of R involve a dropped coefficient."""
-        from patsy import DesignInfo, PatsyError
-
-        names = [str(name) for name in self.model._schema.names]
+        names = [str(name) for name in self._data.schema.names]
         try:
             parsed = DesignInfo(names).linear_constraint(r_matrix)
         except PatsyError as error:
             raise ValueError(
                 f"Cannot read the hypothesis: {error.message}. The names are {listing(names)}."
             ) from None
-        involved = (parsed.coefs != 0) & self._dropped
+        involved = (parsed.coefs != 0) & self._values.dropped
         if involved.any():
             dropped = listing(names[j] for j in np.flatnonzero(involved.any(axis=0)))
             warn(f"{dropped} was dropped and has no standard error, so the test gives NaN. Use debiased().")
         return (parsed.coefs, parsed.constants[:, 0]), involved.any(axis=1)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(self, r_matrix: Any, cov_p: Array | None = None, use_t: bool | None = None) -> ContrastResults:
         """As in statsmodels; NaN for a hypothesis that involves a dropped coefficient."""
-        from statsmodels.stats.contrast import ContrastResults
-
         (R, q), untestable = self._constraints(r_matrix)
-        effect = R @ self.params
+        effect = R @ self._values.params
         sd = np.where(untestable, np.nan, np.sqrt(np.maximum(self.cov_params(R, cov_p=cov_p).diagonal(), 0)))
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = (effect - q) / sd
@@ -105,16 +120,18 @@ class Hypotheses(LikelihoodModelResults):
         )
 
     def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, use_f: bool | None = None,
-        df_constraints: int | None = None, scalar: bool = True,
-    ) -> Any:  # fmt: skip
+        self, r_matrix: Any, cov_p: Array | None = None, invcov: Array | None = None,
+        use_f: bool | None = None, df_constraints: int | None = None, scalar: bool = True,
+    ) -> ContrastResults:  # fmt: skip
         """As in statsmodels; NaN for a hypothesis that involves a dropped coefficient."""
         (R, q), untestable = self._constraints(r_matrix)
         if untestable.any() or np.isnan(self.cov_params(R, cov_p=cov_p)).any():
             invcov = np.full((len(R), len(R)), np.nan)
-        return super().wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar)
+        unlabelled = LikelihoodModelResults(self.model, self._values.params, use_t=self.use_t)
+        vars(unlabelled).update(cov_params=self.cov_params, cov_params_default=None, df_resid=self.df_resid)
+        return unlabelled.wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError(
             "Write the contrasts for t_test, as in t_test('C(g)[T.b] - C(g)[T.c] = 0')."
         )
@@ -122,7 +139,7 @@ class Hypotheses(LikelihoodModelResults):
     def wald_test_terms(
         self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None,
         scalar: bool = True,
-    ) -> Any:  # fmt: skip
+    ) -> WaldTestResults:  # fmt: skip
         """One test for each term (or group) that its selected coefficients are all 0.
 
         Parameters
@@ -141,20 +158,20 @@ class Hypotheses(LikelihoodModelResults):
         statsmodels.stats.contrast.WaldTestResults
             Its `table` has a row for each test, with NaN for a dropped term.
         """
-        terms = self.model._tested_terms()
+        terms = self._data.tested_terms()
         tested = {name: columns for name, columns in terms.items() if len(columns) > 1 or not skip_single}
         for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
             matching = [columns for name, columns in terms.items() if text in str(name)]
             if not matching:
                 raise ValueError(unknown("term in combine_terms:", text, terms))
             tested[text if text not in tested else f"{text} (combined)"] = np.concatenate(matching)
-        tests, dropped = {}, self._dropped
+        tests, dropped = {}, self._values.dropped
         for name, columns in tested.items():
             kept = columns[~dropped[columns]]
-            statistic, df = wald_statistic(self.params[kept], self.cov_params(column=kept))
+            statistic, df = wald_statistic(self._values.params[kept], self.cov_params(column=kept))
             tests[name] = statistic, df or len(columns)
         for name, hypothesis in extra_constraints or ():
             (R, q), untestable = self._constraints(hypothesis)
-            statistic, df = wald_statistic(R @ self.params - q, self.cov_params(R))
+            statistic, df = wald_statistic(R @ self._values.params - q, self.cov_params(R))
             tests[name] = np.nan if untestable.any() else statistic, df
         return term_tests(tests, self.df_resid if self.use_t else None)

@@ -1,18 +1,21 @@
 """`results.get_influence()`: how much each row moves the fit, with the selection and lambda held fixed."""
 
-from dataclasses import replace
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from penreg._typing import Array
+from penreg._typing import Array, Axes
+from penreg.fitting.data import ModelData
+from penreg.fitting.values import FitValues
 from penreg.report import plots
 from penreg.solvers import linalg
-from penreg.tuning.search import LambdaSearch
+from penreg.solvers.base import SolverSettings
+from penreg.solvers.choose import solver_for
+from penreg.tuning.sample import Sample
 
-_MOST_COLUMNS = 3000
+_MOST_COLUMNS = 3000  # the work is cubic in them
 
 
 class Influence:
@@ -40,13 +43,19 @@ class Influence:
         The change in each row's own fitted value in standard errors, and the usual threshold.
     """
 
-    def __init__(self, results: Any, observed: bool) -> None:
-        model, fit = results.model, results._fit
-        sample = model._sample
-        loss, back = sample.loss, sample.standardized.to_original
-        self._results, self._rows, self._count = results, sample.rows, len(model._data.y)
-        active, Sigma = _selected_with_sigma(results)
-        X, eta = sample.matrix.take(active), model._eta(results.params)
+    def __init__(
+        self,
+        data: ModelData,
+        fit: FitValues,
+        settings: SolverSettings | None,
+        resid_deviance: Array | None,
+        observed: bool,
+    ) -> None:
+        sample, self._names, self._labels = data.sample, data.schema.names, data.rows.labels
+        loss, back, self._selected = sample.loss, sample.standardized.to_original, fit.covariance.columns
+        self._rows, self._count = sample.rows, len(data.observations.y)
+        active, Sigma = _selected_with_sigma(data.fitted_sample, fit, settings)
+        X, eta = sample.matrix.take(active), sample.X @ fit.params
         Z = X.dense()
         # A robust loss is flat at an outlier, whose leverage is better shown by the rows' mean curvature.
         weights = (
@@ -66,15 +75,18 @@ class Influence:
                 cooks = studentized**2 * leverage / room / fit.edf
             else:
                 leverage = room = np.full(len(Z), np.nan)
-                studentized = np.asarray(results.resid_deviance)[sample.rows]
+                studentized = np.asarray(resid_deviance)[sample.rows]
                 cooks = np.vecdot(steps @ hessian, steps) * loss.total / dispersion / fit.edf
-            df = results.df_resid
+            df = fit.nobs - fit.n_params
             without = np.sqrt((df - studentized**2) / (df - 1)) if loss.quadratic else np.ones(len(Z))
             columns, contrasts = back(np.eye(len(active)), active)
             errors = np.sqrt(np.einsum("ij,ij->j", contrasts, inverse @ contrasts) * dispersion / loss.total)
-            changes = np.zeros((2, len(Z), len(results.params)))
+            changes = np.zeros((2, len(Z), len(fit.params)))
             changes[:, :, columns] = [steps @ contrasts, steps @ contrasts / errors / without[:, None]]
-            reach, threshold = np.sqrt(leverage / room), 2 * np.sqrt(fit.edf / fit.nobs)
+            reach, threshold = (
+                np.sqrt(leverage / room),
+                2 * np.sqrt(fit.edf / fit.nobs),
+            )  # Belsley, Kuh and Welsch's
         self.hat_matrix_diag = self._in_all_rows(leverage)
         self.resid_studentized = self.resid_studentized_internal = self._in_all_rows(studentized)
         self.resid_studentized_external = self._in_all_rows(studentized / without)
@@ -91,10 +103,9 @@ class Influence:
 
     def summary_frame(self) -> pd.DataFrame:
         """A row for each row of the data: `dfbetas` of the selected coefficients, then the other measures."""
-        model, selected = self._results.model, self._results._fit.covariance.columns
         return pd.DataFrame(
             {
-                **{f"dfb_{model._schema.names[j]}": self.dfbetas[:, j] for j in selected},
+                **{f"dfb_{self._names[j]}": self.dfbetas[:, j] for j in self._selected},
                 "cooks_d": self.cooks_distance[0],
                 "standard_resid": self.resid_studentized,
                 "hat_diag": self.hat_matrix_diag,
@@ -102,10 +113,10 @@ class Influence:
                 "student_resid": self.resid_studentized_external,
                 "dffits": self.dffits[0],
             },
-            model._rows.labels,
+            self._labels,
         )
 
-    def plot_influence(self, ax: Any = None) -> Any:
+    def plot_influence(self, ax: Axes | None = None) -> Axes:
         """Residuals against leverages, with Cook's distance as the area; in a Cox model, against it.
 
         Returns the matplotlib Axes, which is `ax` if one is given.
@@ -116,26 +127,24 @@ class Influence:
         return plots.influence(ax, frame[across], frame["student_resid"], frame["cooks_d"], label)
 
 
-def _selected_with_sigma(results: Any) -> tuple[Array, Array]:
+def _selected_with_sigma(
+    sample: Sample, fit: FitValues, settings: SolverSettings | None
+) -> tuple[Array, Array]:
     """The solvers' columns that the fit uses, and Sigma for them; both are found again from `params`."""
-    procedure, sample = results._needs_data()[0], results.model._fitted_sample
-    problem, z, selected = sample.problem, sample.standardized, results._fit.covariance.columns
+    problem, z, selected = sample.problem, sample.standardized, fit.covariance.columns
     if len(selected) > _MOST_COLUMNS:
         raise ValueError(
             f"get_influence() takes up to {_MOST_COLUMNS} selected columns, not {len(selected)}."
         )
     offered = np.intersect1d(problem.blocks.columns(sample.blocks_holding(selected)), problem.usable)
     columns, contrasts = z.to_original(np.eye(len(offered)), offered)
-    scales = np.where(z.intercept != 0, 0.0, z.sd)[
-        columns
-    ]  # the intercept is not penalized, so its value is not needed
-    coef = np.zeros(problem.X.p)
-    coef[offered] = np.linalg.lstsq((contrasts * scales).T, results.params[columns] * scales)[0]
+    scales = np.where(z.intercept != 0, 0.0, z.sd)[columns]  # the intercept's value is not needed
+    coef = np.zeros(problem.p)
+    coef[offered] = np.linalg.lstsq((contrasts * scales).T, fit.params[columns] * scales)[0]
     sizes = problem.blocks.norms(coef)
     coef[problem.blocks.spread(sizes <= 1e-11 * sizes.max())] = 0.0
     active = np.intersect1d(problem.active(coef), offered)
-    if results.lam == 0 or not isinstance(procedure, LambdaSearch):
+    if fit.lam == 0 or settings is None:
         return active, np.zeros(len(active))
-    method = replace(procedure.settings, penalty=results.penalty).on(problem)
     coef[problem.intercept != 0] = problem.null.coef[problem.intercept != 0]
-    return active, method.sigma(np.array([results.lam]), coef[None])[0, active]
+    return active, solver_for(settings, problem).sigma(np.array([fit.lam]), coef[None])[0, active]

@@ -1,16 +1,21 @@
 """`results.get_margeff()`: how the mean changes with each column, with delta-method errors."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from penreg._messages import choose, flag, number
 from penreg._typing import Array
 from penreg.design.penalty_spec import columns_named
+from penreg.fitting.data import ModelData
+from penreg.fitting.values import FitValues
+from penreg.inference.covariance import Covariance
+from penreg.objective.matrix import Matrix
 from penreg.outcomes.robust_scale import weighted_quantile
 from penreg.report.estimates import Estimates, tidy
 from penreg.results.reporting import Reportable
@@ -31,26 +36,26 @@ class Margins(Reportable):
         The covariance of the effects.
     """
 
-    def __init__(self, results: Any, margeff: Array, gradients: Array | None, at: str, method: str) -> None:
-        self._results, self._gradients, self._at, self._method = results, gradients, at, method
-        self._columns = _predictors(results.model._schema.intercept)
-        self.margeff = margeff[..., self._columns]
+    def __init__(
+        self, fit: Estimates, covariance: Covariance, margeff: Array, gradients: Array | None
+    ) -> None:
+        self._fit, self._covariance, self.margeff, self._gradients = fit, covariance, margeff, gradients
 
     def _over_active(self) -> Array:
         if self._gradients is None:
             raise ValueError(
                 "With at='all' there is only margeff, a row of effects for each row of the data."
             )
-        return self._gradients[self._columns]
+        return self._gradients
 
     @property
     def margeff_cov(self) -> Array:
-        return self._results._fit.covariance.between(self._over_active(), self._over_active())
+        return self._covariance.between(self._over_active(), self._over_active())
 
     @property
     def margeff_se(self) -> Array:
-        variances = np.maximum(self._results._fit.covariance.of_rows(self._over_active()), 0.0)
-        return np.where(self._results._dropped[self._columns], np.nan, np.sqrt(variances))
+        variances = np.maximum(self._covariance.of_rows(self._over_active()), 0.0)
+        return np.where(self._fit.frame["dropped"], np.nan, np.sqrt(variances))
 
     @property
     def tvalues(self) -> Array:
@@ -70,86 +75,82 @@ class Margins(Reportable):
         """The effects with their errors, tests and 1 - `alpha` intervals, under statsmodels' headers."""
         frame = self._estimates(alpha).frame.drop(columns="dropped").set_index("term").rename_axis(None)
         headers = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        return frame.set_axis([_HEADERS[self._method], *headers], axis=1)
+        return frame.set_axis([dict(self._fit.facts)["Effect"], *headers], axis=1)
 
     def _estimates(self, alpha: float) -> Estimates:
-        results, columns = self._results, self._columns
-        names = [results.model._schema.names[j] for j in columns]
-        numbers = self.margeff, self.margeff_se, self.tvalues, self.pvalues, *self.conf_int(alpha).T
+        fit, numbers = self._fit.frame, (self.margeff, self.margeff_se, self.tvalues, self.pvalues)
         return replace(
-            results._estimates(alpha),
-            frame=tidy(names, *numbers, dropped=results._dropped[columns]),
-            sd=results._fit.sd[columns],
-            title=f"{results.model._title}: marginal effects",
-            statistic="z",
-            ratio=None,
-            facts=[*results._data_facts(), ("Effect", _HEADERS[self._method]), ("At", self._at)],
+            self._fit, frame=tidy(fit["term"], *numbers, *self.conf_int(alpha).T, dropped=fit["dropped"])
         )
 
     def __repr__(self) -> str:
         return "<Margins at each row; see margeff>" if self._gradients is None else super().__repr__()
 
 
-def _predictors(intercept: Array) -> Array:
-    return np.flatnonzero((intercept == 0) | (np.count_nonzero(intercept) > 1))
-
-
-def _points(model: Any, active: Array, at: str, atexog: Any) -> tuple[Array, Array, Array]:
+def _points(
+    data: ModelData, active: Array, at: str, atexog: Mapping[Hashable, float] | None
+) -> tuple[Array, Array, Array]:
     """The rows at which effects are taken, over the `active` columns, with their offsets and weights."""
     if at == "all":
-        X, shift, weights = model._data.X[:, active], model._data.shift, np.ones(len(model._data.y))
+        X, shift, weights = data.observations.X, data.observations.shift, np.ones(len(data.observations.y))
     else:
-        X, shift, weights = model._sample.X[:, active], model._sample.loss.offset, model._sample.loss.weights
-    table = np.column_stack(
-        [X.toarray() if sparse.issparse(X) else X, 0 * weights if shift is None else shift]
-    )
+        X, shift, weights = data.sample.X, data.sample.loss.offset, data.sample.loss.weights
+    table = np.column_stack([Matrix(X).dense(active), 0 * weights if shift is None else shift])
     if at == "median":
         table = np.array([[weighted_quantile(column, weights, 0.5) for column in table.T]])
     elif at in ("mean", "zero"):
         table = (weights @ table)[None]
-        table[0, :-1] *= (at == "mean") | (model._schema.intercept[active] != 0)
+        table[0, :-1] *= (at == "mean") | (data.schema.intercept[active] != 0)
     if not isinstance(atexog, Mapping | None):
         raise TypeError("atexog must be a dict from column names or positions to values.")
     for name, value in (atexog or {}).items():
-        is_position = isinstance(name, int) and 0 <= name < len(model._schema.names)
-        columns = [name] if is_position else columns_named(model._schema, [name], "atexog")[0]
+        is_position = isinstance(name, int) and 0 <= name < len(data.schema.names)
+        columns = np.array([name]) if is_position else columns_named(data.schema, [name], "atexog")[0]
         table[:, np.flatnonzero(np.isin(active, columns))] = value
     return table[:, :-1], table[:, -1], weights if len(table) > 1 else np.ones(1)
 
 
-def _with_derivatives(model: Any, in_logs: bool) -> Callable[[Array], tuple[Array, Array, Array]]:
+def _with_derivatives(data: ModelData, in_logs: bool) -> Callable[[Array], tuple[Array, Array, Array]]:
     """The mean, or its log, as a function of eta with two derivatives."""
 
     def slope(eta: Array) -> Array:
-        return model._mean_slope(eta) / (model._mean(eta) if in_logs else 1.0)
+        return data.outcome.mean_slope(eta) / (data.outcome.mean(eta) if in_logs else 1.0)
 
-    def outcome(eta: Array) -> tuple[Array, Array, Array]:
+    def response(eta: Array) -> tuple[Array, Array, Array]:
         step = 1e-5 * (np.abs(eta).mean() or 1.0)
-        mean = np.log(model._mean(eta)) if in_logs else model._mean(eta)
+        mean = np.log(data.outcome.mean(eta)) if in_logs else data.outcome.mean(eta)
         return mean, slope(eta), (slope(eta + step) - slope(eta - step)) / (2 * step)
 
-    return outcome
+    return response
 
 
-def margins(results: Any, at: str, method: str, atexog: Any, dummy: bool, count: bool) -> Margins:
-    model, active = results.model, results._fit.covariance.columns
+def margins_of(
+    data: ModelData,
+    values: FitValues,
+    fit: Estimates,
+    at: str,
+    method: str,
+    atexog: Mapping[Hashable, float] | None,
+    dummy: bool,
+    count: bool,
+) -> Margins:
+    active = values.covariance.columns
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, _HEADERS)
     dummy, count = flag("dummy", dummy), flag("count", count)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError("dummy and count take steps of 1 in a column, so use method='dydx' or 'eydx'.")
-    X, shift, weights = _points(model, active, at, atexog)
-    b, outcome = results.params[active], _with_derivatives(model, method.startswith("ey"))
-    eta, p = X @ b + shift, len(results.params)
-    _, first, second = outcome(eta)
+    X, shift, weights = _points(data, active, at, atexog)
+    b, response = values.params[active], _with_derivatives(data, method.startswith("ey"))
+    eta, p = X @ b + shift, len(values.params)
+    _, first, second = response(eta)
     effects, gradients = np.zeros((len(X) if at == "all" else 1, p)), np.zeros((p, len(active)))
     for k, j in enumerate(active):
-        values = model._data.X[:, [j]]
-        values = values.toarray() if sparse.issparse(values) else values
-        is_dummy, is_whole = np.isin(values, (0, 1)).all(), (values == values.round()).all()
-        if (dummy and is_dummy) or (count and is_whole and not is_dummy and values.min() >= 0):
+        column = Matrix(data.observations.X).dense(np.array([j]))
+        is_dummy, is_whole = np.isin(column, (0, 1)).all(), (column == column.round()).all()
+        if (dummy and is_dummy) or (count and is_whole and not is_dummy and column.min() >= 0):
             low, high, width = (0.0, 1.0, 1) if is_dummy else (X[:, k] - 1, X[:, k] + 1, 2)
-            below, above = (outcome(eta + b[k] * (end - X[:, k])) for end in (low, high))
+            below, above = (response(eta + b[k] * (end - X[:, k])) for end in (low, high))
             effect = (above[0] - below[0]) / width
             gradients[j] = weights * (above[1] - below[1]) @ X / width
             gradients[j, k] = weights @ (above[1] * high - below[1] * low) / width
@@ -159,6 +160,11 @@ def margins(results: Any, at: str, method: str, atexog: Any, dummy: bool, count:
             gradients[j] = b[k] * (weights * second * scale) @ X
             gradients[j, k] += weights @ (first * scale)
         effects[:, j] = effect if at == "all" else weights @ effect
+    intercept, facts = data.schema.intercept, [*fit.facts, ("Effect", _HEADERS[method]), ("At", at)]
+    shown = np.flatnonzero((intercept == 0) | (np.count_nonzero(intercept) > 1))
+    fit = replace(
+        fit.of_terms(shown), title=f"{fit.title}: marginal effects", statistic="z", ratio=None, facts=facts
+    )
     if at == "all":
-        return Margins(results, effects, None, at, method)
-    return Margins(results, effects[0], gradients, at, method)
+        return Margins(fit, values.covariance, effects[:, shown], None)
+    return Margins(fit, values.covariance, effects[0, shown], gradients[shown])

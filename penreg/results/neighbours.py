@@ -1,7 +1,10 @@
 """What other packages need in order to read a result."""
 
 import sys
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -9,21 +12,22 @@ from statsmodels.iolib import summary2
 
 from penreg.report.estimates import Estimates
 from penreg.report.summary import summary_table
+from penreg.results.reporting import Reportable
 
 
 class Names(NamedTuple):
     """What table makers ask a model for."""
 
     endog_names: str
-    exog_names: list[Any]
+    exog_names: list[Hashable]
 
 
 class Summary2(summary2.Summary):
     """statsmodels' summary of data frames. HTML and LaTeX come from our table, which escapes names."""
 
     def __init__(
-        self, estimates: Estimates, yname: str | None, xname: Any, title: str | None, alpha: float,
-        float_format: str,
+        self, estimates: Estimates, yname: str | None, xname: Sequence[str] | None, title: str | None,
+        alpha: float, float_format: str,
     ) -> None:  # fmt: skip
         super().__init__()
         if xname is not None:
@@ -51,31 +55,50 @@ class Summary2(summary2.Summary):
         return self._table.as_latex(label or None)
 
 
-class KnownToStargazer:
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        """stargazer asks for the class just before it looks up its extractor, so that is when to give one."""
-        register_class = getattr(sys.modules.get("stargazer.translators"), "register_class", None)
-        if register_class is not None:
-            register_class(type(self), _for_stargazer)
-        return type(self)
-
-
-def _for_stargazer(results: Any) -> dict[str, Any]:
+def _for_stargazer(results: Reportable) -> dict[str, Any]:
     """stargazer gives three stars to a p-value of NaN, and none to None."""
-    frame = results._estimates(0.05).frame.set_index("term")
+    estimates = results._estimates(0.05)
+    frame, facts = estimates.frame.set_index("term"), dict(estimates.facts)
     frame = frame.astype(object).where(frame.notna(), None)
     return {
-        "dependent_variable": results.model.endog_names,
+        "dependent_variable": facts["Response"],
         "cov_names": frame.index.to_numpy(),
         "cov_values": frame["estimate"],
         "cov_std_err": frame["std_error"],
         "p_values": frame["p_value"],
         "conf_int_low_values": frame["conf_low"],
         "conf_int_high_values": frame["conf_high"],
-        "nobs": int(results.nobs),
+        "nobs": int(float(facts["Observations"])),
         "r2": getattr(results, "rsquared", None),
         "degree_freedom": getattr(results, "df_model", None),
         "degree_freedom_resid": getattr(results, "df_resid", None),
         **dict.fromkeys(("r2_adj", "pseudo_r2", "f_p_value", "f_statistic", "resid_std_err")),
     }
+
+
+def _register_with_stargazer() -> None:
+    if "stargazer.stargazer" in sys.modules:
+        sys.modules["stargazer.translators"].register_class(Reportable, _for_stargazer)
+
+
+class _StargazerWatcher:
+    """Registers when the user imports stargazer. To import it ourselves would load linearmodels too."""
+
+    @staticmethod
+    def find_spec(
+        name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name == "stargazer.stargazer" else None
+        if spec is not None and spec.loader is not None:
+            execute = spec.loader.exec_module
+
+            def execute_and_register(module: ModuleType) -> None:
+                execute(module)
+                _register_with_stargazer()
+
+            vars(spec.loader)["exec_module"] = execute_and_register
+        return spec
+
+
+_register_with_stargazer()
+sys.meta_path.insert(0, _StargazerWatcher())

@@ -1,143 +1,93 @@
 """The fits along a grid of lambdas."""
 
-import copy
-from collections.abc import Hashable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from penreg._messages import choose, number, whole_number
-from penreg._typing import Array
-from penreg.fitting import notices, options
+from penreg._typing import Array, Axes, Labelled, Labels
+from penreg.fitting import options
+from penreg.fitting.data import ModelData
+from penreg.fitting.protocol import DataModel
+from penreg.fitting.values import PathValues
+from penreg.inference.covariance import CovarianceSpec
 from penreg.report import plots
-from penreg.report.estimates import labelled
-from penreg.solvers.choose import SolverSettings
+from penreg.report.estimates import relabelled
+from penreg.solvers.choose import solver_for
 from penreg.tuning.criteria import CRITERIA, INFORMATION_CRITERIA, Criteria
-from penreg.tuning.search import LambdaSearch
+from penreg.tuning.search import LambdaSearch, Search
 from penreg.tuning.tuned_fit import TunedFit
 
+R = TypeVar("R", covariant=True)  # the class of results, which holds a path and so cannot be imported here
 
-class Path:
+
+class Path(Generic[R]):
     """`lams` decreases, and `params` and `table` have a row for each.
 
     `stop_reason` says why the path ends before its grid does, or is None.
     """
 
     def __init__(
-        self,
-        model: Any,
-        settings: SolverSettings,
-        lams: Array,
-        columns: Array,
-        coefs: Array,
-        sd: Array,
-        optimality: Array,
-        stop_reason: str | None,
-        curves: dict[str, Array],
-        chosen: tuple[str, float] | None,
-    ) -> None:
-        self.model, self._settings, self.stop_reason = model, settings, stop_reason
-        self.lams, self.optimality = lams.copy(), optimality
-        self.lams.flags.writeable = False
-        self._columns, self._coefs, self._sd, self._curves, self._chosen = columns, coefs, sd, curves, chosen
-
-    @classmethod
-    def _of(
-        cls, model: Any, settings: SolverSettings, criteria: Criteria, tuned: TunedFit | None = None
-    ) -> "Path":
-        solutions, z = criteria.solutions, model._sample.standardized
-        columns, coefs = model._sample.original(solutions)
-        path = cls(
-            model,
-            settings,
-            solutions.lams,
-            columns,
-            coefs,
-            np.where(z.intercept != 0, np.nan, z.sd)[columns],
-            solutions.violations / criteria.problem.gradient_scale,
-            solutions.stop_reason,
-            tuned.curves if tuned else {},
-            (tuned.how, float(tuned.fit.lams[0])) if tuned else None,
-        )
-        path._criteria = criteria
-        return path
-
-    @classmethod
-    def _solve(cls, model: Any, settings: SolverSettings, lams: Array | None) -> "Path":
-        method = settings.on(model._fitted_sample.problem)
-        solutions = method.path(method.default_lams() if lams is None else lams)
-        found = notices.about_data(model, settings.method != "cd") + notices.about_path(
-            model, solutions, lams is not None
-        )
-        if not settings.is_k_step and (failures := int((solutions.violations > method.target).sum())):
-            found.append(notices.not_converged(failures, "on the path"))
-        if solutions.stop_reason is None and method.problem.loss.can_separate:
-            found += notices.separation(
-                model, method.diverging(solutions.lams[-1], solutions.coef(-1, method.problem.X.p))
-            )
-        notices.announce(found)
-        return cls._of(model, settings, Criteria(method, solutions))
+        self, model: DataModel, data: ModelData, values: PathValues,
+        results_of: Callable[[DataModel, ModelData, Search, TunedFit, CovarianceSpec], R],
+        criteria: Criteria | None = None, table: dict[str, Array] | None = None,
+    ) -> None:  # fmt: skip
+        self.model, self._data, self._values, self._results_of = model, data, values, results_of
+        self.lams, self.optimality, self.stop_reason = values.lams, values.optimality, values.stop_reason
+        self.method, self.lams.flags.writeable = values.settings.method, False
+        if criteria is not None:
+            self._criteria = criteria
+        if table is not None:
+            self._table = table
 
     @cached_property
     def _criteria(self) -> Criteria:
         """Only a loaded path gets here; it is solved again when `at` needs it."""
-        method = self._settings.on(self.model._fitted_sample.problem)
-        return Criteria(method, method.path(self.lams))
+        solver = solver_for(self._values.settings, self._data.fitted_sample.problem)
+        return Criteria(solver, solver.path(self.lams))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The solver is left behind, so the table is computed now."""
         return {name: value for name, value in vars(self).items() if name != "_criteria"} | {
             "_table": self._table
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        vars(self).pop("_criteria", None)  # which a format-1 release pickled
-
-    def _without_data(self, model: Any) -> "Path":
-        bare = copy.copy(self)
-        bare.model = model
-        return bare
-
     @property
-    def method(self) -> str:
-        return self._settings.method
-
-    @property
-    def params(self) -> Any:
+    def params(self) -> Labelled:
         """The coefficients on the data's own scale; a DataFrame if the data had labels."""
-        schema = self.model._schema
+        schema = self._data.schema
         params = np.zeros((len(self.lams), len(schema.names)))
-        params[:, self._columns] = self._coefs + 0.0
+        params[:, self._values.columns] = self._values.coefs + 0.0
         if not schema.labelled:
             return params
         return pd.DataFrame(params, pd.Index(self.lams, name="lam"), schema.names, copy=False)
 
     @cached_property
     def _table(self) -> dict[str, Array]:
-        self.model._check_unchanged()
-        criteria, sample = self._criteria, self.model._sample
-        first = np.zeros(len(self.model._schema.names))
-        first[self._columns] = self._coefs[0]
+        self._data.check_unchanged()
+        criteria, sample = self._criteria, self._data.sample
+        first = np.zeros(len(self._data.schema.names))
+        first[self._values.columns] = self._values.coefs[0]
         # This puts the criteria on the same footing as the results' aic and bic.
-        loss = criteria.problem.loss
-        llf = self.model.loglike(first) / (loss.weight_scale if loss.knows_dispersion else 1.0)
+        loss = criteria.problem.likelihood
+        llf = self._data.log_likelihood(first) / (loss.weight_scale if loss.knows_dispersion else 1.0)
         constant = -2 * llf - loss.misfit(criteria.values[0])
-        constant = constant if np.isfinite(constant) else 0.0
+        constant = np.where(np.isfinite(constant), constant, 0.0)
         deviance = criteria.deviance
-        if self.model._fitted_sample is not sample:  # the deviance of counts leaves out that within the cells
-            deviance = (
-                deviance - deviance[0] + sample.loss.deviance(sample.loss.evaluate(sample.X @ first)[0])
-            )
+        if self._data.fitted_sample is not sample:  # the deviance of counts leaves out that within the cells
+            deviance = deviance - deviance[0] + sample.loss.deviance(sample.unscaled.values(first))
         return {
-            "size": np.count_nonzero(self._coefs[:, ~np.isnan(self._sd)], axis=1),
+            "size": np.count_nonzero(self._values.coefs[:, ~np.isnan(self._values.sd)], axis=1),
             "edf": criteria.edf,
             "deviance": deviance,
             "gcv": criteria["gcv"],
             **{name: criteria[name] + constant for name in INFORMATION_CRITERIA},
-            **self._curves,
+            **self._values.curves,
             "optimality": self.optimality,
         }
 
@@ -146,54 +96,44 @@ class Path:
         """The number selected, edf, deviance, every criterion and optimality, by lambda."""
         return pd.DataFrame(self._table, pd.Index(self.lams, name="lam"))
 
-    def at(self, lam: float, cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None) -> Any:
+    def at(self, lam: float, cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None) -> R:
         """The results at any lambda, solved and not interpolated."""
-        from penreg.results.base import results_of
-
         lam = number("lam", lam, 0, closed=True)
-        self.model._own_data()
-        cov_spec, method = options.cov_spec_of(self.model, cov_type, cov_kwds), self._criteria.method
-        tuned = TunedFit(self._settings, method, method.at(lam, self._criteria.solutions), "given")
-        return results_of(self.model, LambdaSearch(self._settings, lam), tuned, cov_spec, asked_for_lqa=True)
+        self._data.own_rows()
+        cov_spec, solver = options.cov_spec_of(self._data, cov_type, cov_kwds), self._criteria.solver
+        tuned = TunedFit(solver, solver.at(lam, self._criteria.solutions), "given")
+        return self._results_of(self.model, self._data, LambdaSearch(solver.settings, lam), tuned, cov_spec)
 
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
         standardized: bool = True,
-        labels: Mapping[Hashable, Any] | None = None,
+        labels: Labels = None,
         max_names: int = 15,
-    ) -> Any:
+    ) -> Axes:
         """The coefficients against lambda. The `max_names` largest are named; the chosen lambda is marked."""
-        drawn = ~np.isnan(self._sd) & self._coefs.any(axis=0)
-        names = self.model._schema.names
-        shown = labelled([names[j] for j in self._columns[drawn]], labels, names)
-        coefs = self._coefs[:, drawn] * (self._sd[drawn] if standardized else 1.0)
+        values, names = self._values, self._data.schema.names
+        drawn = ~np.isnan(values.sd) & values.coefs.any(axis=0)
+        shown = relabelled([names[j] for j in values.columns[drawn]], labels, names)
+        coefs = values.coefs[:, drawn] * (values.sd[drawn] if standardized else 1.0)
         label = "standardized coefficient" if standardized else "coefficient"
-        chosen = self._chosen[1] if self._chosen else None
-        return plots.coefficient_path(
-            ax, self.lams, coefs, shown, chosen, label, whole_number("max_names", max_names, 0)
-        )
+        most, chosen = whole_number("max_names", max_names, 0), values.chosen[1] if values.chosen else None
+        return plots.coefficient_path(ax, self.lams, coefs, shown, chosen, label, most)
 
-    def plot_criterion(self, criterion: str | None = None, ax: Any = None) -> Any:
+    def plot_criterion(self, criterion: str | None = None, ax: Axes | None = None) -> Axes:
         """A criterion against lambda; by default the one that chose lambda, or GCV. CV has a band of one
         SE."""
-        held_out = [name for name in self._curves if name != "cv_se"]
-        if criterion is None:
-            criterion = held_out[0] if held_out else self._chosen[0] if self._chosen else "gcv"
-        name = choose("criterion", criterion, (*CRITERIA, *held_out))
-        values = self._curves[name] if name in held_out else self._table[name]
-        label = {"cv": "cross-validated mean deviance", "validation": "mean deviance of the validation set"}
-        errors = self._curves["cv_se"] if name == "cv" else None
-        return plots.criterion_curve(
-            ax,
-            self.lams,
-            values,
-            errors,
-            self._chosen[1] if self._chosen else None,
-            label.get(name, name.upper()),
+        curves, (rule, chosen) = self._values.curves, self._values.chosen or ("gcv", None)
+        held_out = [name for name in curves if name != "cv_se"]
+        name = choose(
+            "criterion", [*held_out, rule][0] if criterion is None else criterion, (*CRITERIA, *held_out)
         )
+        values = curves[name] if name in held_out else self._table[name]
+        label = {"cv": "cross-validated mean deviance", "validation": "mean deviance of the validation set"}
+        errors = curves["cv_se"] if name == "cv" else None
+        return plots.criterion_curve(ax, self.lams, values, errors, chosen, label.get(name, name.upper()))
 
     def __repr__(self) -> str:
         ends = f"{len(self.lams)} lambdas from {self.lams[0]:.4g} to {self.lams[-1]:.4g}"
-        return f"<Path of {self._settings.penalty!r} by {self.method}: {ends}>"
+        return f"<Path of {self._values.settings.penalty!r} by {self.method}: {ends}>"

@@ -1,34 +1,38 @@
 """Predictions with their standard errors and intervals."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 
 from penreg._messages import number, warn
-from penreg._typing import Array
+from penreg._typing import Array, Column, DesignMatrix, Frame
 from penreg.design.columns import as_numbers
 from penreg.design.new_data import new_rows, row_argument
 from penreg.design.observations import Observations
 from penreg.design.rows import Rows
+from penreg.fitting.data import ModelData
+from penreg.fitting.values import FitValues
 from penreg.inference.unidentified import unidentified_rows
+from penreg.objective.matrix import Matrix
+from penreg.outcomes.base import LinearOutcome, Outcome
 
 
 def rows_to_predict(
-    model: Any, exog: Any, transform: bool, offset: Any, exposure: Any
-) -> tuple[Any, Any, Rows]:
+    data: ModelData, exog: Frame, transform: bool, offset: Column, exposure: Column
+) -> tuple[DesignMatrix, Array | float, Rows]:
     """The design matrix, what is added to eta, and the rows; the model's own if `exog` is None."""
-    schema = model._schema
+    schema = data.schema
     shifts: dict[str, Array] = {}
-    X, rows = (model._data.X, model._rows) if exog is None else new_rows(schema, exog, transform)
+    X, rows = (data.observations.X, data.rows) if exog is None else new_rows(schema, exog, transform)
     for name, given in (("offset", offset), ("exposure", exposure)):
         if name == "exposure" and given is not None and name not in schema.sources:
             raise ValueError(
                 "The model was fitted without an exposure; pass its log as offset= if you mean to add one."
             )
         if exog is None and given is None:
-            shifts |= {name: model._data.arrays[name]} if name in schema.sources else {}
+            shifts |= {name: data.observations.arrays[name]} if name in schema.sources else {}
         elif (column := row_argument(schema, name, given, rows)) is not None:
             shifts[name] = values = as_numbers(column, name)
             rows.require(~(values <= 0) | (name == "offset"), values, name, "it must be positive")
@@ -36,8 +40,8 @@ def rows_to_predict(
     return X, 0.0 if shift is None else shift, rows
 
 
-def warn_of_unidentified(model: Any, X: Any, rows: Rows) -> None:
-    if model._observations is not None and len(lost := unidentified_rows(model._sample, X)):
+def warn_of_unidentified(data: ModelData, X: DesignMatrix, rows: Rows) -> None:
+    if data.stored is not None and len(lost := unidentified_rows(data.sample, X)):
         warn(
             f"The data cannot estimate the mean of {len(lost)} of these rows (the first is row "
             f"{rows.label(int(lost[0]))!r}): no fitted row is like them, as with an empty cell. Their "
@@ -45,21 +49,21 @@ def warn_of_unidentified(model: Any, X: Any, rows: Rows) -> None:
         )
 
 
-def weights_to_predict(model: Any, exog: Any, weights: Any, rows: Rows) -> Any:
+def weights_to_predict(data: ModelData, exog: Frame, weights: Column, rows: Rows) -> Array | float | None:
     """The rows' variance weights; None if they were not given and 1 is no plausible stand-in."""
     if weights is not None:
-        values = as_numbers(row_argument(model._schema, "weights", weights, rows), "weights")
+        values = as_numbers(row_argument(data.schema, "weights", weights, rows), "weights")
         rows.require(~(values < 0), values, "weights", "it must be 0 or more")
         return values
-    if "var_weights" not in model._schema.sources:
+    if "var_weights" not in data.schema.sources:
         return 1.0
-    fitted = None if model._observations is None else model._data.arrays["var_weights"]
+    fitted = None if data.stored is None else data.observations.arrays["var_weights"]
     if exog is None:
         return fitted
     return 1.0 if fitted is not None and fitted[fitted > 0].min() <= 1 <= fitted.max() else None
 
 
-def linear_predictor(X: Any, params: Array) -> Array:
+def linear_predictor(X: DesignMatrix, params: Array) -> Array:
     """A row is NaN where any of its columns is missing, even a dropped one, as in the fit."""
     with np.errstate(invalid="ignore"):
         return X @ params + 0.0 * np.asarray(X.sum(axis=1))
@@ -68,19 +72,18 @@ def linear_predictor(X: Any, params: Array) -> Array:
 class Prediction:
     """Like the errors in the summary, these take the selection as given."""
 
-    _weights: Any = 1.0  # for a pickle from a format-1 release
-
-    def __init__(self, results: Any, X: Any, shift: Any, labels: pd.Index | None, weights: Any) -> None:
-        model, covariance = results.model, results._fit.covariance
-        active = X[:, covariance.columns]
-        self._model, self._labels, self._weights = model, labels, weights
-        self._eta = linear_predictor(X, results.params) + shift
-        variances = covariance.of_rows(active.toarray() if sparse.issparse(active) else active)
+    def __init__(
+        self, outcome: Outcome, fit: FitValues, X: DesignMatrix, shift: Array | float,
+        labels: pd.Index | None, weights: Array | float | None,
+    ) -> None:  # fmt: skip
+        self._outcome, self._labels, self._weights = outcome, labels, weights
+        self._eta = linear_predictor(X, fit.params) + shift
+        variances = fit.covariance.of_rows(Matrix(X).dense(fit.covariance.columns))
         self._error = np.sqrt(np.maximum(variances, 0.0)) + 0.0 * self._eta
-        self._distribution = stats.t(results.df_resid) if results.use_t else stats.norm()
-        self._noise = results.scale if hasattr(results, "rsquared") else None
-        self.predicted_mean = model._mean(self._eta)
-        self.se_mean = np.abs(model._mean_slope(self._eta)) * self._error
+        self._distribution = stats.t(fit.nobs - fit.n_params) if fit.use_t else stats.norm()
+        self._noise = fit.scale if isinstance(outcome, LinearOutcome) else None
+        self.predicted_mean = outcome.mean(self._eta)
+        self.se_mean = np.abs(outcome.mean_slope(self._eta)) * self._error
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """For the mean, from the linear predictor's; with `obs`, for a new response."""
@@ -98,9 +101,7 @@ class Prediction:
             with np.errstate(divide="ignore"):
                 error = np.sqrt(error**2 + self._noise / (1.0 if self._weights is None else self._weights))
         half = self._distribution.isf(number("alpha", alpha, 0, 1) / 2) * error
-        return np.sort(
-            np.column_stack([self._model._mean(self._eta - half), self._model._mean(self._eta + half)])
-        )
+        return np.sort(self._outcome.mean(np.column_stack([self._eta - half, self._eta + half])))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         table = pd.DataFrame({"mean": self.predicted_mean, "mean_se": self.se_mean}, self._labels)

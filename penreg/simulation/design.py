@@ -1,5 +1,7 @@
 """How data sets are made, and how far an estimate is from their truth."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
@@ -62,7 +64,7 @@ class Design:
         if not callable(self.beta) and (np.ndim(self.beta) != 1 or not np.isfinite(self.beta).all()):
             raise ValueError("beta must be a flat sequence of finite numbers, or a function that draws one.")
 
-    def draw(self, seed: Any = 0) -> "DataSet":
+    def draw(self, seed: Any = 0) -> DataSet:
         """One data set."""
         return DataSet(self, *np.random.default_rng(seed).integers(2**63, size=3))
 

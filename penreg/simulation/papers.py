@@ -1,5 +1,7 @@
 """The designs of the three papers."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Running a design many times, and the papers' summaries with their Monte Carlo errors."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any

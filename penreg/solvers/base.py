@@ -1,87 +1,149 @@
-"""What every way of fitting a penalty over a grid of lambdas shares."""
+"""What every solver offers, and what those with a penalty share on their way down a grid of lambdas."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from penreg._progress import Progress
 from penreg._typing import Array
 from penreg.objective.penalty_term import PenaltyTerm
+from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions, join, saturation
-from penreg.tuning import grid
 
-LONGEST_K_STEP = 20
+DEFAULT_TOL = 1e-6  # coefficients are then right to more digits than any table shows
+_LONGEST_K_STEP = 20  # a larger maxiter is meant as a cap on the work, not as a number of steps
+NEARLY_RIDGE = 1e-3  # below this sparse share the lasso's top is out of reach; glmnet's limit too
 _BATCH_CELLS = 2**21
 
 
+@dataclass(frozen=True)
+class SolverSettings:
+    """Everything about a penalized fit except the data and lambda."""
+
+    penalty: Penalty
+    method: str
+    maxiter: int | None = None
+    tol: float = DEFAULT_TOL
+    on_likelihood_scale: bool = False
+
+    @property
+    def is_k_step(self) -> bool:
+        return self.method == "lqa" and self.maxiter is not None and self.maxiter <= _LONGEST_K_STEP
+
+
 class Solver(ABC):
-    def __init__(
-        self,
-        problem: Problem,
-        penalty: Penalty,
-        maxiter: int | None,
-        tol: float,
-        on_likelihood_scale: bool = False,
-    ) -> None:
-        self.problem, self.penalty, self.tol = problem, penalty, tol
-        self.maxiter = self.default_maxiter if maxiter is None else maxiter
-        self.on_likelihood_scale = on_likelihood_scale
+    """One value of `res.method`, on one problem. By itself it gives the ordinary fit."""
 
-    @property
-    def default_maxiter(self) -> int:
-        return 2000 if self.problem.loss.quadratic else 500
+    problem: Problem
+    method: str
+    label: str  # for the summary
+    penalty: Penalty | None = None
+    tol = DEFAULT_TOL
+    is_k_step = False
+    selects = True  # whether coefficients are dropped by design
 
-    @property
-    def selects(self) -> bool:
-        """Whether coefficients are dropped by design."""
-        return self.penalty_term.needs.selects
-
-    @cached_property
-    def penalty_term(self) -> PenaltyTerm:
-        problem, penalty, needs = self.problem, self.penalty, self.penalty._needs()
-        penalty_weights, fixed_at_zero, signs = problem.penalty_weights, problem.fixed_at_zero, None
-        if needs.first_fit_weights:
-            first = problem.blocks.norms(problem.start.coef)
-            fixed_at_zero = fixed_at_zero | ((first == 0) & (penalty_weights > 0))
-            penalty_weights = penalty_weights * needs.first_fit_weights(np.where(first > 0, first, 1.0))
-            if needs.keeps_signs:
-                signs = np.sign(problem.start.coef) * (penalty_weights > 0)
-        dispersion = problem.loss.likelihood_scale(problem.start.value) if self.on_likelihood_scale else 1.0
-        if self.on_likelihood_scale:
-            dispersion *= problem.loss.nobs / problem.loss.total
-        return PenaltyTerm(penalty, problem.blocks, penalty_weights, fixed_at_zero, signs, dispersion)
+    @abstractmethod
+    def on(self, problem: Problem) -> Self:
+        """The same solver for another problem."""
 
     @property
     def target(self) -> float:
         return self.tol * self.problem.gradient_scale
 
-    def default_lams(self) -> Array:
-        if grid.has_nothing_to_select(self.problem, self.penalty_term):
-            return np.ones(1)
-        top = self._top()
-        return np.geomspace(top, grid.bottom(self.problem, self.penalty_term, top), grid.GRID_LENGTH)
+    def at(self, lam: float, path: Solutions | None = None) -> Solutions:
+        problem = self.problem
+        if len(problem.usable) > problem.n:
+            raise ValueError(
+                f"lam=0 asks for the ordinary fit, which {problem.n} rows cannot give for "
+                f"{len(problem.usable)} columns. Use a positive lambda."
+            )
+        fit = problem.unpenalized
+        worst = np.abs(fit.gradient[problem.usable]).max(initial=0.0)
+        coefs, values, violations, steps = (np.array([x]) for x in (fit.coef, fit.value, worst, fit.steps))
+        return Solutions(np.zeros(1), np.arange(problem.p), coefs, values, violations, steps)
 
-    def _top(self) -> float:
-        return grid.stationary_top(self.problem, self.penalty_term)
+    def failures(self, solutions: Solutions) -> Array:
+        """Which fits did not converge, although they were meant to."""
+        return (solutions.violations > self.target) & (not self.is_k_step)
 
-    def _is_empty(self, lams: Array) -> Array:
-        return join(list(self.parts(lams))).sizes(self.problem) == len(self.problem.free)
+    def sigma(self, lams: Array, coefs: Array) -> Array:
+        """The diagonal of Sigma in the sandwich and in edf; a row for each fit."""
+        return np.zeros_like(coefs)
+
+    def diverging(self, lam: float, coef: Array) -> Array:
+        """The columns that have no finite estimate; only those that the penalty lets go can."""
+        if not self.problem.likelihood.can_separate:
+            return np.zeros(0, dtype=int)
+        return self.problem.diverging(coef, np.flatnonzero(self.sigma(np.array([lam]), coef[None])[0] == 0))
+
+    def edf(self, solutions: Solutions) -> Array:
+        """tr{(H + Sigma)^-1 H} over the nonzero coefficients of each fit."""
+        problem, edf = self.problem, np.zeros(len(solutions.lams))
+        step = max(1, 2**17 // problem.p)
+        for first in range(0, len(edf), step):
+            some = slice(first, first + step)
+            coefs = solutions.coef(some, problem.p)
+            sigmas = self.sigma(solutions.lams[some], coefs)
+            for row, (coef, sigma, active) in enumerate(zip(coefs, sigmas, problem.is_active(coefs)), first):
+                edf[row] = self._edf(coef, sigma[active], active.nonzero()[0])
+        return edf
+
+    def _edf(self, coef: Array, sigma: Array, active: Array) -> float:
+        if not sigma.any():
+            return len(active)
+        objective = self.problem.objective.plain
+        if isinstance(objective, RowObjective) and len(active) > 2 * objective.n:
+            root = objective.loss.hessian_root(objective.X.dense(active), objective.eta(coef))
+            return float(np.vdot(linalg.wide_solve(root, sigma, root), root))
+        system = objective.hessian(coef, "true", active)
+        system.flat[:: len(active) + 1] += sigma
+        return len(active) - float(linalg.inverse_diagonal(system) @ sigma)
+
+
+class PenalizedSolver(Solver):
+    """A subclass defines `parts`."""
+
+    penalty: Penalty
+    _default_maxiter = 2000, 500  # for least squares, and otherwise; a fit that converges needs far fewer
+
+    def __init__(self, problem: Problem, settings: SolverSettings) -> None:
+        self.problem, self.settings, self.needs = problem, settings, settings.penalty._needs()
+        self.penalty, self.method, self.tol = settings.penalty, settings.method, settings.tol
+        self.maxiter = settings.maxiter or self._default_maxiter[not problem.likelihood.quadratic]
+        self.selects = self.needs.selects
+
+    def on(self, problem: Problem) -> Self:
+        return type(self)(problem, self.settings)
 
     @abstractmethod
     def parts(self, lams: Array) -> Iterator[Solutions]:
         """The solutions at these positive lambdas, a few at a time."""
 
-    def _with_ordinary_fit(self, lams: Array) -> Iterator[Solutions]:
-        if lams[0] > 0:
-            yield from self.parts(lams[lams > 0])
-        if lams[-1] == 0:
-            yield ordinary_fit(self.problem)
+    @cached_property
+    def penalty_term(self) -> PenaltyTerm:
+        problem, likelihood = self.problem, self.problem.likelihood
+        weights, fixed_at_zero, signs, multiplier = problem.penalty_weights, problem.fixed_at_zero, None, 1.0
+        if self.needs.first_fit_weights:
+            first = problem.blocks.norms(problem.start.coef)
+            fixed_at_zero = fixed_at_zero | ((first == 0) & (weights > 0))
+            weights = weights * self.needs.first_fit_weights(np.where(first > 0, first, 1.0))
+            if self.needs.keeps_signs:
+                signs = np.sign(problem.start.coef) * (weights > 0)
+        if self.settings.on_likelihood_scale:
+            multiplier = likelihood.likelihood_scale(problem.start.value) * (
+                likelihood.nobs / likelihood.total
+            )
+        return PenaltyTerm(self.penalty, problem.blocks, weights, fixed_at_zero, signs, multiplier)
+
+    def sigma(self, lams: Array, coefs: Array) -> Array:
+        return self.penalty_term.sigma(coefs, self.penalty_term.block_lams(lams))
 
     def path(self, lams: Array) -> Solutions:
         """The solutions at the decreasing `lams`, up to where the fit saturates."""
@@ -97,87 +159,86 @@ class Solver(ABC):
                 parts.append(part.rows(slice(row)))
                 if not (join(parts).sizes(problem) > len(problem.free)).any():
                     parts.append(part.rows(slice(row, row + 1)))  # else the path would show nothing at all
-                diverging = self.diverging(part.lams[row], part.coef(row, problem.X.p))
+                diverging = self.diverging(part.lams[row], part.coef(row, problem.p))
                 return replace(
                     join(parts), stop_reason=f"at lambda {part.lams[row]:.4g} {why}", diverging=diverging
                 )
         return join(parts)
 
+    def _with_ordinary_fit(self, lams: Array) -> Iterator[Solutions]:
+        if lams[0] > 0:
+            yield from self.parts(lams[lams > 0])
+        if lams[-1] == 0:
+            yield self.at(0.0)
+
     def at(self, lam: float, path: Solutions | None = None) -> Solutions:
         """The fit at one lambda, taken from `path` if it is there, and as exact as the method allows."""
         if lam == 0:
-            return ordinary_fit(self.problem)
+            return super().at(lam)
         if path is not None and lam in path.lams:
             row = int(np.argmax(path.lams == lam))
             found = path.rows(slice(row, row + 1))
         else:
             found = self._alone(lam, path)
-        nearly = 1e-4 * self.target < found.violations[0] <= self.target
-        return self._polished(found) if nearly else found
+        if not 1e-4 * self.target < found.violations[0] <= self.target:
+            return found
+        polished = self._polished(found, 1e-4 * self.target)
+        return replace(polished, steps=found.steps) if polished.violations[0] < found.violations[0] else found
 
     def _alone(self, lam: float, path: Solutions | None) -> Solutions:
         return next(self.parts(np.array([lam])))
 
-    def _polished(self, found: Solutions) -> Solutions:
+    def _polished(self, found: Solutions, target: float) -> Solutions:
         return found
 
-    def sigma(self, lams: Array, coefs: Array) -> Array:
-        """The diagonal of Sigma in the sandwich and in edf; a row for each fit."""
-        return self.penalty_term.sigma(coefs, self.penalty_term.block_lams(lams))
-
-    def diverging(self, lam: float, coef: Array) -> Array:
-        """The columns that have no finite estimate; only those that the penalty lets go can."""
-        if not self.problem.loss.can_separate:
-            return np.zeros(0, dtype=int)
-        unshrunk = (self.sigma(np.array([lam]), coef[None])[0] == 0) & (coef != 0)
-        return self.problem.diverging(coef, np.flatnonzero(unshrunk))
-
-    def edf(self, solutions: Solutions) -> Array:
-        """tr{(H + Sigma)^-1 H} over the nonzero coefficients of each fit."""
-        problem, edf = self.problem, np.zeros(len(solutions.lams))
-        step = max(1, 2**17 // problem.X.p)
-        for first in range(0, len(edf), step):
-            some = slice(first, first + step)
-            coefs = solutions.coef(some, problem.X.p)
-            sigmas = self.sigma(solutions.lams[some], coefs)
-            for row, (coef, sigma, active) in enumerate(zip(coefs, sigmas, problem.is_active(coefs)), first):
-                edf[row] = _edf(problem, coef, sigma, active.nonzero()[0])
-        return edf
-
     def _batches(self, lams: Array) -> Iterator[Array]:
-        X = self.problem.X
-        work = X.p**2 * (1 if self.problem.loss.quadratic else max(1, X.n // 2000))
+        problem = self.problem
+        work = problem.p**2 * (1 if problem.likelihood.quadratic else max(1, problem.n // 2000))
         step = max(1, _BATCH_CELLS // work)
-        if self.problem.loss.events() is not None and not self.problem.has_ordinary_fit:
+        if problem.likelihood.has_events and not problem.has_ordinary_fit:
             step = min(step, 10)  # the path will end early
         return (lams[first : first + step] for first in range(0, len(lams), step))
 
+    # What the default grid asks.
 
-def _edf(problem: Problem, coef: Array, sigma: Array, active: Array) -> float:
-    sigma = sigma[active]
-    if not sigma.any():
-        return len(active)
-    eta = problem.null.eta if problem.loss.quadratic else problem.X.times(coef)
-    if len(active) <= 2 * problem.X.n:
-        plain = problem.loss.plain
-        system = (
-            problem.hessian(eta, active)
-            if plain is problem.loss
-            else plain.hessian(problem.X, eta, "true", active)
+    def own_grid(self, length: int) -> Array | None:
+        """For a solver whose lambda is not on the gradient's scale."""
+        return None
+
+    def stiff_lams(self) -> Array:
+        """For each penalized block, the lambda at which a ridge is as stiff as the data."""
+        problem, term = self.problem, self.penalty_term
+        squares = problem.blocks.sums(problem.objective.column_squares()) / problem.blocks.widths
+        crowding = max(1.0, problem.n_predictors / problem.likelihood.nobs)
+        return (
+            problem.null_curvature * crowding * squares[term.penalized] / term.penalty_weights[term.penalized]
         )
-        system.flat[:: len(active) + 1] += sigma
-        return len(active) - float(linalg.inverse_diagonal(system) @ sigma)
-    root = problem.loss.hessian_root(problem.X.dense(active), eta)
-    return float(np.vdot(linalg.wide_solve(root, sigma, root), root))
 
+    def top_lam(self) -> float:
+        """The least lambda at which the empty model is stationary; for a ridge, one where it nearly is."""
+        term, share = self.penalty_term, self.needs.sparse_share
+        pull = term.pull(self.problem.null.gradient)[term.penalized]
+        top = float((pull / term.penalty_weights[term.penalized]).max(initial=0))
+        if share < NEARLY_RIDGE and term.penalized.any():
+            ridge_top = max(1 / NEARLY_RIDGE * self.stiff_lams().max(), (1 / NEARLY_RIDGE) ** 2 * top * share)
+            return min(top / share if share else np.inf, ridge_top)
+        return top / share * (1 + 1e-12) if top else 0.0
 
-def ordinary_fit(problem: Problem) -> Solutions:
-    if len(problem.usable) > problem.X.n:
-        raise ValueError(
-            f"lam=0 asks for the ordinary fit, which {problem.X.n} rows cannot give for "
-            f"{len(problem.usable)} columns. Use a positive lambda."
-        )
-    fit = problem.unpenalized
-    worst = np.abs(fit.gradient[problem.usable]).max(initial=0.0)
-    coefs, values, violations, steps = (np.array([item]) for item in (fit.coef, fit.value, worst, fit.steps))
-    return Solutions(np.zeros(1), np.arange(problem.X.p), coefs, values, violations, steps)
+    def _is_empty(self, lams: Array) -> Array:
+        return join(list(self.parts(lams))).sizes(self.problem) == len(self.problem.free)
+
+    def _searched_top(self, guess: float) -> float:
+        """The lambda, within 1%, from which on nothing is selected; `guess` if there is none."""
+        lams = guess * 2.0 ** np.arange(5, -3, -1)
+        for _ in range(12):
+            empty = self._is_empty(lams)
+            if empty[0] and not empty.all():
+                break
+            lams = lams * (2.0**-7 if empty[0] else 2.0**7)
+        else:
+            return guess
+        for _ in range(2):
+            edge = empty.argmin()
+            lams = np.geomspace(lams[edge - 1], lams[edge], 11)
+            empty = np.concatenate([[True], self._is_empty(lams[1:-1]), [False]])
+        return float(lams[empty.argmin() - 1])

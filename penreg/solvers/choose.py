@@ -1,17 +1,19 @@
-"""Which method fits which penalty."""
-
-from dataclasses import dataclass
+"""Which solver fits which penalty."""
 
 from penreg._messages import choose
+from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
-from penreg.solvers import base as methods
+from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.cd.solver import CoordinateDescent
-from penreg.solvers.lqa.solver import LQA, KStep, OneStep
+from penreg.solvers.lqa.solver import LQA, KStep
+from penreg.solvers.onestep import OneStep
 from penreg.solvers.problem import Problem
-from penreg.solvers.tcs.coordinatewise import TCSCoordinatewise, TCSLikelihood
+from penreg.solvers.tcs.coordinatewise import TCSCoordinatewise
+from penreg.solvers.tcs.likelihood import TCSLikelihood
 
-_LARGEST_LQA = 3000
-_METHODS: dict[str, type[methods.Solver]] = {
+# LQA's steps are cubic in the columns: the default takes it while it is quick, and nothing beyond the limit.
+_LARGEST_DEFAULT_LQA, _LARGEST_LQA = 200, 3000
+_SOLVERS: dict[str, type[PenalizedSolver]] = {
     "lqa": LQA,
     "cd": CoordinateDescent,
     "onestep": OneStep,
@@ -20,23 +22,8 @@ _METHODS: dict[str, type[methods.Solver]] = {
 }
 
 
-@dataclass(frozen=True)
-class SolverSettings:
-    """Everything about a fit except the data and lambda."""
-
-    penalty: Penalty
-    method: str
-    maxiter: int | None
-    tol: float
-    on_likelihood_scale: bool = False
-
-    @property
-    def is_k_step(self) -> bool:
-        return self.method == "lqa" and self.maxiter is not None and self.maxiter <= methods.LONGEST_K_STEP
-
-    def on(self, problem: Problem) -> methods.Solver:
-        kind = KStep if self.is_k_step else _METHODS.get(self.method, LQA)
-        return kind(problem, self.penalty, self.maxiter, self.tol, self.on_likelihood_scale)
+def solver_for(settings: SolverSettings, problem: Problem) -> PenalizedSolver:
+    return (KStep if settings.is_k_step else _SOLVERS[settings.method])(problem, settings)
 
 
 def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rule: bool = False) -> str:
@@ -50,7 +37,7 @@ def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rul
         if by_prior_rule or all(each.exponent is not None and each.selects for each in needs):
             method = "onestep"
         else:
-            method = "lqa" if not has_kernel or p <= min(200, problem.loss.nobs / 2) else "cd"
+            method = "lqa" if not has_kernel or (problem.is_narrow and p <= _LARGEST_DEFAULT_LQA) else "cd"
     if method == "cd" and not has_kernel:
         raise ValueError(f"{penalty!r} has no coordinate descent; use method='lqa' or method='onestep'.")
     if method != "cd" and p > _LARGEST_LQA:
@@ -66,7 +53,8 @@ def _tcs_method(method: str, penalty: Penalty, problem: Problem) -> str:
         raise ValueError(f"{penalty!r} cannot be fitted by method={method!r}; use method='auto'.")
     if method == "lqa" or (method == "auto" and not penalty._needs().selects and not problem.can_interpolate):
         return "tcs"
-    if not problem.loss.quadratic or problem.X.is_sparse:
+    rows = problem.objective
+    if not (problem.likelihood.quadratic and isinstance(rows, RowObjective)) or rows.X.is_sparse:
         raise ValueError(
             "Coordinate-wise TCS (thresholded, or with more columns than rows) is defined for linear "
             "models with a dense exog only. Use another penalty, such as 'scad'."

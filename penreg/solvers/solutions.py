@@ -8,6 +8,10 @@ import numpy as np
 from penreg._typing import Array
 from penreg.solvers.problem import Problem
 
+# A path ends once so little of the empty model's deviance is left, as in ncvreg and in glmnet. Beyond
+# that a fit only reproduces the data, and costs the most.
+SATURATED_EVENTS, _SATURATED = 1e-2, 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
@@ -58,13 +62,16 @@ def join(parts: Sequence[Solutions]) -> Solutions:
 
 def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, str] | None:
     """The first fit that all but reproduces the data, and the reason to end a path there."""
-    null, n = problem.null.value, problem.X.n
+    null, n = problem.null.value, problem.n
     tests = []
-    if problem.loss.events() is not None:
-        tests.append((part.values < 1e-2 * null, "the outcome is almost perfectly predicted"))
+    if problem.likelihood.has_events:
+        tests.append((part.values < SATURATED_EVENTS * null, "the outcome is almost perfectly predicted"))
     if problem.can_interpolate:
         size = part.sizes(problem)
-        tests.append(((part.values < 1e-3 * null) & (size > n / 2), "99.9% of the deviance is explained"))
+        is_explained = (part.values < _SATURATED * null) & (
+            size > n / 2
+        )  # and not by a strong, sparse signal
+        tests.append((is_explained, "99.9% of the deviance is explained"))
         if selects:
             tests.append((size >= n, "there are as many coefficients as rows"))
     return min(((int(failed.argmax()), why) for failed, why in tests if failed.any()), default=None)

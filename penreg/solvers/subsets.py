@@ -2,21 +2,35 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import orth
 
 from penreg._progress import Progress
 from penreg._typing import Array
+from penreg.objective.rows import RowObjective
 from penreg.solvers import linalg
+from penreg.solvers.base import Solver
 from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
 
 # The criterion of fits with these mean losses and these numbers of coefficients; it rises with both.
 Criterion = Callable[[Array, Array], Array]
 
-LINEAR_LIMIT, GENERAL_LIMIT = 40, 25
+_LINEAR_LIMIT, _GENERAL_LIMIT = 40, 25  # candidate terms; the time can double with each
 _BATCH = 128
+_LABELS = {"best_subset": "best subset", "stepwise": "stepwise", "refit": "refit of the selected columns"}
+
+
+class SubsetSolver(Solver):
+    """The ordinary fit of a problem that a search has restricted to some of its blocks."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self.problem, self.method, self.label = problem, method, _LABELS[method]
+
+    def on(self, problem: Problem) -> Self:
+        return type(self)(problem, self.method)
 
 
 class _Subset:
@@ -25,19 +39,18 @@ class _Subset:
     def __init__(self, problem: Problem, chosen: Array, start: Array) -> None:
         self.problem, self.chosen = problem, chosen
         self._columns = columns = problem.blocks.columns(chosen)
-        X = problem.X.take(columns)
-        fit = newton(X, problem.loss, start[columns], precision=1e-12)
+        part = problem.objective.on_columns(columns)
+        fit = newton(part, start[columns], precision=1e-12)
         if not fit.value <= problem.null.value:  # dropping a column can make the rest a wild start
-            fit = newton(X, problem.loss, problem.null.coef[columns], precision=1e-12)
-        self.value, self.coef = fit.value, np.zeros(problem.X.p)
+            fit = newton(part, problem.null.coef[columns], precision=1e-12)
+        self.value, self.coef = fit.value, np.zeros(problem.p)
         self.coef[columns] = fit.coef
-        self._eta = fit.eta
         self._neighbours: dict[int, _Subset] = {}
 
     @cached_property
     def inverse(self) -> Array:
         """Of the Hessian in the chosen columns."""
-        return linalg.inverse(self.problem.loss.hessian(self.problem.X, self._eta, columns=self._columns))
+        return linalg.inverse(self.problem.objective.hessian(self.coef, columns=self._columns))
 
     def _toggled(self, block: int) -> Array:
         chosen = self.chosen.copy()
@@ -56,16 +69,16 @@ class _Subset:
         return self._neighbours[block]
 
     def values_with(self, blocks: Array) -> Array:
-        problem = self.problem
-        if not problem.loss.quadratic or problem.blocks.grouped or len(blocks) == 0:
+        problem, rows = self.problem, self.problem.objective
+        is_linear = problem.likelihood.quadratic and not problem.blocks.grouped
+        if not (is_linear and isinstance(rows, RowObjective) and len(blocks)):
             return np.array([self.neighbour(block).value for block in blocks])
         # A column lowers a sum of squares by its gradient squared over its length outside the model.
-        X, weights = problem.X, problem.loss.weights
-        root = np.sqrt(weights)
+        X, root = rows.X, np.sqrt(rows.loss.weights)
         basis = orth(X.dense(problem.blocks.columns(self.chosen)) * root[:, None], 1e-7)
-        squares = X.squared_norms(weights)[blocks]
+        squares = rows.column_squares()[blocks]
         rest = squares - (X.transposed_times(basis.T * root)[:, blocks] ** 2).sum(axis=0)
-        gradient = X.transposed_times(problem.loss.evaluate(X.times(self.coef))[1])[blocks]
+        gradient = rows.point(self.coef).gradient[blocks]
         values = self.value - 0.5 * gradient**2 / np.maximum(rest, 1e-300)
         # Where these differences have few digits left, the fit itself decides.
         for j in np.flatnonzero((rest < 1e-6 * squares) | (values < 1e-6 * self.value)):
@@ -99,22 +112,23 @@ class _LinearSubset(_Subset):
         return self.value + 0.5 * self.coef[blocks] ** 2 / self.inverse.diagonal()[blocks]
 
 
-def has_linear_updates(problem: Problem) -> bool:
-    return problem.loss.quadratic and not problem.aliased
+def _has_linear_updates(problem: Problem) -> bool:
+    return problem.likelihood.quadratic and not problem.aliased
 
 
 def _full(problem: Problem) -> _Subset:
+    if problem.can_interpolate:
+        raise ValueError(
+            f"This search starts from the full model, which needs more rows ({problem.n}) than columns "
+            f"({len(problem.usable)}). Use fit_stepwise(direction='forward') or fit()."
+        )
     fit = problem.unpenalized
     full = _Subset(problem, ~problem.fixed_at_zero, fit.coef)
-    if has_linear_updates(problem):
-        inverse = np.zeros((problem.X.p,) * 2)
+    if _has_linear_updates(problem):
+        inverse = np.zeros((problem.p,) * 2)
         inverse[np.ix_(problem.usable, problem.usable)] = full.inverse
         return _LinearSubset(problem, full.chosen, fit.coef, fit.value, inverse)
     return full
-
-
-def candidates(problem: Problem) -> Array:
-    return np.flatnonzero((problem.penalty_weights > 0) & ~problem.fixed_at_zero)
 
 
 def best_subset(problem: Problem, criterion: Criterion) -> Array:
@@ -123,7 +137,14 @@ def best_subset(problem: Problem, criterion: Criterion) -> Array:
     A node stands for itself and every subset that drops more of its `open` blocks. One that drops m
     of them fits no better than the m-th cheapest single drop does, which bounds its criterion.
     """
-    widths = problem.blocks.widths
+    widths, candidates = problem.blocks.widths, np.flatnonzero(problem.is_penalized)
+    if len(candidates) > _GENERAL_LIMIT and not (
+        len(candidates) <= _LINEAR_LIMIT and _has_linear_updates(problem)
+    ):
+        raise ValueError(
+            f"Best subset is limited to {_LINEAR_LIMIT} candidate terms in a linear model of full rank and "
+            f"{_GENERAL_LIMIT} otherwise; this model has {len(candidates)}. Use fit_stepwise() or fit()."
+        )
     root = _full(problem)
     best = _stepwise(root, criterion, "both", np.inf)  # a good first answer prunes most of the tree
     lowest = float(criterion(np.asarray(best.value), widths[best.chosen].sum()))
@@ -148,9 +169,9 @@ def best_subset(problem: Problem, criterion: Criterion) -> Array:
                 explore(node.neighbour(block), open_blocks[:i], size - widths[block], progress)
         node._neighbours.clear()
 
-    if len(candidates(problem)):
+    if len(candidates):
         with Progress(1, "best subset") as progress:
-            explore(root, candidates(problem), widths[root.chosen].sum(), progress)
+            explore(root, candidates, widths[root.chosen].sum(), progress)
     return best.chosen
 
 
@@ -158,9 +179,7 @@ def _search_in_batches(root: _Subset, criterion: Criterion, best: Array, lowest:
     """The tree of `best_subset` for single columns of a linear model, many nodes at a time."""
     p = len(root.chosen)
 
-    def explore(
-        inverse: Array, coef: Array, value: Array, chosen: Array, is_open: Array, progress: Progress
-    ) -> None:
+    def explore(inverse: Array, coef: Array, value: Array, chosen: Array, is_open: Array) -> None:
         nonlocal best, lowest
         progress.advance(0)
         pivots = np.diagonal(inverse, axis1=1, axis2=2)
@@ -185,19 +204,11 @@ def _search_in_batches(root: _Subset, criterion: Criterion, best: Array, lowest:
                 values[parent, rank],
                 chosen[parent] & (np.arange(p) != dropped[:, None]),
                 place[parent] < rank[:, None],
-                progress,
             )
 
-    is_open = np.isin(np.arange(p), candidates(root.problem))
     with Progress(1, "best subset") as progress:
-        explore(
-            root.inverse[None],
-            root.coef[None],
-            np.array([root.value]),
-            root.chosen[None],
-            is_open[None],
-            progress,
-        )
+        first = (root.inverse, root.coef, root.value, root.chosen, root.problem.is_penalized)
+        explore(*(np.array([each]) for each in first))
     return best
 
 
@@ -207,15 +218,15 @@ def stepwise(problem: Problem, criterion: Criterion, direction: str, largest: fl
     "backward" drops from the full model, "forward" adds to the empty one, and "both" may also add
     back; where there is no full model, "both" starts from the empty one.
     """
-    if direction == "forward" or problem.can_interpolate:
-        node = _Subset(problem, (problem.penalty_weights == 0) & ~problem.fixed_at_zero, problem.null.coef)
+    if direction == "forward" or (direction == "both" and problem.can_interpolate):
+        node = _Subset(problem, problem.is_free, problem.null.coef)
     else:
         node = _full(problem)
     return _stepwise(node, criterion, direction, largest).chosen
 
 
 def _stepwise(node: _Subset, criterion: Criterion, direction: str, largest: float) -> _Subset:
-    widths, blocks = node.problem.blocks.widths, candidates(node.problem)
+    widths, blocks = node.problem.blocks.widths, np.flatnonzero(node.problem.is_penalized)
     with Progress(len(blocks), "stepwise") as progress:
         while True:
             size = widths[node.chosen].sum()

@@ -2,37 +2,17 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, Self
 
 import numpy as np
 
 from penreg._progress import parallel_map
 from penreg._typing import Array
-from penreg.losses.base import Loss
-from penreg.solvers.choose import SolverSettings
-from penreg.solvers.problem import Problem
+from penreg.design.observations import Observations
+from penreg.objective.base import Objective
+from penreg.solvers.base import SolverSettings
+from penreg.solvers.choose import solver_for
 from penreg.solvers.solutions import Solutions
-
-
-class Sample(Protocol):
-    """Data that can be cut by rows, each part standardizing itself."""
-
-    X: Any
-    rows: Array  # where these rows stand in the model's data
-
-    @property
-    def problem(self) -> Problem: ...
-
-    @property
-    def loss(self) -> Loss: ...
-
-    def take(self, rows: Array) -> Self: ...
-
-    def original(self, solutions: Solutions) -> tuple[Array, Array]: ...
-
-    def blocks_holding(self, columns: Array) -> Array: ...
-
-    def predict(self, solutions: Solutions, X: Any) -> Array: ...
+from penreg.tuning.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,43 +27,43 @@ class Folds:
         if isinstance(self.folds, list):
             masks = [(np.isin(sample.rows, train), np.isin(sample.rows, test)) for train, test in self.folds]
         else:
-            labels = self._random_labels(sample) if isinstance(self.folds, int) else self.folds[sample.rows]
+            labels = (
+                self._random(sample, self.folds) if isinstance(self.folds, int) else self.folds[sample.rows]
+            )
             masks = [(labels != label, labels == label) for label in np.unique(labels)]
         splits = [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in masks if test.any()]
         if not splits or min(len(train) for train, _ in splits) < 2:
             raise ValueError("Cross-validation needs at least two folds, and two training rows in each.")
         return splits
 
-    def _random_labels(self, sample: Sample) -> Array:
+    def _random(self, sample: Sample, count: int) -> Array:
         """Rows that stand for one row of the data, as a cell's successes and failures do, stay together."""
         owner = np.unique(sample.rows, return_inverse=True)[1]
         n, events = owner.max() + 1, sample.loss.events()
-        if self.folds > n:  # type: ignore[operator]
-            raise ValueError(f"folds={self.folds} is more than the {n} rows; use at most {n}.")
+        if count > n:
+            raise ValueError(f"folds={count} is more than the {n} rows; use at most {n}.")
         order = np.random.default_rng(self.seed).permutation(n)
         if events is not None:
             only_events = np.bincount(owner, ~events) == 0
             order = order[np.argsort(only_events[order], kind="stable")]
         labels = np.empty(n, dtype=int)
-        labels[order] = np.arange(n) % self.folds
+        labels[order] = np.arange(n) % count
         return labels[owner]
 
 
 @dataclass(frozen=True, eq=False)
 class Holdout:
-    X: Any
-    loss: Loss
-    source: Any = None  # what the model made them from, for saving
+    objective: Objective  # in the data's own columns
+    source: Observations  # for saving
 
 
 def _score_fold(
     sample: Sample, plans: list[tuple[SolverSettings, Array]], split: tuple[Array, Array]
-) -> tuple:
-    """For each plan, the mean deviance of the test rows, NaN past the end of the fold's path."""
+) -> tuple[float, list[Array], int]:
+    """The fold's weight; for each plan its mean deviance, NaN past the end of the path; and the failures."""
     train, test = split
     training = sample.take(train)
-    events = training.loss.events()
-    if events is not None and (not events.any() or (events.all() and training.loss.has_row_terms)):
+    if training.loss.event_count() == 0:
         raise ValueError(
             "A training fold holds only one kind of outcome, so it cannot be fitted. "
             "Use other folds, or a criterion such as lam='bic'."
@@ -91,13 +71,27 @@ def _score_fold(
     weight = sample.loss.total * sample.loss.weights[test].sum()
     scores, failures = [], 0
     for settings, lams in plans:
-        method = settings.on(training.problem)
-        path = method.path(lams)
-        failures += 0 if settings.is_k_step else int((path.violations > method.target).sum())
-        deviance = sample.loss.held_out(lambda rows: training.predict(path, sample.X[rows]), train, test)  # noqa: B023
+        solver = solver_for(settings, training.problem)
+        path = solver.path(lams)
+        failures += int(solver.failures(path).sum())
+        deviance = _held_out_deviance(sample.unscaled, *training.original(path), train, test)
         scores.append(np.full(len(lams), np.nan))
         scores[-1][: len(deviance)] = np.where(np.isfinite(deviance), deviance / weight, np.nan)
     return weight, scores, failures
+
+
+def _held_out_deviance(
+    objective: Objective, columns: Array, coefs: Array, train: Array, test: Array
+) -> Array:
+    def deviance(rows: Array) -> Array:
+        part = objective.on_rows(rows).on_columns(columns)
+        return part.likelihood.deviance(part.values(coefs))
+
+    if objective.likelihood.has_row_terms:
+        return deviance(test)
+    # Verweij and van Houwelingen's difference, which keeps the risk sets whole in a small fold.
+    with np.errstate(invalid="ignore"):
+        return deviance(np.union1d(train, test)) - deviance(train)
 
 
 def cross_validate(
@@ -116,5 +110,6 @@ def cross_validate(
 
 
 def validate(sample: Sample, solutions: Solutions, holdout: Holdout) -> Array:
-    values = holdout.loss.evaluate(sample.predict(solutions, holdout.X))[0]
+    columns, coefs = sample.original(solutions)
+    values = holdout.objective.on_columns(columns).values(coefs)
     return np.where(np.isfinite(values), 2 * values, np.nan)

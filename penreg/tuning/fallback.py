@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from penreg._typing import Array
-from penreg.solvers.choose import SolverSettings
+from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.problem import Problem
 from penreg.tuning.criteria import Criteria
 from penreg.tuning.cross_validation import Folds
@@ -32,19 +32,22 @@ class Fallback:
     folds: Folds | None  # None unless GCV chooses lambda for a binary or survival outcome
     remedies_separation: bool
 
-    def checked(self, tuned: TunedFit, search: Callable[..., TunedFit], settings: SolverSettings) -> TunedFit:
-        """`choice`, or what replaces it; `search` tunes again with another `rule` or `estimator`."""
+    def checked(
+        self, tuned: TunedFit, search: Callable[[SolverSettings, Folds], TunedFit], settings: SolverSettings
+    ) -> TunedFit:
+        """`tuned`, or what replaces it; `search` tunes again."""
         if len(tuned.diverging) and not self.remedies_separation:
             return tuned
-        can_leave = self.folds is not None and _suits_folds(tuned.method.problem)
+        can_leave = self.folds is not None and _suits_folds(tuned.solver.problem)
         if not (why := _why_gcv_fails(tuned) if can_leave else ""):
             finite = with_finite_estimate(tuned) if self.remedies_separation else tuned
             if not (can_leave and len(finite.diverging)):
                 return finite
             why = "its fit predicts the outcome all but perfectly"
-        ridged = settings if tuned.method.problem.has_jeffreys else _with_ridge(settings)
+        assert self.folds is not None
+        ridged = settings if tuned.solver.problem.likelihood.has_jeffreys else _with_ridge(settings)
         with suppress(ValueError):  # the events may be too few to leave some in every training fold
-            tuned = _unless_empty_is_as_good(search(rule=self.folds, settings=ridged))
+            tuned = _unless_empty_is_as_good(search(ridged, self.folds))
             also = f", and the penalty has a ridge share of {1 - _L1_RATIO:g}" * (ridged is not settings)
             tuned.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
             tuned.held_back = _separating(tuned)
@@ -52,13 +55,13 @@ class Fallback:
 
 
 def _suits_folds(problem: Problem) -> bool:
-    return problem.loss.nobs >= _LEAST_OBSERVATIONS and problem.X.n >= _LEAST_ROWS
+    return problem.likelihood.nobs >= _LEAST_OBSERVATIONS and problem.n >= _LEAST_ROWS
 
 
 def _why_gcv_fails(tuned: TunedFit) -> str:
     """Empty if it does not."""
-    problem, criteria = tuned.method.problem, tuned.criteria
-    events = problem.loss.event_count()
+    problem, criteria = tuned.solver.problem, tuned.criteria
+    events = problem.likelihood.event_count()
     if events is None or criteria is None:
         return ""
     size = criteria.parameters[np.argmax(criteria.solutions.lams == tuned.fit.lams[0])]
@@ -86,14 +89,14 @@ def _unless_empty_is_as_good(tuned: TunedFit) -> TunedFit:
     best = int(np.nanargmin(curve))
     if best == 0 or curve[0] > curve[best] + tuned.curves["cv_se"][best]:
         return tuned
-    first = tuned.method.at(path.lams[0], path)
+    first = tuned.solver.at(path.lams[0], path)
     return replace(tuned, fit=first, at_edge=False, how=f"{tuned.how}, one-SE rule")
 
 
 def _separating(tuned: TunedFit) -> Array:
     """The selected columns that only the penalty keeps finite."""
-    problem, active = tuned.method.problem, tuned.method.problem.active(tuned.coef)
-    if len(tuned.diverging) or not problem.loss.can_separate or len(active) >= problem.X.n:
+    problem, active = tuned.solver.problem, tuned.solver.problem.active(tuned.coef)
+    if len(tuned.diverging) or not problem.likelihood.can_separate or len(active) >= problem.n:
         return np.zeros(0, dtype=int)
     return problem.diverging(problem.fit_columns(active, tuned.coef).coef, active)
 
@@ -102,15 +105,15 @@ def with_finite_estimate(tuned: TunedFit) -> TunedFit:
     """If the fit is separated, its columns are fitted again with Jeffreys' term."""
     if not len(tuned.diverging):
         return tuned
-    problem, lam = tuned.method.problem, tuned.fit.lams[0]
+    problem, lam = tuned.solver.problem, tuned.fit.lams[0]
     selected = problem.restricted_to(problem.blocks.norms(tuned.coef) > 0)
-    method = tuned.settings.on(selected.with_jeffreys())
-    if np.abs(method.problem.unpenalized.gradient[method.problem.independent]).max() > method.target:
+    solver = tuned.solver.on(selected.with_jeffreys())
+    if np.abs(solver.problem.unpenalized.gradient[solver.problem.independent]).max() > solver.target:
         return tuned  # as with perfectly ordered times, the estimate lies too far out to be computed
     path = None
-    if tuned.how == "GCV" and lam > 0:
+    if isinstance(solver, PenalizedSolver) and tuned.how == "GCV" and lam > 0:
         # A coefficient that had run off escaped the penalty, so GCV's lambda may be too large for it now.
-        path = method.path(lam * _RETUNED)
-        scores = Criteria(method, path)["gcv"]
+        path = solver.path(lam * _RETUNED)
+        scores = Criteria(solver, path)["gcv"]
         lam = path.lams[np.argmax(scores <= scores.min() * (1 + 1e-6))]
-    return replace(tuned, method=method, fit=method.at(lam, path), remedied=tuned.diverging)
+    return replace(tuned, solver=solver, fit=solver.at(lam, path), remedied=tuned.diverging)

@@ -1,5 +1,7 @@
 """The objects that users pass as `lam`."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Sequence
@@ -7,6 +9,8 @@ from typing import Any
 
 from penreg._messages import choose, whole_number
 from penreg.penalties import Penalty
+
+DEFAULT_FOLDS = 5  # as in Fan and Li, and in scikit-learn
 
 
 class CV:
@@ -17,7 +21,7 @@ class CV:
     `rule="1se"` takes the largest lambda within one standard error of the minimum.
     """
 
-    def __init__(self, folds: Any = 5, rule: str = "min", seed: int = 0) -> None:
+    def __init__(self, folds: Any = DEFAULT_FOLDS, rule: str = "min", seed: int = 0) -> None:
         self.folds = whole_number("folds", folds, 2) if isinstance(folds, numbers.Number) else folds
         self.rule = choose("rule", rule, ("min", "1se"))
         self.seed = whole_number("seed", seed, 0)

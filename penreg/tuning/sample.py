@@ -3,20 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.standardize import Standardized, standardize
-from penreg.inference import estimable
 from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
 from penreg.objective.blocks import Blocks
 from penreg.objective.matrix import Matrix
+from penreg.objective.rows import RowObjective
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
@@ -28,11 +27,11 @@ Calibration = Callable[[Problem, bool], tuple[Problem, list[str]]]
 class Sample:
     """The model's `rows`, all of positive weight. Every part cut from it standardizes itself."""
 
-    X: Any
+    X: DesignMatrix
     raw_loss: Loss
     penalty_spec: PenaltySpec
     rows: Array
-    hold_copies: bool
+    drops_copies: bool
     calibration: Calibration | None = None
     recalibrates: bool = True  # False keeps the loss as it is, so that folds can be compared
     notes: list[str] = field(default_factory=list)
@@ -41,7 +40,7 @@ class Sample:
     @cached_property
     def standardized(self) -> Standardized:
         loss = self.raw_loss
-        return standardize(self.X, loss.weights, self.penalty_spec, not loss.has_row_terms, self.hold_copies)
+        return standardize(self.X, loss.weights, self.penalty_spec, not loss.has_row_terms, self.drops_copies)
 
     @cached_property
     def shift(self) -> float:
@@ -60,8 +59,17 @@ class Sample:
 
     @cached_property
     def uninformative(self) -> Array:
-        """Which of the solvers' columns vary, but not in any way that the loss can see."""
-        return estimable.is_uninformative(self.matrix, self.raw_loss)
+        """Which of the solvers' columns vary, but not in any way that the loss can see.
+
+        They vary only between a Cox model's risk sets. The gradient along such a column is 0 wherever it is
+        taken, so two random places will do.
+        """
+        X, loss = self.matrix, self.raw_loss
+        if loss.has_row_terms:
+            return np.zeros(X.p, dtype=bool)
+        places = np.random.default_rng(0).standard_normal((2, X.n)) - loss.with_offset(np.zeros(X.n))
+        gradients, sd = X.transposed_times(loss.evaluate(places)[1]), np.sqrt(X.squared_norms(loss.weights))
+        return (np.abs(gradients).max(axis=0) <= 1e-12 * sd) & (sd > 0)
 
     @cached_property
     def problem(self) -> Problem:
@@ -71,7 +79,9 @@ class Sample:
             loss = WalledLoss(loss, *edges)
         intercept = (z.intercept[z.source] != 0).astype(float)
         fixed_at_zero = z.fixed_at_zero | (blocks.sums((~self.uninformative).astype(int)) == 0)
-        problem = Problem(self.matrix, loss, blocks, z.penalty_weights, fixed_at_zero, intercept)
+        problem = Problem(
+            RowObjective(self.matrix, loss), blocks, z.penalty_weights, fixed_at_zero, intercept
+        )
         if self.calibration is not None:
             problem, self.notes = self.calibration(problem, self.recalibrates)
         return problem.with_jeffreys() if self.jeffreys else problem
@@ -81,7 +91,18 @@ class Sample:
         """The calibrated loss, on the original y."""
         if self.calibration is None:
             return self.raw_loss
-        return self.problem.loss.shifted(-self.shift) if self.shift else self.problem.loss
+        return self.objective.loss.shifted(-self.shift) if self.shift else self.objective.loss
+
+    @property
+    def objective(self) -> RowObjective:
+        """The problem's, for what needs single rows."""
+        assert isinstance(self.problem.objective, RowObjective)
+        return self.problem.objective
+
+    @property
+    def unscaled(self) -> RowObjective:
+        """The objective in the data's own columns."""
+        return RowObjective(Matrix(self.X), self.loss)
 
     def take(self, rows: Array) -> "Sample":
         """Some of the rows, under the same loss."""
@@ -99,8 +120,7 @@ class Sample:
         else:
             rows = np.flatnonzero(counts)
             loss = self.raw_loss.take(rows, counts[rows])
-        events = loss.events()
-        if events is not None and (not events.any() or (events.all() and loss.has_row_terms)):
+        if loss.event_count() == 0:
             raise ValueError("the sample holds only one kind of outcome.")
         return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows])
 
@@ -119,21 +139,17 @@ class Sample:
         penalty_spec = replace(self.penalty_spec, groups=[], standardize=True)
         return replace(self, raw_loss=self.loss, penalty_spec=penalty_spec, recalibrates=False)
 
-    def adopt(self, X: Any) -> None:
+    def adopt(self, X: DesignMatrix) -> None:
         """Use this copy of X from now on, in place of the caller's memory."""
         if "standardized" in vars(self) and self.standardized.values is self.X:
             self.standardized.values = X
             if "problem" in vars(self):
-                self.problem.X.values = X
+                self.objective.X.values = X
         self.X = X
 
     def original(self, solutions: Solutions) -> tuple[Array, Array]:
         """The original columns that the solutions use, and their coefficients."""
         return self.standardized.to_original(solutions.coefs, solutions.columns, self.shift)
-
-    def predict(self, solutions: Solutions, X: Any) -> Array:
-        columns, coefs = self.original(solutions)
-        return (X[:, columns] @ coefs.T).T
 
     def blocks_holding(self, columns: Array) -> Array:
         return self.problem.blocks.sums(np.isin(self.standardized.source, columns).astype(int)) > 0

@@ -7,15 +7,13 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.solvers.base import Solver
-from penreg.solvers.choose import SolverSettings
 from penreg.solvers.solutions import Solutions
 from penreg.tuning.criteria import Criteria
 
 
 @dataclass(eq=False)
 class TunedFit:
-    settings: SolverSettings
-    method: Solver
+    solver: Solver
     fit: Solutions
     how: str
     criteria: Criteria | None = None
@@ -29,14 +27,14 @@ class TunedFit:
 
     @property
     def coef(self) -> Array:
-        return self.fit.coef(0, self.method.problem.X.p)
+        return self.fit.coef(0, self.solver.problem.p)
 
     @cached_property
     def diverging(self) -> Array:
         """The columns that have no finite estimate."""
-        problem = self.method.problem
-        diverging = self.method.diverging(self.fit.lams[0], self.coef)
-        if self.criteria is None or len(diverging) or not problem.loss.can_separate:
+        problem = self.solver.problem
+        diverging = self.solver.diverging(self.fit.lams[0], self.coef)
+        if self.criteria is None or len(diverging) or not problem.likelihood.can_separate:
             return diverging
         # If the chosen columns separate the outcome, only a local minimum holds their coefficients back.
         beyond = self.criteria.solutions.diverging

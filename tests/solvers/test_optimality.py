@@ -101,9 +101,9 @@ def test_no_step_of_coordinate_descent_raises_the_objective(kind, monkeypatch):
     rises, take = [], working_set.WorkingSet._try
 
     def watched(self, trial, penalty_change):
-        before = self.value
+        before = self.point.value
         if taken := take(self, trial, penalty_change):
-            rises.append(self.value - before + penalty_change)
+            rises.append(self.point.value - before + penalty_change)
         return taken
 
     monkeypatch.setattr(working_set.WorkingSet, "_try", watched)

@@ -103,10 +103,6 @@ class Factor:
         }
         return vars(self) | {"namespace": namespace}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from a format-1 release lacks the later fields."""
-        vars(self).update({"tables": {}, "dtypes": {}, "as_numpy": True} | state)
-
     @property
     def columns_read(self) -> list[Hashable]:
         return [*self.variables, *(name for names in self.tables.values() for name in names)]

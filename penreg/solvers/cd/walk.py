@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from penreg._typing import Array
+from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
+from penreg.objective.rows import RowObjective
 from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, RowSet, WorkingSet
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
@@ -27,12 +29,13 @@ def walk(
         chosen = screen.choose(coef, ahead[-1], None if work is None else work.chosen)
         if work is None or chosen is not work.chosen:
             work = _working_set(problem, penalty_term, chosen)
-        part, eta_gradient = work.solve(ahead, coef[work.columns], target, maxiter)
-        outside = screen.scan(part.lams, eta_gradient, chosen, target)
+        part, places = work.solve(ahead, coef[work.columns], target, maxiter)
+        outside = screen.scan(part.lams, work, places, target)
+        del places  # on tall data they are large
         good = len(outside)
         if good:
             yield replace(part.rows(slice(good)), violations=np.maximum(part.violations[:good], outside))
-            coef = part.coef(good - 1, problem.X.p)
+            coef = part.coef(good - 1, problem.p)
             done += good
         span = min(2 * span, _LONGEST_SPAN) if good == len(ahead) else max(2, good + 1)
         if isinstance(work, RowSet):
@@ -40,9 +43,9 @@ def walk(
 
 
 def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> WorkingSet:
-    if problem.blocks.widths[chosen].sum() > _LARGEST_HESSIAN:
+    if problem.blocks.widths[chosen].sum() > _LARGEST_HESSIAN and isinstance(problem.objective, RowObjective):
         return RowSet(problem, penalty_term, chosen)
-    return (LeastSquaresSet if problem.loss.quadratic else GramSet)(problem, penalty_term, chosen)
+    return (LeastSquaresSet if problem.likelihood.quadratic else GramSet)(problem, penalty_term, chosen)
 
 
 class _Screen:
@@ -55,12 +58,12 @@ class _Screen:
         self.always = self.usable & (self.slope_per_lam == 0)
         self._per_slope = 1 / np.where(self.slope_per_lam > 0, self.slope_per_lam, np.inf)
         self.missed = np.zeros_like(self.usable)
-        X, p = problem.X, len(problem.usable)
-        one_gram_serves = problem.loss.quadratic and p <= min(500, 2 * X.n)
-        self.takes_all = one_gram_serves or X.n * p * p <= 2**20
+        n, p = problem.n, len(problem.usable)
+        one_gram_serves = problem.likelihood.quadratic and p <= min(500, 2 * n)
+        self.takes_all = one_gram_serves or n * p * p <= 2**20
         gradient = problem.null.gradient
         if start is not problem.null.coef and not self.takes_all:
-            gradient = X.transposed_times(problem.loss.evaluate(X.times(start))[1])
+            gradient = problem.objective.point(start).gradient
         self.entry = penalty_term.pull(gradient) * self._per_slope
 
     def choose(self, coef: Array, lam: float, current: Array | None) -> Array:
@@ -86,13 +89,14 @@ class _Screen:
             mask &= self.entry >= np.partition(self.entry[mask], -count)[-count]
         return mask
 
-    def scan(self, lams: Array, eta_gradient: Array, chosen: Array, target: float) -> Array:
+    def scan(self, lams: Array, work: WorkingSet, places: list[Point] | Array, target: float) -> Array:
         """The worst violation outside the working set, for the leading fits where it is within `target`."""
-        outside = self.usable & ~chosen
-        if not outside.any():
+        chosen = work.chosen
+        if not (self.usable & ~chosen).any():
             return np.zeros(len(lams))
         passed: list[float] = []
-        for lam, gradient in zip(lams, self.problem.X.transposed_times(eta_gradient)):
+        gradients = self.problem.objective.gradients_from(work.objective, work.columns, places)
+        for lam, gradient in zip(lams, gradients):
             pull = self.penalty_term.pull(gradient)
             excess = pull - lam * self.slope_per_lam
             excess[chosen] = 0.0

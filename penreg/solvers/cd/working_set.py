@@ -1,15 +1,17 @@
 """Coordinate descent on the few blocks that can matter at the next lambdas."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from penreg._typing import Array
+from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
-from penreg.solvers.cd import kernels as cd_kernels
-from penreg.solvers.newton import loss_change
+from penreg.objective.rows import rows_of
+from penreg.solvers.cd import kernels
 from penreg.solvers.problem import Problem
-from penreg.solvers.solutions import Solutions
+from penreg.solvers.solutions import SATURATED_EVENTS, Solutions
 
 _MAX_SWEEPS = 5000
 
@@ -20,26 +22,23 @@ class WorkingSet(ABC):
     A step that fails to lower the objective is never kept: the model is made stiffer until it does.
     """
 
+    point: Point
+    _modelled = False
+
     def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
-        self.problem, self.loss, self.chosen = problem, problem.loss, chosen
-        self.columns = problem.blocks.columns(chosen)
-        self.X = problem.X.take(self.columns)
-        self.blocks, self.penalty_weights = problem.blocks.take(chosen), penalty_term.penalty_weights[chosen]
-        self.signs = np.zeros(self.X.p) if penalty_term.signs is None else penalty_term.signs[self.columns]
-        self.penalty_term = PenaltyTerm(
-            penalty_term.penalty,
-            self.blocks,
-            self.penalty_weights,
-            penalty_term.fixed_at_zero[chosen],
-            None if penalty_term.signs is None else self.signs,
-            penalty_term.multiplier,
-        )
-        needs = penalty_term.needs
+        self.problem, self.chosen, self.columns = problem, chosen, problem.blocks.columns(chosen)
+        self.objective, self.blocks = problem.objective.on_columns(self.columns), problem.blocks.take(chosen)
+        self.penalty_weights, signs = penalty_term.penalty_weights[chosen], penalty_term.signs
+        self.signs = np.zeros(len(self.columns)) if signs is None else signs[self.columns]
+        self.penalty_term = replace(
+            penalty_term, blocks=self.blocks, penalty_weights=self.penalty_weights,
+            fixed_at_zero=penalty_term.fixed_at_zero[chosen], signs=None if signs is None else self.signs,
+        )  # fmt: skip
+        needs = penalty_term.penalty._needs()
         assert needs.table is not None
         self.table = needs.table * np.array([[1.0], *[[penalty_term.multiplier]] * 3])
         self.sparse_share = float(needs.sparse_share)
         self.ridge_share = (1 - self.sparse_share) * penalty_term.multiplier
-        self._modelled = False
 
     @abstractmethod
     def _renew(self) -> None:
@@ -58,41 +57,24 @@ class WorkingSet(ABC):
     def _is_worth_renewing(self, progress: float) -> bool:
         return True
 
-    def _evaluate(self, coef: Array) -> tuple[Array, float, Array]:
-        eta = self.X.times(coef)
-        value, eta_gradient = self.loss.evaluate(eta)
-        return eta, float(value), eta_gradient
-
-    def _go_to(self, coef: Array) -> None:
-        self.coef = coef
-        self.eta, self.value, self.eta_gradient = self._evaluate(coef)
-        self.gradient = self.X.transposed_times(self.eta_gradient)
-
-    def _try(self, trial: Array, penalty_change: float) -> bool:
-        eta, value, eta_gradient = self._evaluate(trial)
-        typical = self.problem.null.value
-        change = value - self.value
-        if not change + penalty_change < 1e-8 * typical:
+    def _try(self, coef: Array, penalty_change: float) -> bool:
+        here, typical = self.point, self.problem.null.value
+        trial = self.objective.point(coef, 0, here.value - penalty_change + 1e-8 * typical)
+        if trial.value == np.inf:
             return False
-        gradient, step = self.X.transposed_times(eta_gradient), trial - self.coef
+        change, step = trial.value - here.value, coef - here.coef
         if change + penalty_change > 0:
-            change = loss_change(change, 0.5 * (gradient + self.gradient) @ step, typical)
-            if change + penalty_change > 1e-15 * typical:
+            by_gradients = 0.5 * (trial.gradient + here.gradient) @ step
+            if self.objective.change(change, by_gradients, typical) + penalty_change > 1e-15 * typical:
                 return False
-        self._learn(step, gradient - self.gradient)
-        self.coef, self.eta, self.value, self.eta_gradient, self.gradient = (
-            trial,
-            eta,
-            value,
-            eta_gradient,
-            gradient,
-        )
+        self._learn(step, trial.gradient - here.gradient)
+        self.point = trial
         return True
 
     def _solve_one(self, lam: float, target: float, maxiter: int) -> tuple[float, int]:
         steps = failures = 0
         previous, fresh = np.inf, False
-        reduction = 0.0 if self.loss.quadratic else 1e-3
+        reduction = 0.0 if self.problem.likelihood.quadratic else 1e-3
         while True:
             worst, trial, penalty_change = self._propose(lam, target, reduction)
             if worst <= target or steps == maxiter or failures > 40:
@@ -108,57 +90,49 @@ class WorkingSet(ABC):
             self._stiffen() if fresh else self._renew()
             fresh, failures = True, failures + 1
 
-    def solve(self, lams: Array, start: Array, target: float, maxiter: int) -> tuple[Solutions, Array]:
-        """The solutions from `start` on, with the gradient in eta of each. It ends early near separation."""
-        if not (self._modelled and np.array_equal(self.coef, start)):
-            self._go_to(start)
+    def solve(
+        self, lams: Array, start: Array, target: float, maxiter: int
+    ) -> tuple[Solutions, list[Point] | Array]:
+        """The solutions from `start` on, also as places of the objective. It ends early near separation."""
+        if not (self._modelled and np.array_equal(self.point.coef, start)):
+            self.point = self.objective.point(start)
             self._renew()
             self._modelled = True
-        floor = 1e-2 * self.problem.null.value if self.loss.events() is not None else -np.inf
-        rows = []
+        floor = SATURATED_EVENTS * self.problem.null.value if self.problem.likelihood.has_events else -np.inf
+        rows, points = [], []
         for lam in lams:
             worst, steps = self._solve_one(lam, target, maxiter)
-            rows.append((self.coef, self.value, worst, steps, self.eta_gradient))
-            if self.value < floor:
+            rows.append((self.point.coef, self.point.value, worst, steps))
+            points.append(self.point)
+            if self.point.value < floor:
                 break
-        coefs, values, violations, counts, eta_gradient = map(np.array, zip(*rows))
-        return Solutions(lams[: len(rows)], self.columns, coefs, values, violations, counts), eta_gradient
+        coefs, values, violations, counts = map(np.array, zip(*rows))
+        return Solutions(lams[: len(rows)], self.columns, coefs, values, violations, counts), points
 
 
 class GramSet(WorkingSet):
     """The model is a Hessian, kept over many steps and corrected after each by the BFGS formula."""
 
     def _renew(self) -> None:
-        self.hessian = np.ascontiguousarray(self.loss.hessian(self.X, self.eta))
+        self.hessian = np.ascontiguousarray(self.objective.hessian(self.point))
 
     def _stiffen(self) -> None:
         diagonal = self.hessian.diagonal()
         self.hessian = 2 * self.hessian + np.diag(0.01 * diagonal + 1e-9 * self.problem.null_curvature)
 
     def _is_worth_renewing(self, progress: float) -> bool:
-        return progress > (0.2 if self.X.p < 50 else 0.5)
+        return progress > (0.2 if len(self.columns) < 50 else 0.5)
 
     def _learn(self, step: Array, gradient_change: Array) -> None:
-        cd_kernels.bfgs_update(self.hessian, step, gradient_change)
+        kernels.bfgs_update(self.hessian, step, gradient_change)
 
     def descend(self, lams: Array, target: float, reduction: float, sweeps: int) -> tuple[Array, Array]:
-        coefs, report = np.empty((len(lams), self.X.p)), np.empty((len(lams), 5))
-        cd_kernels.descend(
-            self.table,
-            self.hessian,
-            self.coef.copy(),
-            self.gradient.copy(),
-            self.blocks.starts,
-            self.penalty_weights,
-            self.signs,
-            self.sparse_share * lams,
-            self.ridge_share * lams,
-            target,
-            reduction,
-            sweeps,
-            coefs,
-            report,
-        )
+        coefs, report = np.empty((len(lams), len(self.columns))), np.empty((len(lams), 5))
+        kernels.descend(
+            self.table, self.hessian, self.point.coef.copy(), self.point.gradient.copy(), self.blocks.starts,
+            self.penalty_weights, self.signs, self.sparse_share * lams, self.ridge_share * lams,
+            target, reduction, sweeps, coefs, report,
+        )  # fmt: skip
         return coefs, report
 
     def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
@@ -171,26 +145,16 @@ class LeastSquaresSet(GramSet):
     """The model is exact, so all the lambdas take one call."""
 
     def solve(self, lams: Array, start: Array, target: float, maxiter: int) -> tuple[Solutions, Array]:
-        problem, null = self.problem, self.problem.null
-        complete = len(self.columns) == len(problem.usable)
-        if not self._modelled:
-            if self.X is problem.X or "gram" in vars(problem):
-                self.hessian = problem.gram.take(self.columns, 0).take(self.columns, 1)
-            else:
-                self.hessian = self.X.gram(self.loss.weights)
-            self._modelled = True
+        null, self.hessian = self.problem.null, self.objective.gram()
         centre, slope = null.coef[self.columns], null.gradient[self.columns]
-        self.coef, self.gradient = start, slope + self.hessian @ (start - centre)
+        self.point = Point(start, np.nan, slope + self.hessian @ (start - centre))
         coefs, report = self.descend(lams, target, 0.0, maxiter)
         shift = coefs - centre
         values = null.value + np.vecdot(shift, slope + 0.5 * shift @ self.hessian)
-        eta_gradient = np.zeros((len(lams), 0))
         # Subtracting from the empty model's loss leaves few digits of a nearly perfect fit's.
-        if not complete or values[-1] < 1e-6 * null.value:
-            values, eta_gradient = self.loss.evaluate(self.X.times(coefs))
-        return Solutions(
-            lams, self.columns, coefs, values, report[:, 1], report[:, 2].astype(int)
-        ), eta_gradient
+        if values[-1] < 1e-6 * null.value:
+            values = self.objective.values(coefs)
+        return Solutions(lams, self.columns, coefs, values, report[:, 1], report[:, 2].astype(int)), coefs
 
 
 class RowSet(WorkingSet):
@@ -200,7 +164,8 @@ class RowSet(WorkingSet):
 
     def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
         super().__init__(problem, penalty_term, chosen)
-        X = self.X
+        self.rows = rows_of(self.objective, "Coordinate descent without a Hessian")
+        X, self.loss = self.rows.X, self.rows.loss
         if X.is_sparse:
             stored = X.values.data, X.values.indices.astype(np.int64), X.values.indptr.astype(np.int64)
         else:
@@ -212,12 +177,13 @@ class RowSet(WorkingSet):
         self._stored = (*stored, *((np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)))
 
     def _set_weights(self, weights: Array) -> None:
-        self.weights, self._sums = weights, self.X.values.T @ weights
-        self._curvatures = self.blocks.sums(self.X.squared_norms(weights))
+        self.weights, self._sums = weights, self.rows.X.values.T @ weights
+        self._curvatures = self.blocks.sums(self.rows.X.squared_norms(weights))
 
     def _renew(self) -> None:
         self._set_weights(
-            self.loss.curvature(self.eta) + 1e-12 * self.problem.null_curvature * self.loss.weights
+            self.loss.curvature(self.rows.eta(self.point))
+            + 1e-12 * self.problem.null_curvature * self.loss.weights
         )
 
     def _stiffen(self) -> None:
@@ -227,37 +193,37 @@ class RowSet(WorkingSet):
         return progress > 0.05 and not self.loss.quadratic
 
     def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
-        block_lams = lam * self.penalty_weights
+        here, block_lams = self.point, lam * self.penalty_weights
 
         def penalty(coef: Array) -> float:
             return float(self.penalty_term.terms(self.blocks.norms(coef), block_lams)[0].sum())
 
-        def objective(coef: Array, residual: Array) -> float:
+        def modelled(coef: Array, residual: Array) -> float:
             return 0.5 * float(residual @ (residual / self.weights)) + penalty(coef)
 
-        worst = float(self.penalty_term.worst_violation(self.coef, self.gradient, block_lams))
+        worst = float(self.penalty_term.worst_violation(here.coef, here.gradient, block_lams))
         if worst <= target:
-            return worst, self.coef, 0.0
+            return worst, here.coef, 0.0
         enough = max(0.3 * target, 20 * reduction * worst)
-        coef, residual = self.coef.copy(), self.eta_gradient.copy()
-        level, ridge = self.sparse_share * block_lams, self.ridge_share * block_lams
+        coef, residual = here.coef.copy(), np.array(here.eta_gradient)
+        sparse, ridge = self.sparse_share * block_lams, self.ridge_share * block_lams
         for _ in range(_MAX_SWEEPS // 100):
             chosen, history = np.arange(self.blocks.count), []
             for _ in range(self._HISTORY):
-                largest = cd_kernels.sweep_rows(
+                largest = kernels.sweep_rows(
                     self.table, *self._stored, self._sums, self.weights, residual, coef,
-                    self.blocks.starts, self._curvatures, level, ridge, self.signs, chosen,
+                    self.blocks.starts, self._curvatures, sparse, ridge, self.signs, chosen,
                 )  # fmt: skip
                 if largest <= enough:
-                    return worst, coef, penalty(coef) - penalty(self.coef)
+                    return worst, coef, penalty(coef) - penalty(here.coef)
                 chosen = np.flatnonzero(self.blocks.norms(coef))
                 history.append(coef.copy())
             guess = _extrapolate(np.array(history))
             guess[guess * coef <= 0] = 0.0
-            guessed_residual = residual + self.weights * self.X.times(guess - coef)
-            if objective(guess, guessed_residual) < objective(coef, residual):
+            guessed_residual = residual + self.weights * self.rows.X.times(guess - coef)
+            if modelled(guess, guessed_residual) < modelled(coef, residual):
                 coef, residual = guess, guessed_residual
-        return worst, coef, penalty(coef) - penalty(self.coef)
+        return worst, coef, penalty(coef) - penalty(here.coef)
 
 
 def _extrapolate(iterates: Array) -> Array:

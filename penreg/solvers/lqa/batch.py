@@ -6,46 +6,54 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.base import Surface
+from penreg.objective.base import Smooth
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers import linalg
+from penreg.solvers.solutions import Solutions
 
 # Up to this many columns, padding a system with the identity costs less than cutting it out.
 _PADDING_LIMIT = 24
 
 
 class Batch:
-    """Row i of every array belongs to the fit at block_lams[i]."""
+    """Row i of every array belongs to the fit at block_lams[i]. `typical` is the size of a loss."""
 
-    def __init__(self, surface: Surface, penalty_term: PenaltyTerm, block_lams: Array, start: Array) -> None:
-        self.surface, self.penalty_term, self.block_lams = surface, penalty_term, block_lams
-        value, gradient = surface.evaluate(start[None])
+    def __init__(
+        self, smooth: Smooth, penalty_term: PenaltyTerm, block_lams: Array, start: Array, typical: float
+    ) -> None:
+        self.smooth, self.penalty_term, self.block_lams = smooth, penalty_term, block_lams
+        value, gradient = smooth.evaluate(start[None])
         self.first_coefs = np.broadcast_to(start, (len(block_lams), len(start)))
         self.first_gradients = np.broadcast_to(gradient, self.first_coefs.shape)
         self.coefs, self.gradients = self.first_coefs.copy(), self.first_gradients.copy()
         self.values = np.repeat(value, len(block_lams))
         self.sizes = penalty_term.blocks.norms(self.coefs)
         self.penalties, self.penalty_gradient, self.bends = penalty_term.terms(self.sizes, block_lams)
+        self._typical = typical
         self.steps = np.zeros(len(block_lams), dtype=int)
 
     @cached_property
     def first_hessian(self) -> Array:
         p = self.coefs.shape[1]
-        return self.surface.hessians(self.first_coefs[:1], np.ones((1, p), dtype=bool)).reshape(p, p)
+        return self.smooth.hessians(self.first_coefs[:1], np.ones((1, p), dtype=bool)).reshape(p, p)
 
     def violations(self, fits: Array | slice = slice(None)) -> Array:
         return self.penalty_term.violations(
             self.coefs[fits], self.gradients[fits], self.sizes[fits], self.penalty_gradient[fits]
         )
 
+    def solutions(self, lams: Array) -> Solutions:
+        worst = self.violations().max(axis=1, initial=0.0)
+        return Solutions(lams, np.arange(self.coefs.shape[1]), self.coefs, self.values, worst, self.steps)
+
     def move(self, fits: Array, trial: Array) -> Array:
         """Move each of the `fits` to its row of `trial` if that is downhill, and say which moved."""
-        values, gradients = self.surface.evaluate(trial)
+        values, gradients = self.smooth.evaluate(trial)
         sizes = self.penalty_term.blocks.norms(trial)
         penalties, penalty_gradient, bends = self.penalty_term.terms(sizes, self.block_lams[fits])
         with np.errstate(over="ignore", invalid="ignore"):
             by_gradients = 0.5 * np.vecdot(gradients + self.gradients[fits], trial - self.coefs[fits])
-            change = self.surface.change(values - self.values[fits], by_gradients)
+            change = self.smooth.change(values - self.values[fits], by_gradients, self._typical)
             moved = change + (penalties - self.penalties[fits]).sum(axis=1) <= 1e-15 * penalties.sum(axis=1)
         source: Array | slice = slice(None) if moved.all() else moved
         target = fits[source]

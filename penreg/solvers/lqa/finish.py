@@ -44,9 +44,9 @@ class _Search:
 
     def _hessians(self, fits: Array, wanted: Array) -> Array:
         """A costly Hessian is kept while it covers the columns and foretells the change in the gradient."""
-        batch, surface = self.batch, self.batch.surface
-        if surface.hessians_are_cheap:
-            return surface.hessians(batch.coefs[fits], wanted)
+        batch, smooth = self.batch, self.batch.smooth
+        if smooth.hessians_are_cheap:
+            return smooth.hessians(batch.coefs[fits], wanted)
         if self._kept_hessians is None:
             self._kept_hessians = np.tile(batch.first_hessian, (len(batch.coefs), 1, 1))
         steps = batch.coefs[fits] - self._last_coefs[fits]
@@ -54,7 +54,7 @@ class _Search:
         error = observed - multiply(self._kept_hessians[fits], steps) * wanted
         stale = np.vecdot(error, error) >= 0.01 * np.vecdot(observed, observed)
         stale |= (wanted & ~self._covered[fits]).any(axis=1)
-        self._kept_hessians[fits[stale]] = surface.hessians(batch.coefs[fits[stale]], wanted[stale])
+        self._kept_hessians[fits[stale]] = smooth.hessians(batch.coefs[fits[stale]], wanted[stale])
         self._covered[fits[stale]] = wanted[stale]
         self._last_coefs[fits], self._last_gradients[fits] = batch.coefs[fits], batch.gradients[fits]
         return self._kept_hessians[fits]

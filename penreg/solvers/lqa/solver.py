@@ -1,130 +1,126 @@
-"""The methods that start from the unpenalized fit: LQA, its k-step form, and one-step estimation."""
+"""Fan and Li's Newton-Raphson algorithm with a local quadratic approximation (LQA) of the penalty."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.base import DataSurface, QuadraticSurface, Surface, surface_of
-from penreg.objective.penalty_term import PenaltyTerm
-from penreg.penalties import Lasso
-from penreg.solvers.base import Solver
-from penreg.solvers.lqa.batch import Batch
+from penreg.solvers.base import NEARLY_RIDGE, PenalizedSolver, SolverSettings
+from penreg.solvers.lqa.batch import Batch, solve_active, solve_roughly
 from penreg.solvers.lqa.finish import finish
-from penreg.solvers.lqa.update import k_step, lqa
+from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
-from penreg.tuning import grid
+
+LinearSolve = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+
+# The plain steps choose the local minimum; more of them only creep towards it.
+_PLAIN_STEPS = 4
+_VERY_CLOSE_TO_ZERO = 1e-8  # of its first size; Sigma would be unbounded, and `finish` can let it back
 
 
-def solutions_of(lams: Array, batch: Batch) -> Solutions:
-    worst = batch.violations().max(axis=1, initial=0.0)
-    return Solutions(lams, np.arange(batch.coefs.shape[1]), batch.coefs, batch.values, worst, batch.steps)
+def lqa_update(
+    hessian: Array, gradient: Array, beta: Array, Sigma: Array, kept: Array, solve: LinearSolve
+) -> Array:
+    """Equation (3.6) divided through by n, over the `kept` coefficients; a row for each fit.
+
+    beta_1 = beta_0 - (H + Sigma)^-1 (gradient + U),  U = Sigma beta_0,  Sigma = diag(p'(|beta_0|) / |beta_0|)
+    """
+    U = Sigma * beta
+    step, _ = solve(hessian, Sigma, gradient + U, kept)
+    return beta - step
 
 
-class LQA(Solver):
+def plain_steps(batch: Batch, steps: int, exact: bool = True) -> None:
+    """Take damped steps (3.6). A coefficient that comes very close to zero is set to zero.
+
+    Unless `exact`, a costly Hessian is not rebuilt and a large system is solved only roughly.
+    """
+    penalty_term, blocks = batch.penalty_term, batch.penalty_term.blocks
+    unpenalized = (batch.block_lams == 0) & ~penalty_term.fixed_at_zero
+    kinked = penalty_term.slope_at_zero(batch.block_lams) > 0
+    negligible = _VERY_CLOSE_TO_ZERO * batch.sizes * kinked
+    hessian, solve = batch.first_hessian, solve_active if exact else solve_roughly
+    for step in range(steps):
+        nonzero = batch.sizes > 0
+        kept = blocks.spread(nonzero | unpenalized)
+        if step and (exact or batch.smooth.hessians_are_cheap):
+            hessian = batch.smooth.hessians(batch.coefs, kept)
+        Sigma = blocks.spread(
+            np.divide(batch.penalty_gradient, batch.sizes, out=0 * batch.sizes, where=nonzero)
+        )
+        trial = lqa_update(hessian, batch.gradients, batch.coefs, Sigma, kept, solve)
+        fits = np.arange(len(trial))
+        for _ in range(30):
+            trial[blocks.spread(blocks.norms(trial) < negligible[fits])] = 0.0
+            if penalty_term.signs is not None:
+                trial[trial * penalty_term.signs < 0] = 0.0
+            stuck = ~batch.move(fits, trial)
+            if not stuck.any():
+                break
+            fits = fits[stuck]
+            trial = (trial[stuck] + batch.coefs[fits]) / 2
+        batch.steps += 1
+
+
+def lqa(batch: Batch, target: float, maxiter: int) -> None:
+    """Take every fit to a stationary point."""
+    plain_steps(batch, _PLAIN_STEPS, exact=False)
+    finish(batch, target, maxiter)
+
+
+class LQA(PenalizedSolver):
     """Every lambda starts from the unpenalized fit."""
 
-    @cached_property
-    def surface(self) -> Surface:
-        return surface_of(self.problem)
+    label = "LQA"
 
-    def _top(self) -> float:
-        top = super()._top()
-        if not self.selects:
-            return self.penalty_term.needs.empty_margin * top
-        if self.penalty_term.needs.table is not None:
-            # From the unpenalized fit, a concave penalty may hold on to coefficients above this lambda.
-            convex = self.penalty_term.needs.convex and self.problem.loss.convex
-            if convex or self.penalty_term.needs.sparse_share < 1e-3 or self._is_empty(np.array([top]))[0]:
-                return top
-        return grid.searched_top(self._is_empty, top)
+    def _batch(self, lams: Array, start: Array) -> Batch:
+        problem, term = self.problem, self.penalty_term
+        return Batch(problem.smooth, term, term.block_lams(lams), start, problem.null.value)
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem, null = self.problem, self.problem.null
+        null, target = self.problem.null, 0.1 * self.target
         for some in self._batches(lams):
-            block_lams = self.penalty_term.block_lams(some)
-            batch = lqa(
-                self.surface,
-                self.penalty_term,
-                block_lams,
-                problem.start.coef,
-                0.1 * self.target,
-                self.maxiter,
-            )
+            lqa(batch := self._batch(some, self.problem.start.coef), target, self.maxiter)
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
-            part = solutions_of(some, batch)
+            part = batch.solutions(some)
             if is_null.any():
-                worst = self.penalty_term.worst_violation(null.coef, null.gradient, block_lams[is_null])
-                rows = np.flatnonzero(is_null)[worst <= 0.1 * self.target]
-                part.coefs[rows], part.violations[rows] = null.coef, worst[worst <= 0.1 * self.target]
+                worst = self.penalty_term.worst_violation(null.coef, null.gradient, batch.block_lams[is_null])
+                rows = np.flatnonzero(is_null)[worst <= target]
+                part.coefs[rows], part.violations[rows] = null.coef, worst[worst <= target]
             yield part
 
-    def _polished(self, found: Solutions) -> Solutions:
-        coef = found.coef(0, self.problem.X.p)
-        batch = Batch(self.surface, self.penalty_term, self.penalty_term.block_lams(found.lams), coef)
-        finish(batch, 1e-4 * self.target, 8)
-        polished = replace(solutions_of(found.lams, batch), steps=found.steps)
-        return polished if polished.violations[0] < found.violations[0] else found
+    def _polished(self, found: Solutions, target: float) -> Solutions:
+        finish(batch := self._batch(found.lams, found.coef(0, self.problem.p)), target, 8)
+        return batch.solutions(found.lams)
+
+    def top_lam(self) -> float:
+        top, needs = super().top_lam(), self.needs
+        if not self.selects:
+            return needs.empty_margin * top
+        # From the unpenalized fit, a concave penalty may hold on to coefficients above this lambda.
+        is_convex = (needs.convex and self.problem.likelihood.convex) or needs.sparse_share < NEARLY_RIDGE
+        if needs.table is not None and (is_convex or self._is_empty(np.array([top]))[0]):
+            return top
+        return self._searched_top(top)
 
 
 class KStep(LQA):
-    """`maxiter` plain steps (3.6), and no more."""
+    """The k-step estimator: `maxiter` plain steps (3.6), and no more."""
 
-    def _top(self) -> float:
-        return LQA(self.problem, self.penalty, None, self.tol)._top()
+    is_k_step = True
+
+    def __init__(self, problem: Problem, settings: SolverSettings) -> None:
+        super().__init__(problem, settings)
+        self.label = f"LQA, {self.maxiter} steps"
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
         for some in self._batches(lams):
-            block_lams, start = self.penalty_term.block_lams(some), self.problem.start.coef
-            yield solutions_of(some, k_step(self.surface, self.penalty_term, block_lams, start, self.maxiter))
+            plain_steps(batch := self._batch(some, self.problem.start.coef), self.maxiter)
+            yield batch.solutions(some)
 
-    def _polished(self, found: Solutions) -> Solutions:
+    def _polished(self, found: Solutions, target: float) -> Solutions:
         return found
 
-
-class OneStep(Solver):
-    """Zou and Li's estimator, (2.3) of Kanba and Naito: with b0 the unpenalized fit, it minimizes
-
-    (b - b0)' H(b0) (b - b0) / 2 + sum_j p'(|b0_j|) |b_j|.
-    """
-
-    selects = True
-
-    @cached_property
-    def surface(self) -> Surface:
-        problem, start = self.problem, self.problem.start
-        if problem.loss.quadratic:
-            return surface_of(problem)
-        return QuadraticSurface(problem.loss.hessian(problem.X, start.eta), start)
-
-    def _lasso_lams(self, lams: Array) -> Array:
-        block_lams = self.penalty_term.block_lams(lams)
-        first = np.broadcast_to(self.problem.blocks.norms(self.problem.start.coef), block_lams.shape)
-        return np.minimum(self.penalty_term.terms(first, block_lams)[1], 1e100)
-
-    @cached_property
-    def _lasso(self) -> PenaltyTerm:
-        return replace(self.penalty_term, penalty=Lasso(), multiplier=1.0)
-
-    def _top(self) -> float:
-        return grid.searched_top(self._is_empty, super()._top())
-
-    def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem = self.problem
-        for some in self._batches(lams):
-            block_lams = self._lasso_lams(some)
-            batch = lqa(
-                self.surface, self._lasso, block_lams, problem.start.coef, 0.01 * self.target, self.maxiter
-            )
-            part = solutions_of(some, batch)
-            yield (
-                part
-                if problem.loss.quadratic
-                else replace(part, values=DataSurface(problem).evaluate(part.coefs)[0])
-            )
-
-    def sigma(self, lams: Array, coefs: Array) -> Array:
-        return self._lasso.sigma(coefs, self._lasso_lams(lams))
+    def top_lam(self) -> float:
+        return LQA(self.problem, SolverSettings(self.penalty, "lqa", None, self.tol)).top_lam()

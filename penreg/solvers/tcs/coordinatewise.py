@@ -1,108 +1,69 @@
-"""TCS behind the interface of the other methods. Its lambda is a critical value of z."""
+"""Section 3.1 of Ghosh et al.: sweeps of the univariate rule over the partial residuals."""
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.base import DataSurface, surface_of
-from penreg.penalties.tcs import tcs_terms
-from penreg.solvers import linalg
-from penreg.solvers.base import Solver
+from penreg.objective.rows import rows_of
+from penreg.penalties.tcs import conditional_mle, tcs_terms
+from penreg.solvers.base import PenalizedSolver
 from penreg.solvers.solutions import Solutions
-from penreg.solvers.tcs import likelihood as tcs
-from penreg.tuning import grid
+from penreg.solvers.tcs.likelihood import LEAST_TOP
 
-_GRID_LENGTH = 40
-
-
-class TCSLikelihood(Solver):
-    selects = False
-
-    @cached_property
-    def errors(self) -> Array:
-        """The usual standard errors of the ordinary fit."""
-        problem = self.problem
-        if not problem.has_ordinary_fit:
-            raise ValueError(
-                "The TCS likelihood needs the standard errors of the ordinary fit, which does not exist "
-                "here (too few rows, or separation). For a linear model use method='cd'; under separation, "
-                "firth=True; else another penalty."
-            )
-        fit, loss, kept = problem.unpenalized, problem.loss.plain, problem.independent
-        dispersion = loss.weight_scale if loss.knows_dispersion else loss.pearson(fit.eta, len(kept))
-        information = problem.X.gram(loss.information(fit.eta), kept) if loss.has_row_terms else None
-        variances = linalg.inverse_diagonal(
-            problem.hessian(fit.eta, kept) if information is None else information
-        )
-        errors = np.ones(problem.X.p)
-        errors[kept] = np.sqrt(np.maximum(dispersion * variances / loss.total, 1e-200))
-        return errors
-
-    def default_lams(self) -> Array:
-        if grid.has_nothing_to_select(self.problem, self.penalty_term):
-            return np.ones(1)
-        penalized = self.problem.penalty_weights > 0
-        z = (
-            np.abs(self.problem.unpenalized.coef / self.errors)[penalized]
-            / self.problem.penalty_weights[penalized]
-        )
-        return np.geomspace(np.clip(1.5 * z.max(), 6, 100), 0.05, grid.GRID_LENGTH)
-
-    def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem = self.problem
-        for some in self._batches(lams):
-            block_lams = self.penalty_term.block_lams(some)
-            errors, target = self.errors, 1e-2 * self.target
-            solved = tcs.maximize_likelihood(
-                problem, surface_of(problem), errors, block_lams, target, self.maxiter
-            )
-            yield Solutions(some, np.arange(problem.X.p), *solved)
-
-    def sigma(self, lams: Array, coefs: Array) -> Array:
-        loss = self.problem.loss
-        values = surface_of(self.problem).evaluate(coefs)[0]
-        share = np.array([[loss.likelihood_scale(value) / loss.total] for value in values])
-        mu = np.maximum(np.abs(coefs) / self.errors, 1e-6)
-        return share * tcs_terms(mu, self.penalty_term.block_lams(lams))[1] / (mu * self.errors**2)
+SWEEPS, _FINAL_SWEEPS = 50, 10  # the paper's
+_KNOTS = 1024
+_GRID_LENGTH = 40  # no lambda can start from another's fit, so each costs all the sweeps
+# The grid's last critical value. On wide data a lower one lets in so much noise that the fit interpolates.
+_BOTTOM, _WIDE_BOTTOM = 0.2, 1.5
 
 
-class TCSCoordinatewise(Solver):
+@lru_cache(maxsize=1024)
+def _rule_table(lam: float) -> Array:
+    """z, the shrunk z and its derivative at even steps of z. From lam + 9 on, nothing is shrunk."""
+    z = np.linspace(0, lam + 9, _KNOTS)
+    mu = conditional_mle(z, lam)
+    return np.array([z, mu, 1 / (1 + tcs_terms(mu, lam)[2])])
+
+
+class TCSCoordinatewise(PenalizedSolver):
     """A fixed recipe, not the minimum of an objective, so it has no optimality to report."""
 
-    penalty: Any
+    label = "coordinate-wise TCS"
 
-    @property
-    def selects(self) -> bool:
-        return self.penalty.thresholded
-
-    def default_lams(self) -> Array:
-        problem = self.problem
-        if grid.has_nothing_to_select(problem, self.penalty_term):
-            return np.ones(1)
-        penalized = (problem.penalty_weights > 0) & ~problem.fixed_at_zero
-        squares = problem.X.squared_norms(problem.loss.weights)[penalized]
+    def own_grid(self, length: int) -> Array:
+        problem, penalized = self.problem, self.problem.is_penalized
+        squares = problem.objective.column_squares()[penalized]
         explained = problem.null_pull[penalized] ** 2 / (2 * problem.null.value * squares)
-        z = (
-            np.sqrt(problem.loss.nobs * explained / np.maximum(1 - explained, 1e-4))
-            / problem.penalty_weights[penalized]
-        )
-        lowest = 1.5 if problem.can_interpolate else 0.2
-        return np.geomspace(max(1.01 * z.max(), 6.0), lowest, _GRID_LENGTH)
+        z = np.sqrt(problem.likelihood.nobs * explained / np.maximum(1 - explained, 1e-4))
+        top = max(1.01 * (z / problem.penalty_weights[penalized]).max(), LEAST_TOP)
+        return np.geomspace(top, _WIDE_BOTTOM if problem.can_interpolate else _BOTTOM, _GRID_LENGTH)
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem = self.problem
-        for first in range(0, len(lams), 8):
-            some = lams[first : first + 8]
-            coefs = tcs.coordinate_wise(problem, some, self.penalty.thresholded)
-            values = problem.loss.evaluate(problem.X.times(coefs))[0]
-            steps = np.full(len(some), tcs.SWEEPS)
-            yield Solutions(some, np.arange(problem.X.p), coefs, values, np.full(len(some), np.nan), steps)
+        """The unpenalized columns are projected out first, as the paper centres for the intercept."""
+        from penreg.solvers.tcs.kernel import sweep_until_done  # only a fit that needs numba imports it
+
+        problem, free, rows = self.problem, self.problem.free, rows_of(self.problem.objective, self.label)
+        shrunk, root = np.setdiff1d(problem.usable, free), np.sqrt(rows.loss.weights)
+        Z, fixed = rows.X.dense(shrunk) * root[:, None], rows.X.dense(free) * root[:, None]
+        through_free = np.linalg.lstsq(fixed, Z)[0]
+        columns = np.ascontiguousarray((Z - fixed @ through_free).T)
+        response = -rows.loss.evaluate(rows.eta(problem.null))[1] / root
+        weights, table_of = np.unique(problem.penalty_weights[shrunk], return_inverse=True)
+        df = max(rows.loss.nobs - len(free) - 1, 1.0)
+        for lam in lams[:, None]:
+            tables = np.array([_rule_table(float(each)) for each in lam * weights]).reshape(-1, 3, _KNOTS)
+            coef, cutoffs = problem.null.coef.copy(), lam * weights * self.selects
+            coef[shrunk] = sweep_until_done(
+                columns, response, df, tables, cutoffs, table_of, SWEEPS, _FINAL_SWEEPS
+            )
+            coef[free] -= through_free @ coef[shrunk]
+            values, unknown = rows.values(coef[None]), np.array([np.nan])
+            yield Solutions(lam, np.arange(problem.p), coef[None], values, unknown, np.array([SWEEPS]))
 
     def sigma(self, lams: Array, coefs: Array) -> Array:
         """The ridge weights that would make these coefficients stationary."""
-        gradients = DataSurface(self.problem).evaluate(coefs)[1]
+        gradients = self.problem.objective.evaluate(coefs)[1]
         implied = np.divide(-gradients, coefs, out=np.zeros_like(coefs), where=coefs != 0)
         return np.abs(implied) * (self.problem.penalty_weights > 0)

@@ -1,0 +1,135 @@
+"""The data object: all that a fit and its results know of a model."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from penreg._messages import listing
+from penreg._typing import Array, Column, Frame
+from penreg.design.design import Schema, fingerprint_of
+from penreg.design.new_data import other_rows
+from penreg.design.observations import Observations
+from penreg.design.penalty_spec import PenaltySpec
+from penreg.design.rows import Rows
+from penreg.inference.independence import Spread, spread_of_counts
+from penreg.objective.matrix import Matrix
+from penreg.objective.rows import RowObjective
+from penreg.outcomes.base import Outcome
+from penreg.penalties import Penalty
+from penreg.solvers.problem import LARGEST_RANK_CHECK
+from penreg.tuning.cross_validation import Holdout
+from penreg.tuning.rules import CV, Validation
+from penreg.tuning.sample import Sample
+
+NO_DATA = "This needs the data, which remove_data() has removed. Fit the model again."
+
+
+@dataclass(eq=False)
+class ModelData:
+    outcome: Outcome
+    schema: Schema
+    penalty_spec: PenaltySpec
+    penalty: Penalty
+    stored: Observations | None  # None after remove_data()
+    rows: Rows
+    notes: list[str]
+    fingerprint: Array | None = None  # set while X is the caller's own memory
+    default_cv: CV | None = None  # penreg.sklearn sets the folds of "auto" and "cv"
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what is worked out again when it is needed."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def observations(self) -> Observations:
+        if self.stored is None:
+            raise ValueError(NO_DATA)
+        return self.stored
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows of positive weight."""
+        observations, rows = self.observations.weighted()
+        columns, firth = len(self.schema.names), bool(self.outcome.firth)
+        if firth and columns > min(len(rows) * (1 + ("trials" in observations.arrays)), LARGEST_RANK_CHECK):
+            raise ValueError(
+                f"firth=True needs the information of all {columns} columns, and so no more of them than "
+                f"rows, and at most {LARGEST_RANK_CHECK}. Leave it out: where the selected columns separate "
+                "the outcome, the default fit() adds Jeffreys' term for those alone."
+            )
+        drops_copies = not any(each._needs().shares_among_copies for each in self.penalty._candidates())
+        loss, calibration = self.outcome.loss(observations), self.outcome.calibration()
+        return Sample(
+            observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth
+        )
+
+    @cached_property
+    def spread(self) -> Spread:
+        return Spread(False) if self.sample.raw_loss.trials is None else spread_of_counts(self.sample)
+
+    @cached_property
+    def fitted_sample(self) -> Sample:
+        """What the solvers are given: binomial counts in long form, unless they vary in some other way."""
+        return self.sample.by_trial() if self.spread.trials_are_independent else self.sample
+
+    @property
+    def may_add_jeffreys(self) -> bool:
+        """Whether separation is left to the default fit to remedy."""
+        return self.outcome.firth is None and self.outcome.has_jeffreys_term
+
+    def check_unchanged(self) -> None:
+        """A large exog is not copied for a path, so make sure that it is still what the model was given."""
+        before = self.fingerprint
+        if before is not None and not np.allclose(
+            fingerprint_of(self.observations.X), before, 0, 1e-11 * np.abs(before).max()
+        ):
+            raise ValueError(
+                "exog has been changed in place since the model was built. Build the model again."
+            )
+
+    def own_rows(self) -> None:
+        """Copy a borrowed exog, so that nothing the caller does later can change a result."""
+        if self.fingerprint is not None:
+            self.check_unchanged()
+            borrowed = self.observations.X
+            self.observations.X, self.fingerprint = borrowed.copy(order="K"), None
+            if "sample" in vars(self) and self.sample.X is borrowed:
+                self.sample.adopt(self.observations.X)
+
+    def without_rows(self) -> "ModelData":
+        return replace(self, stored=None, rows=Rows(0), fingerprint=None)
+
+    def other_rows(self, given: Frame | Validation) -> Observations:
+        """Validation or test data, read as the model's own were."""
+        given = given if isinstance(given, Validation) else Validation(given)
+        design = other_rows(self.schema, given.data, given.row_arguments)
+        return self.outcome.observe(design, training=False).weighted()[0]
+
+    def holdout(self, other: Observations) -> Holdout:
+        return Holdout(RowObjective(Matrix(other.X), self.outcome.held_out_loss(other, self.sample)), other)
+
+    def cluster_codes(self, groups: Column) -> Array:
+        """A whole number from 0 for each row of positive weight."""
+        codes = np.unique(self.rows.codes("groups", groups)[self.sample.rows], return_inverse=True)[1]
+        if codes.max() == 0:
+            raise ValueError("groups puts every row in one cluster; at least two are needed.")
+        return codes
+
+    def log_likelihood(self, params: Array) -> float:
+        return self.sample.loss.log_likelihood(self.sample.X @ params, int(np.count_nonzero(params)))
+
+    def named(self, columns: Iterable[int]) -> str:
+        return listing(self.schema.names[j] for j in columns)
+
+    def tested_terms(self) -> dict[Hashable, Array]:
+        """The columns of each penalty group, and of each term outside the groups."""
+        groups = {group.name: group.columns for group in self.penalty_spec.groups}
+        grouped = {j for columns in groups.values() for j in columns}
+        rest = {
+            name: np.setdiff1d(columns, list(grouped)) if grouped else columns
+            for name, columns in self.schema.term_columns().items()
+        }
+        terms = {name: columns for name, columns in rest.items() if len(columns)} | groups
+        return dict(sorted(terms.items(), key=lambda item: item[1][0]))

@@ -1,0 +1,169 @@
+"""An unpenalized fit of some columns, with small-sample corrections to its bias and variance."""
+
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.inference import estimable
+from penreg.inference.covariance import CovarianceSpec, at_least
+from penreg.losses.augmented import JeffreysLoss
+from penreg.losses.binomial import BinomialLoss
+from penreg.objective.matrix import Matrix
+from penreg.objective.rows import RowObjective, rows_of
+from penreg.solvers import linalg
+from penreg.solvers.newton import newton
+from penreg.solvers.problem import Problem
+from penreg.solvers.separation import diverging_columns
+
+Jeffreys = Literal["never", "if separated", "always"]
+
+_MOST_ADJUSTED_CLUSTERS = 500  # beyond that the correction costs much and changes little
+# The least 1 - leverage to divide by. Under Jeffreys' term and in a Cox model, residuals do not vanish as
+# the leverage nears 1, so there it stops where an error is doubled.
+_LEAST_ROOM, _LEAST_ROOM_WITH_RESIDUALS = 1e-4, 0.25
+_BARTLETT_DF = 1.5  # times n / (lags + 1): the equivalent degrees of freedom of Bartlett's kernel
+_MOST_MISFIT_FOR_BIAS = 2  # for each coefficient; as AIC has it, a correction that costs more ruins the fit
+
+
+class Inference(NamedTuple):
+    estimates: Array
+    covariance: Array
+    df: Array  # of each estimate's t distribution
+
+
+class OrdinaryFit:
+    def __init__(
+        self, problem: Problem, columns: Array, start: Array, cov_spec: CovarianceSpec, jeffreys: Jeffreys
+    ) -> None:
+        whole = rows_of(problem.objective, "debiased()")
+        loss = self.loss = whole.loss.plain
+        self.cov_spec, self.offered = cov_spec, columns
+        offered = RowObjective(whole.X.take(columns), whole.loss)
+        gram = offered.identifying_gram()
+        self.null = estimable.null_space(gram)  # over the columns offered
+        self._kept = np.delete(np.arange(len(columns)), list(linalg.combinations(gram)))
+        self.columns, solved = columns[self._kept], offered.on_columns(self._kept)
+        self.rows, self.Z = solved.plain, solved.X.dense()
+        self.diverging = self.rows_at_edge = np.zeros(0, dtype=int)
+        if jeffreys != "always":
+            fit = newton(solved, start[self.columns], precision=1e-14)
+            if not fit.value <= problem.null.value:  # the start was that of other columns, and a wild one
+                fit = newton(solved, problem.null.coef[self.columns], precision=1e-14)
+            if loss.can_separate:
+                ray = diverging_columns(self.rows, fit.coef, np.arange(solved.p), problem.null_curvature)
+                self.diverging = self.columns[ray]
+            self.rows_at_edge = whole.loss.rows_at_edge(solved.eta(fit))
+        self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
+        if self.has_jeffreys:  # which removes the first-order bias too
+            flat = problem.intercept[self.columns] * loss.initial_eta()
+            fit = newton(solved.with_loss(JeffreysLoss(loss, Matrix(self.Z))), flat)
+        self._least_room = (
+            _LEAST_ROOM if loss.has_row_terms and not self.has_jeffreys else _LEAST_ROOM_WITH_RESIDUALS
+        )
+        self._expand_at(fit.coef)
+        if not self.has_jeffreys and not len(self.rows_at_edge):
+            self._remove_bias(fit.value)
+        self.exact = estimable.ExactFits(np.zeros(0, dtype=int), np.zeros((solved.p, 0)))
+        if cov_spec.kind != "nonrobust":
+            self.exact = estimable.exact_fits(
+                self.rows, gram[np.ix_(self._kept, self._kept)], cov_spec.clusters
+            )
+
+    def _remove_bias(self, value: float) -> None:
+        """Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit."""
+        loss, k = self.loss, self.rows.p
+        if not (bend := loss.link_bend(self.eta)).any():
+            return
+        dispersion = self.dispersion
+        if loss.knows_dispersion and self.cov_spec.scale is None:
+            dispersion = loss.weight_scale
+            if isinstance(loss, BinomialLoss) and loss.trials is None and not loss.has_events:
+                dispersion = np.fmin(dispersion, loss.pearson(self.eta, k))  # shares of unknown totals
+        pull = (self.leverage * bend) @ self.Z
+        corrected = self.at.coef + 0.5 * dispersion / loss.total * self.model_bread @ pull
+        if (
+            loss.misfit(self.rows.values(corrected))
+            < loss.misfit(np.asarray(value)) + _MOST_MISFIT_FOR_BIAS * k
+        ):
+            self._expand_at(corrected)
+
+    def _expand_at(self, coef: Array) -> None:
+        rows, loss = self.rows, self.loss
+        self.at = rows.point(coef)
+        self.eta, hessian = rows.eta(self.at), rows.hessian(self.at, "true")
+        self.weights, self.bread = loss.information(self.eta), linalg.inverse(hessian)
+        same = loss.quadratic or not loss.has_row_terms
+        self.information = hessian if same else rows.X.gram(self.weights)
+        self.model_bread = self.bread if same else linalg.inverse(self.information)
+        self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
+        self.dispersion = self.cov_spec.dispersion(rows, self.at, rows.p)
+
+    def infer(self, contrasts: Array) -> Inference:
+        """For the identified combinations of the offered columns' coefficients in `contrasts` (k, m)."""
+        loss, cov_spec, contrasts = self.loss, self.cov_spec, contrasts[self._kept]
+        estimates, residual_df = self.at.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
+        by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
+        if cov_spec.kind == "nonrobust":
+            is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
+            df = np.full(len(estimates), np.inf if is_known else residual_df)
+            return Inference(estimates, by_model * self.dispersion, df)
+        directions = self.bread @ contrasts
+        # Each independent unit's share of the variance, were the model right.
+        shares = self.weights[:, None] * (self.Z @ directions) ** 2
+        unseen = self._unseen_root @ contrasts
+        if cov_spec.clusters is None:
+            room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
+            room[self.exact.members] = np.inf
+            influence = self._scores @ directions / room[:, None] ** (1 if cov_spec.kind == "HC3" else 0.5)
+            rows = np.vstack([cov_spec.dependence.independent_rows(influence, loss.freq), unseen])
+            spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
+            if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
+                spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
+        else:
+            rows = self._cluster_scores @ directions
+            spread = (cov_spec.dependence.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
+        covariance = rows.T @ rows
+        if self.has_jeffreys or cov_spec.at_least_model:
+            covariance = at_least(covariance, by_model * loss.weight_scale)
+        if cov_spec.clusters is not None:
+            lost = estimable.is_unseen(covariance.diagonal(), unseen)
+            covariance[lost] = covariance[:, lost] = np.nan
+        # Satterthwaite's count of the units that carry the estimate.
+        df = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (cov_spec.clusters is not None)
+        if len(self.exact.members) < len(self.Z) or not loss.knows_dispersion:
+            df = np.minimum(df, residual_df)
+        if cov_spec.kind == "HAC":
+            df = np.minimum(df, _BARTLETT_DF * loss.nobs / (cov_spec.maxlags + 1))
+        return Inference(estimates, covariance, np.maximum(df, 1.0))
+
+    @cached_property
+    def _unseen_root(self) -> Array:
+        dispersion = estimable.pooled_dispersion(self.rows, self.at, len(self.columns))
+        return self.exact.unseen_root(self.information, self.model_bread) * np.sqrt(
+            dispersion / self.loss.total
+        )
+
+    @cached_property
+    def _scores(self) -> Array:
+        return self.loss.scores(self.Z, self.eta)
+
+    @cached_property
+    def _cluster_scores(self) -> Array:
+        """Bell and McCaffrey's correction for the part of a cluster's residuals that the fit absorbs."""
+        clusters, k = self.cov_spec.clusters, len(self.columns)
+        assert clusters is not None
+        sums = self.cov_spec.dependence.independent_rows(self._scores, self.loss.freq)
+        if len(sums) > _MOST_ADJUSTED_CLUSTERS:
+            return sums * np.sqrt(self.cov_spec.correction(self.loss, k))
+        spread, axes = np.linalg.eigh(self.information)
+        root = 1 / np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
+        whitened = self.Z @ (axes * root) * np.sqrt(self.weights)[:, None]
+        adjusted = sums @ (axes * root)
+        members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
+        for score, rows in zip(adjusted, members):
+            _, lengths, turn = np.linalg.svd(whitened[rows], full_matrices=False)
+            room = np.maximum(1 - lengths**2, self._least_room)
+            score += ((turn @ score) * (room**-0.5 - 1)) @ turn
+        return adjusted / root @ axes.T

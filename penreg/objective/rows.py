@@ -1,0 +1,152 @@
+"""The objective of rows in memory. A method that needs single rows asks for them with `rows_of`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import isfinite
+from typing import Self
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.base import Curvature, Loss
+from penreg.objective.base import Dependence, Objective, Place, Point
+from penreg.objective.matrix import Matrix
+
+_CHUNK_CELLS = 2**19
+
+
+class RowObjective(Objective):
+    def __init__(self, X: Matrix, loss: Loss, gram: Array | None = None) -> None:
+        self.X, self.loss, self.likelihood, self._gram = X, loss, loss, gram
+        self.n, self.p = X.n, X.p
+        self.hessians_are_cheap = X.n * X.p**2 <= _CHUNK_CELLS
+
+    def eta(self, at: Place) -> Array:
+        """Each row's linear predictor, without the offset."""
+        if isinstance(at, Point):
+            return self.X.times(at.coef) if at.eta is None else at.eta
+        return self.X.times(at)
+
+    def with_loss(self, loss: Loss) -> Self:
+        """Another loss with the same weights."""
+        return type(self)(self.X, loss, self._gram)
+
+    @property
+    def plain(self) -> Self:
+        return self if self.loss.plain is self.loss else self.with_loss(self.loss.plain)
+
+    def on_columns(self, columns: Array) -> Self:
+        if (X := self.X.take(columns)) is self.X:
+            return self
+        is_known = self.loss.quadratic and self._gram is not None
+        return type(self)(X, self.loss, self.gram(columns) if is_known else None)
+
+    def on_rows(self, rows: Array) -> Self:
+        return type(self)(self.X.rows(rows), self.loss.take(rows))
+
+    def point(self, coef: Array, steps: int = 0, ceiling: float = np.inf) -> Point:
+        eta = self.X.times(coef)
+        value, eta_gradient = self.loss.evaluate(eta)
+        if not (isfinite(value) and value < ceiling):
+            return Point(coef, np.inf, np.zeros_like(coef), steps, eta)
+        return Point(coef, float(value), self.X.transposed_times(eta_gradient), steps, eta, eta_gradient)
+
+    def values(self, coefs: Array) -> Array:
+        return self.loss.evaluate(self.X.times(coefs))[0]
+
+    def evaluate(self, coefs: Array) -> tuple[Array, Array]:
+        values, gradients, step = np.empty(len(coefs)), np.empty_like(coefs), max(4, _CHUNK_CELLS // self.n)
+        for first in range(0, len(coefs), step):
+            part = slice(first, first + step)
+            values[part], eta_gradient = self.loss.evaluate(self.X.times(coefs[part]))
+            outside = ~np.isfinite(values[part])
+            eta_gradient[outside], values[part][outside] = 0.0, np.inf
+            with np.errstate(over="ignore", invalid="ignore"):
+                gradients[part] = self.X.transposed_times(eta_gradient)
+        return values, gradients
+
+    def gradients_from(self, part: Self, columns: Array, places: Sequence[Point] | Array) -> Array:
+        if isinstance(places, np.ndarray):
+            return self.X.transposed_times(self.loss.evaluate(part.eta(places))[1])
+        return self.X.transposed_times(np.array([at.eta_gradient for at in places]))
+
+    def hessian(self, at: Place, kind: Curvature = "working", columns: Array | None = None) -> Array:
+        if self.loss.quadratic:
+            return self.gram(columns)
+        return self.loss.hessian(self.X, self.eta(at), kind, columns)
+
+    @cached_property
+    def _row_products(self) -> Array:
+        Z = self.X.dense()
+        return (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), -1)
+
+    def hessians(self, coefs: Array, wanted: Array) -> Array:
+        if self.hessians_are_cheap and self.loss.has_row_terms and not self.X.is_sparse:
+            return (self.loss.curvature(self.eta(coefs)) @ self._row_products).reshape(-1, self.p, self.p)
+        return super().hessians(coefs, wanted)
+
+    def information(self, at: Place, columns: Array | None = None) -> Array:
+        if self.loss.quadratic or not self.loss.has_row_terms:
+            return self.hessian(at, "true", columns)
+        return self.X.gram(self.loss.information(self.eta(at)), columns)
+
+    def centred_scores(self, at: Place) -> Array:
+        scores = self.loss.scores(self.X.dense(), self.eta(at))
+        scores -= np.outer(self.loss.weights, scores.sum(axis=0))
+        return scores
+
+    def score_covariance(self, at: Place, dependence: Dependence, inflation: Array | None = None) -> Array:
+        X, loss = self.X, self.loss
+        if dependence.clusters is not None or dependence.maxlags is not None or not loss.has_row_terms:
+            rows = dependence.independent_rows(self.centred_scores(at), loss.freq)
+            return rows.T @ rows
+        # The same sum, expanded so that no (n, k) array of scores is made.
+        slope, share = (
+            loss.evaluate(self.eta(at))[1],
+            (1.0 if inflation is None else inflation**2) / loss.freq,
+        )
+        mean = X.transposed_times(slope)
+        cross = X.transposed_times(share * slope * loss.weights) - 0.5 * (share @ loss.weights**2) * mean
+        return X.gram(share * slope**2) - np.outer(cross, mean) - np.outer(mean, cross)
+
+    def pearson(self, at: Place, n_params: float) -> float:
+        return self.loss.pearson(self.eta(at), n_params)
+
+    def gram(self, columns: Array | None = None) -> Array:
+        if self._gram is None:
+            if columns is not None:
+                return self.X.gram(self.loss.weights, columns)
+            self._gram = self.X.gram(self.loss.weights)
+        return self._gram if columns is None else self._gram.take(columns, 0).take(columns, 1)
+
+    def identifying_gram(self, columns: Array | None = None) -> Array:
+        loss = self.loss.plain
+        return self.gram(columns) if loss.has_row_terms else loss.identifying_gram(self.X, columns)
+
+    def column_squares(self) -> Array:
+        return self.X.squared_norms(self.loss.weights)
+
+    def initial_eta(self) -> float:
+        return self.loss.initial_eta()
+
+    def mean_curvature(self, at: Place) -> float:
+        return 1.0 if self.loss.quadratic else float(self.loss.curvature(self.eta(at)).sum())
+
+    def least_curvature(self, at: Place) -> float:
+        loss = self.loss
+        return float((loss.curvature(self.eta(at)) / loss.weights).min()) if loss.has_row_terms else 0.0
+
+    def gradient_size(self, at: Place) -> float:
+        loss, eta = self.loss, self.eta(at)
+        return float(
+            np.abs(loss.evaluate(eta)[1]).sum() + loss.curvature(eta) @ np.abs(loss.with_offset(eta))
+        )
+
+    def reach(self, step: Array) -> float:
+        return float(np.abs(self.X.times(step)).max())
+
+
+def rows_of(objective: Objective, purpose: str) -> RowObjective:
+    if not isinstance(objective, RowObjective):
+        raise ValueError(f"{purpose} needs the single rows, which these data do not give.")
+    return objective

@@ -1,0 +1,84 @@
+"""What a kind of model must say about its response. The linear model says the least."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import expit
+from statsmodels.genmod.families import links
+
+from penreg._typing import Array
+from penreg.design.design import Design
+from penreg.design.observations import Observations, finite_numbers, row_numbers
+from penreg.losses.base import Loss
+from penreg.losses.squared import SquaredLoss
+from penreg.tuning.sample import Calibration, Sample
+
+
+class Outcome:
+    """A subclass is a dataclass of the model's own settings, which a saved result keeps."""
+
+    title: ClassVar[str]
+    has_intercept: ClassVar[bool] = True
+    firth: bool | None = None
+
+    def loss(self, observations: Observations) -> Loss:
+        raise NotImplementedError
+
+    def observe(self, design: Design, training: bool) -> Observations:
+        """The checked numbers. In `training`, it may learn from them, as it does the labels of a response."""
+        if (count := len(design.response)) != 1:
+            raise ValueError(
+                f"The response has {count} columns but this model takes one; put a sum in I(...)."
+            )
+        y = finite_numbers(design.response[0], design.response_label, design.rows)
+        return Observations(design.X, y, row_numbers(design.extras, design.rows))
+
+    def check(self, observations: Observations, response_label: str) -> None:
+        """Raise if there is nothing to estimate."""
+
+    def calibration(self) -> Calibration | None:
+        """How the loss's nuisance parameter is settled, if it has one."""
+        return None
+
+    def held_out_loss(self, observations: Observations, fitted: Sample) -> Loss:
+        return self.loss(observations)
+
+    def extras(self, sample: Sample, params: Array) -> dict[str, Array | float]:
+        """What the results need beyond the coefficients, worked out while the rows are still there."""
+        return {}
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines for the summary."""
+        return []
+
+    @property
+    def link(self) -> links.Link:
+        return links.Identity()
+
+    @property
+    def ratio(self) -> str | None:
+        """What exp(coefficient) is called, if it means anything."""
+        return None
+
+    @property
+    def has_jeffreys_term(self) -> bool:
+        return False
+
+    def mean(self, eta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return expit(eta) if type(self.link) is links.Logit else self.link.inverse(eta)
+
+    def mean_slope(self, eta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return (
+                expit(eta) * expit(-eta) if type(self.link) is links.Logit else self.link.inverse_deriv(eta)
+            )
+
+
+@dataclass(eq=False)
+class LinearOutcome(Outcome):
+    title = "Penalized least squares"
+
+    def loss(self, observations: Observations) -> Loss:
+        return SquaredLoss(observations.y, **observations.loss_rows())
