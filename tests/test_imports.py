@@ -8,8 +8,8 @@ from support import ROOT
 # Each may import those before it. CONTRIBUTING.md says what they hold.
 LAYERS = [
     "_version", "_typing", "_messages", "_progress", "datasets", "penalties", "losses", "design", "report",
-    "objective", "solvers", "tuning", "inference", "outcomes", "fitting", "io", "results", "models", "theory",
-    "simulation", "sklearn", "_released_pickles",
+    "objective", "solvers", "tuning", "inference", "outcomes", "fitting", "io", "results",
+    "_released_pickles", "models", "theory", "simulation", "sklearn",
 ]  # fmt: skip
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file

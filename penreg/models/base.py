@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 
 from penreg._messages import choose, flag, lists_its_arguments
+from penreg._released_pickles import released_data
 from penreg._typing import Column, Frame
 from penreg.design.arrays import read_arrays
 from penreg.design.formula.read import FormulaSource, read_formula
@@ -84,6 +85,12 @@ class PenalizedModel(DataModel, Generic[R]):
                 outcome, schema, spec, penalty, observations, design.rows, design.notes, design.fingerprint
             ),
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_schema" in state:  # pickled by the first release
+            attached(self, released_data(self._outcome_class, state))
+        else:
+            self.__dict__.update(state)
 
     @classmethod
     def from_formula(

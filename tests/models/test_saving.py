@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
+from saved.make_released_pickles import shown
 from saved.make_saved import data_of
 from scipy import sparse
 from support import KINDS, ROOT, frame, model, wide
@@ -37,6 +38,14 @@ def test_every_released_format_still_opens_whole(path):
     with penreg._messages.silenced():
         assert np.isfinite(fit.debiased().bse).all() != path.stem.endswith("nested")
         assert len(fit.bootstrap(2).draws) == 2
+
+
+@pytest.mark.parametrize("kind", ["ols", "logit", "rlm", "cox"])
+def test_all_that_a_release_could_pickle_still_opens_and_pickles_again(kind):
+    held, expected = pickle.loads((ROOT / f"tests/saved/released-{kind}.pickle").read_bytes())
+    for each in (held, pickle.loads(pickle.dumps(held))):
+        for name, numbers in shown(each).items():
+            assert_allclose(numbers, expected[name], rtol=1e-5, atol=1e-8, err_msg=name)
 
 
 def test_there_is_a_saved_file_of_each_model_in_each_format():
