@@ -38,7 +38,7 @@ from penreg.results.prediction import (
     warn_of_unidentified,
     weights_to_predict,
 )
-from penreg.results.reporting import Reportable
+from penreg.report.reportable import Reportable
 from penreg.results.stability import StabilitySelection, stability_of
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.tcs.coordinatewise import SWEEPS

@@ -15,7 +15,7 @@ from penreg.inference.resampling import Resampler
 from penreg.inference.unidentified import resting_on_one_unit, unidentified
 from penreg.report import plots
 from penreg.report.estimates import MOST_ROWS, Estimates, relabelled, tidy
-from penreg.results.reporting import Reportable
+from penreg.report.reportable import Reportable
 from penreg.tuning.search import Search
 
 _CAVEAT = "Percentile intervals show how the whole procedure varies; for tests, use debiased()."

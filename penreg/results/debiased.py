@@ -19,7 +19,7 @@ from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.debias import debias
 from penreg.report.estimates import Estimates, tidy
 from penreg.results.neighbours import Names
-from penreg.results.reporting import Reportable, term_tests
+from penreg.report.reportable import Reportable, term_tests
 
 
 class Debiased(Reportable):

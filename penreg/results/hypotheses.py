@@ -17,7 +17,7 @@ from penreg.fitting.data import ModelData
 from penreg.fitting.protocol import DataModel
 from penreg.fitting.values import FitValues
 from penreg.inference.covariance import wald_statistic
-from penreg.results.reporting import term_tests
+from penreg.report.reportable import term_tests
 
 
 class Hypotheses(LikelihoodModelResults):

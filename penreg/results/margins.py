@@ -18,7 +18,7 @@ from penreg.inference.covariance import Covariance
 from penreg.objective.matrix import Matrix
 from penreg.outcomes.robust_scale import weighted_quantile
 from penreg.report.estimates import Estimates, tidy
-from penreg.results.reporting import Reportable
+from penreg.report.reportable import Reportable
 
 _HEADERS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 

@@ -12,7 +12,7 @@ from statsmodels.iolib import summary2
 
 from penreg.report.estimates import Estimates
 from penreg.report.summary import summary_table
-from penreg.results.reporting import Reportable
+from penreg.report.reportable import Reportable
 
 
 class Names(NamedTuple):
