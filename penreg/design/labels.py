@@ -26,7 +26,7 @@ _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _CODE = re.compile(rf"\d+(?!(?:{_UNIT}|q[1-4]|[mw]\d+)\b|e[-+]?\d|{_MONTH})[a-z]\w*", re.IGNORECASE)
 _MISSING_MARKS = ("", "-", "--", "?", "na", "n/a", "nan", "null", "#n/a")
 _MISSING_WORDS = (*_MISSING_MARKS, "none", "missing", "unknown", "nd", "inf")
-_FEW_LEVELS = 10
+_FEW_LEVELS = 10  # with more, text that starts with digits or seldom repeats is hardly a factor
 _MOST_COUNTS_BELOW_A_BAND = 20  # as in '0', '1', ..., '20+'; more are measurements with a detection limit
 
 

@@ -1,7 +1,5 @@
 """Reading rows that a model was not fitted to."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -61,7 +59,7 @@ def any_rows(schema: Schema, exog: Frame) -> DesignMatrix:
     return new_rows(schema, exog, transform=False)[0]
 
 
-def row_argument(schema: Schema, name: str, given: Any, rows: Rows) -> pd.Series | None:
+def row_argument(schema: Schema, name: str, given: Column, rows: Rows) -> pd.Series | None:
     """An offset or the like for new rows: as given, or else from the column that the model took it from."""
     if given is None and name in schema.sources:
         given = schema.sources[name]

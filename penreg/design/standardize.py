@@ -1,9 +1,9 @@
 """Centring, scaling and orthonormalizing the columns, and taking coefficients back."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
@@ -14,7 +14,7 @@ _CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
 _LARGEST_IMPLICIT_SHIFT = 10.0
 
 
-def _dense(X: DesignMatrix, columns: Any) -> Array:
+def _dense(X: DesignMatrix, columns: Array | list[int]) -> Array:
     return X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
 
 
@@ -120,7 +120,7 @@ def _group_transform(
     p = X.shape[1]
     opens = {int(group.columns[0]): group for group in groups}
     grouped = np.isin(np.arange(p), np.concatenate([group.columns for group in groups]))
-    entries: list[tuple[Any, Any, Any]] = []
+    entries: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = []
     widths, source = [], []  # type: ignore[var-annotated]
     for j in range(p):
         if j in opens:

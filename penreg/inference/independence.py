@@ -19,6 +19,7 @@ from penreg.tuning.sample import Sample
 # overdispersed counts as binomial is the harmful mistake, so that side is tested at the laxer level.
 _OVERDISPERSED_AT, _UNDERDISPERSED_AT = 0.05, 0.01
 _LEAST_RESIDUAL_CELLS = 5  # fewer say nothing usable about the variance between cells
+_LEAST_CELL_VARIANCE = 1e-5  # below it, a cell is one that a separated fit reproduces
 _SMALL_TABLE = 20  # up to so many columns, more of them than rows is a saturated table and not wide data
 # A sandwich by rows lacks about 1 / m of the variance in strata of m rows: 5% at this size.
 _LARGEST_MATCHED_SET = 20
@@ -44,12 +45,12 @@ def spread_of_counts(sample: Sample) -> Spread:
     mean = np.clip(loss.family.link.inverse(loss.with_offset(rows.eta(fit))), 0, 1)
     room = np.maximum(1 - leverages(rows, fit, linalg.inverse(rows.information(fit))) / loss.freq, 0.0)
     variance = mean * (1 - mean)
-    # Single trials say nothing of this, and neither do the cells that a separated fit reproduces.
-    tells = (loss.trials * variance > 1e-5) & (loss.trials > 1)
+    # Single trials say nothing of this, and neither do the cells whose mean is at its limit.
+    tells = (loss.trials * variance > _LEAST_CELL_VARIANCE) & (loss.trials > 1)
     freq, n, y, mean, variance, room = (
         x[tells] for x in (loss.freq, loss.trials, loss.y, mean, variance, room)
     )
-    if (df := freq @ room) < 0.5:
+    if (df := freq @ room) < 0.5:  # none, but for rounding
         return Spread(True)
     # Tarone's score statistic for a correlation within cells, which for equal cells is close to Pearson's.
     residuals, expected = n * (y - mean), freq @ ((n - 1) * room)

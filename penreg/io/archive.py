@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.lib import format as npy
@@ -21,6 +21,8 @@ from penreg.io.format1 import upgraded
 from penreg.io.format2 import FORMAT, Saved, saved_from, state_of
 from penreg.io.plain_data import Encoder, UnsavableError, decode
 from penreg.io.saved_objects import RefusedError
+
+File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
 _DOCUMENT = "penreg.json"
 # No file may unpack to more than this, so that a small one cannot fill the memory.
@@ -72,8 +74,8 @@ def _write(saved: Saved, file: IO[bytes], attached: list[Any] | None = None) -> 
                 np.save(member, array, allow_pickle=False)
 
 
-def save(saved: Saved, target: Any) -> None:
-    if hasattr(target, "write"):
+def save(saved: Saved, target: File) -> None:
+    if not isinstance(target, str | os.PathLike):
         _write(saved, target)
         return
     path = Path(target).expanduser().resolve()
@@ -125,10 +127,14 @@ def _read(file: IO[bytes], attached: Sequence[Any]) -> Saved:
     return saved_from(upgraded(state) if state["format"] == 1 else state)
 
 
-def read(fname: Any) -> Saved:
-    fname, attached = fname if isinstance(fname, tuple) else (fname, ())  # a pickle passes both
-    source: Any = io.BytesIO(fname) if isinstance(fname, bytes) else fname
-    with nullcontext(source) if hasattr(source, "read") else Path(source).expanduser().open("rb") as file:
+def read(given: File | bytes | tuple[bytes, list[object]]) -> Saved:
+    fname, attached = given if isinstance(given, tuple) else (given, [])  # a pickle passes both
+    source = io.BytesIO(fname) if isinstance(fname, bytes) else fname
+    with (
+        Path(source).expanduser().open("rb")
+        if isinstance(source, str | os.PathLike)
+        else nullcontext(source) as file
+    ):
         try:
             return _read(file, attached)
         except (RefusedError, MemoryError):

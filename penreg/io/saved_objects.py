@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import patsy
+from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.robust import norms
 
@@ -83,8 +84,6 @@ def constructed(address: str, arguments: dict[str, Any]) -> Any:
 
 def distribution_of(thing: Any) -> list[Any] | None:
     """The name and any parameters of one of SciPy's distributions, as a link may hold."""
-    from scipy import stats
-
     family: Any = getattr(thing, "dist", thing)
     name = getattr(family, "name", "") if isinstance(family, stats.rv_continuous) else ""
     if not name or type(getattr(stats, name, None)) is not type(family):
@@ -93,8 +92,6 @@ def distribution_of(thing: Any) -> list[Any] | None:
 
 
 def distribution(name: str, args: tuple | None = None, keywords: dict[str, Any] | None = None) -> Any:
-    from scipy import stats
-
     family: Any = getattr(stats, name, None)
     if not isinstance(family, stats.rv_continuous):
         raise _refusal(f"scipy.stats:{name}")

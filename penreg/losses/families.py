@@ -85,13 +85,12 @@ def loss_of(family: families.Family, y: Array, rows: dict[str, Array | None]) ->
     if isinstance(family, families.Binomial):
         in_tails = any(has_link(family, name) for name in TAILS)
         kind = LogisticLoss if has_link(family, "Logit") else TailLoss if in_tails else BinomialLoss
-        return kind(family, False, y, **rows)
+        return kind(family, y, **rows)
     power = variance_power(family)
     if power == 0 and has_link(family, "Identity"):
         return SquaredLoss(y, **rows)
-    estimates_dispersion = not isinstance(family, families.Poisson | families.NegativeBinomial)
     if power is not None and has_link(family, "Log"):
-        return LogLinkLoss(power, family, estimates_dispersion, y, **rows)
+        return LogLinkLoss(power, family, y, **rows)
     if type(family) is families.NegativeBinomial and has_link(family, "Log"):
-        return NegativeBinomialLoss(family, False, y, **rows)
-    return FamilyLoss(family, estimates_dispersion, y, **rows)
+        return NegativeBinomialLoss(family, y, **rows)
+    return FamilyLoss(family, y, **rows)

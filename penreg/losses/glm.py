@@ -1,7 +1,5 @@
 """Half the unit deviance of a generalized linear model."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import expit, gammaln, xlogy
 from statsmodels.genmod import families
@@ -9,6 +7,8 @@ from statsmodels.genmod.families import links
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
+
+_KNOWN_DISPERSION = families.Binomial, families.Poisson, families.NegativeBinomial
 
 
 def softplus(eta: Array) -> Array:
@@ -18,10 +18,9 @@ def softplus(eta: Array) -> Array:
 class FamilyLoss(Loss):
     """Any statsmodels family and link, by way of the mean. Subclasses work in eta directly."""
 
-    def __init__(
-        self, family: families.Family, estimates_dispersion: bool, y: Array, **rows: Array | None
-    ) -> None:
-        self.family, self.estimates_dispersion = family, estimates_dispersion
+    def __init__(self, family: families.Family, y: Array, **rows: Array | None) -> None:
+        self.family = family
+        self.estimates_dispersion = not isinstance(family, _KNOWN_DISPERSION)
         super().__init__(y, **rows)
 
     def initial_eta(self) -> float:
@@ -94,9 +93,9 @@ class FamilyLoss(Loss):
 class LogLinkLoss(FamilyLoss):
     """Variance mu^power with the log link: Poisson (1), Tweedie, Gamma (2), inverse Gaussian (3)."""
 
-    def __init__(self, power: float, *args: Any, **rows: Any) -> None:
+    def __init__(self, power: float, family: families.Family, y: Array, **rows: Array | None) -> None:
         self.power = power
-        super().__init__(*args, **rows)
+        super().__init__(family, y, **rows)
 
     def _prepare(self) -> None:
         super()._prepare()

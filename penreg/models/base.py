@@ -65,7 +65,7 @@ class PenalizedModel(DataModel, Generic[R]):
             raise ValueError(
                 f"{penalty!r} has no group form. With penalty_groups use 'scad', 'mcp' or 'lasso'."
             )
-        given = {name: value for name, value in per_row.items() if value is not None}
+        given: dict[str, Column] = {name: value for name, value in per_row.items() if value is not None}
         missing = None if missing is None else choose("missing", missing, ("drop", "raise"))
         if isinstance(endog, FormulaSource):
             design = read_formula(endog, given, missing or "drop", outcome.has_intercept)

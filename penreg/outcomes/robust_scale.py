@@ -18,6 +18,8 @@ from penreg.solvers.problem import Problem
 
 _HUBER_T = 1.345  # 95% efficient under normal errors
 _MOST_SELECTED_SHARE = 0.25  # of the rows; with more columns the residuals would give too small a scale
+# These rounds need not settle, so they are capped. A selection only picks columns, and may be rough.
+_MOST_SELECTIONS, _SMOOTHING_ROUNDS, _ROUGH_STEPS = 10, 5, 30
 # An L1 fit puts p residuals at zero, so with many columns a_n would vanish. It starts at no less than the
 # first of these, and may fall to the second's share of that.
 _LEAST_SMOOTHING, _LEAST_SMOOTHING_SHARE = 1e-3, 0.25
@@ -87,13 +89,15 @@ def _huber_fit(
 def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -> tuple[Array, float]:
     """For many columns: select at the universal lambda, refit, and repeat as the scale falls."""
     n, columns = problem.likelihood.nobs, problem.free
-    for _ in range(10):
+    for _ in range(_MOST_SELECTIONS):
         coef, s = _huber_fit(problem, columns, y, scale, least)
         s = scale or s * np.sqrt(n / max(n - len(columns), 1))
         if s <= least:
             break
         lam = s * np.sqrt(2 * np.log(len(problem.usable)) / n)
-        fit = CoordinateDescent(_with_loss(problem, HuberT(), s), SolverSettings(SCAD(), "cd", 30)).at(lam)
+        fit = CoordinateDescent(
+            _with_loss(problem, HuberT(), s), SolverSettings(SCAD(), "cd", _ROUGH_STEPS)
+        ).at(lam)
         selected = problem.active(fit.coef(0, problem.p))
         if np.array_equal(selected, columns) or len(selected) > len(problem.free) + _MOST_SELECTED_SHARE * n:
             break
@@ -111,7 +115,7 @@ def _smoothed_l1(problem: Problem, y: Array, scale: float, coef: Array) -> Smoot
 
     a = max(quantile(), _LEAST_SMOOTHING)
     floor = _LEAST_SMOOTHING_SHARE * a
-    for _ in range(5):
+    for _ in range(_SMOOTHING_ROUNDS):
         coef = newton(rows.with_loss(_rows(_with_loss(problem, SmoothedL1(a), scale)).loss), coef).coef
         a = max(quantile(), floor)
     return SmoothedL1(a)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from penreg._messages import number
 from penreg._typing import Array
-from penreg.penalties.base import Needs, sizes, tunable
+from penreg.penalties.base import Lam, Needs, sizes, tunable
 from penreg.penalties.piecewise import ConvexPenalty
 
 
@@ -27,15 +27,15 @@ class Reweighted(ConvexPenalty):
         """Capped, so that a first estimate of 0 gives no 0 * inf."""
         return 1 / np.maximum(sizes(initial) ** self._single("gamma"), 1e-100)
 
-    def value(self, theta: ArrayLike, lam: Any, initial: ArrayLike = 1.0) -> Array:
+    def value(self, theta: ArrayLike, lam: Lam, initial: ArrayLike = 1.0) -> Array:
         """lam * |theta| / |initial|^gamma."""
         return super().value(theta, lam * self._weights(initial))
 
-    def derivative(self, theta: ArrayLike, lam: Any, initial: ArrayLike = 1.0) -> Array:
+    def derivative(self, theta: ArrayLike, lam: Lam, initial: ArrayLike = 1.0) -> Array:
         """lam / |initial|^gamma."""
         return super().derivative(theta, lam * self._weights(initial))
 
-    def threshold(self, z: ArrayLike, lam: Any) -> Array:
+    def threshold(self, z: ArrayLike, lam: Lam) -> Array:
         """sign(z) * max(|z| - lam / |z|^gamma, 0): z is its own first estimate."""
         return np.sign(z) * np.maximum(sizes(z) - lam * self._weights(z), 0.0) + 0.0
 

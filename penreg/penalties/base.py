@@ -7,7 +7,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from penreg._messages import choose
 from penreg._typing import Array
 
+Lam: TypeAlias = float | Array
 BUILT_IN: dict[str, type[Penalty]] = {}  # by name; a class of the package enters by setting `_name`
 
 
@@ -66,14 +67,14 @@ class Penalty(ABC):
             BUILT_IN[cls._name] = cls
 
     @abstractmethod
-    def value(self, theta: ArrayLike, lam: Any) -> Array:
+    def value(self, theta: ArrayLike, lam: Lam) -> Array:
         """p(|theta|; lam)."""
 
     @abstractmethod
-    def derivative(self, theta: ArrayLike, lam: Any) -> Array:
+    def derivative(self, theta: ArrayLike, lam: Lam) -> Array:
         """p'(|theta|; lam), the derivative in the size of theta; from the right at 0."""
 
-    def threshold(self, z: ArrayLike, lam: Any) -> Array:
+    def threshold(self, z: ArrayLike, lam: Lam) -> Array:
         """The theta that minimizes (z - theta)^2 / 2 + p(|theta|; lam)."""
         size = sizes(z)[..., None]
         low, high = np.zeros_like(size), size

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from penreg._messages import number
 from penreg._typing import Array
-from penreg.penalties.base import Needs, Penalty, sizes, tunable
+from penreg.penalties.base import Lam, Needs, Penalty, sizes, tunable
 
 
 def _checked_q(value: Any) -> float:
@@ -31,11 +31,11 @@ class Lq(Penalty):
         q = self._single("q")
         return Needs(selects=q <= 1, shares_among_copies=q > 1, exponent=q)
 
-    def value(self, theta: ArrayLike, lam: Any) -> Array:
+    def value(self, theta: ArrayLike, lam: Lam) -> Array:
         """lam * |theta|^q."""
         return lam * sizes(theta) ** self._single("q")
 
-    def derivative(self, theta: ArrayLike, lam: Any) -> Array:
+    def derivative(self, theta: ArrayLike, lam: Lam) -> Array:
         """lam * q * |theta|^(q - 1), which is infinite at 0 where q < 1."""
         q = self._single("q")
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from penreg._messages import number
 from penreg._typing import Array
-from penreg.penalties.base import Needs, Penalty, sizes, tunable
+from penreg.penalties.base import Lam, Needs, Penalty, sizes, tunable
 
 Pieces = tuple[tuple[float, float, float], ...]
 
@@ -57,7 +57,7 @@ class PiecewiseQuadratic(Penalty):
             del settings["l1_ratio"]
         return settings
 
-    def _evaluate(self, size: Array, lam: Any) -> tuple[Array, Array, Array]:
+    def _evaluate(self, size: Array, lam: Lam) -> tuple[Array, Array, Array]:
         ratio = self._single("l1_ratio")
         knots, slopes, bends, constants = _tabulate(self._pieces())
         sparse_lam = lam if ratio == 1 else ratio * lam
@@ -73,15 +73,15 @@ class PiecewiseQuadratic(Penalty):
     def _terms(self, size: Array, lam: Array) -> tuple[Array, Array, Array]:
         return self._evaluate(size, lam) if self._is_built_in() else super()._terms(size, lam)
 
-    def value(self, theta: ArrayLike, lam: Any) -> Array:
+    def value(self, theta: ArrayLike, lam: Lam) -> Array:
         """p(|theta|; lam)."""
         return self._evaluate(sizes(theta), lam)[0]
 
-    def derivative(self, theta: ArrayLike, lam: Any) -> Array:
+    def derivative(self, theta: ArrayLike, lam: Lam) -> Array:
         """p'(|theta|; lam), the derivative in the size of theta; from the right at 0."""
         return self._evaluate(sizes(theta), lam)[1]
 
-    def threshold(self, z: ArrayLike, lam: Any) -> Array:
+    def threshold(self, z: ArrayLike, lam: Lam) -> Array:
         """The theta that minimizes (z - theta)^2 / 2 + p(|theta|; lam)."""
         if not self._is_built_in():
             return super().threshold(z, lam)

@@ -11,12 +11,12 @@ from scipy.special import log_ndtr, ndtri
 
 from penreg._messages import flag, number
 from penreg._typing import Array
-from penreg.penalties.base import Needs, Penalty, sizes
+from penreg.penalties.base import Lam, Needs, Penalty, sizes
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
-def tcs_terms(mu: Array, lam: Any) -> tuple[Array, Array, Array]:
+def tcs_terms(mu: Array, lam: Lam) -> tuple[Array, Array, Array]:
     """log P(|Z| > lam) for Z ~ N(mu, 1), with its first two derivatives in mu."""
     value = np.logaddexp(log_ndtr(-lam - mu), log_ndtr(mu - lam))
     upper = np.exp(-((lam - mu) ** 2) / 2 - _LOG_ROOT_TWO_PI - value)
@@ -25,7 +25,7 @@ def tcs_terms(mu: Array, lam: Any) -> tuple[Array, Array, Array]:
     return value, slope, (lam - mu) * upper + (lam + mu) * lower - slope**2
 
 
-def conditional_mle(size: Array, lam: Any) -> Array:
+def conditional_mle(size: Array, lam: Lam) -> Array:
     """The root of mu + p'(mu) = size in [0, size]; the left side rises, so bisection is safe."""
     high = size + np.zeros_like(lam)
     low = np.zeros_like(high)
@@ -56,15 +56,15 @@ class TCS(Penalty):
     def _settings(self) -> dict[str, Any]:
         return {"threshold": self.thresholded}
 
-    def value(self, theta: ArrayLike, lam: Any) -> Array:
+    def value(self, theta: ArrayLike, lam: Lam) -> Array:
         """The log of the power of the test |z| > lam at the mean theta."""
         return tcs_terms(sizes(theta), lam)[0]
 
-    def derivative(self, theta: ArrayLike, lam: Any) -> Array:
+    def derivative(self, theta: ArrayLike, lam: Lam) -> Array:
         """p'(|theta|; lam)."""
         return tcs_terms(sizes(theta), lam)[1]
 
-    def threshold(self, z: ArrayLike, lam: Any) -> Array:
+    def threshold(self, z: ArrayLike, lam: Lam) -> Array:
         """The conditional maximum likelihood estimate of the mean of z, given |z| > lam."""
         size = sizes(z)
         estimate = np.sign(z) * conditional_mle(size, lam)

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import Results
+from statsmodels.genmod import families
 
 from penreg._messages import whole_number
-from penreg._typing import Array, Labels
+from penreg._typing import Array, Frame, Labels
 from penreg.design.columns import to_pandas
 from penreg.report import estimates as numbers
 from penreg.report.estimates import Estimates, written
+from penreg.report.reportable import Reportable
 from penreg.report.table import Table
 
 _STARS = {0.001: "***", 0.01: "**", 0.05: "*"}
 
 
-def _of_statsmodels(fit: Any, name: str) -> Estimates:
+def _of_statsmodels(fit: Results, name: str) -> Estimates:
     if (
         not all(hasattr(fit, member) for member in ("params", "bse", "conf_int", "model"))
         or np.ndim(fit.params) != 1
@@ -45,7 +48,7 @@ def _of_statsmodels(fit: Any, name: str) -> Estimates:
     return Estimates(frame, sd, ratio=ratio, footer={"Observations": f"{nobs:.10g}"})
 
 
-def _statsmodels_test_errors(fit: Any, test: Any, name: str) -> Array:
+def _statsmodels_test_errors(fit: Results, test: Frame, name: str) -> Array:
     model, test = fit.model, to_pandas(test)
     if isinstance(test, tuple):
         y, exog = map(to_pandas, test)
@@ -57,19 +60,17 @@ def _statsmodels_test_errors(fit: Any, test: Any, name: str) -> Array:
         raise ValueError(
             f"{name!r} has an offset that statsmodels would leave out; fit it with penreg at lam=0."
         )
-    from statsmodels.genmod import families
-
     discrete = {"Logit": families.Binomial, "Probit": families.Binomial, "Poisson": families.Poisson}
     family = getattr(model, "family", None) or discrete.get(type(model).__name__, families.Gaussian)()
     errors = family.resid_dev(np.asarray(y, dtype=float), np.asarray(fit.predict(exog), dtype=float)) ** 2
     return errors[~np.isnan(errors)]
 
 
-def _test_rows(fit: Any, test: Any, name: str, digits: int) -> dict[str, str]:
-    if hasattr(fit, "_test_error"):
-        mean, error = fit._test_error(test)
-    elif hasattr(fit, "_estimates"):
-        return {}
+def _test_rows(fit: Reportable | Results, test: Frame, name: str, digits: int) -> dict[str, str]:
+    if isinstance(fit, Reportable):
+        if (found := fit._test_error(test)) is None:
+            return {}
+        mean, error = found
     else:
         errors = _statsmodels_test_errors(fit, test, name)
         mean, error = errors.mean(), errors.std(ddof=1) / np.sqrt(len(errors))
@@ -87,9 +88,9 @@ def _cell(row: dict[str, Any], digits: int, exponentiate: bool, stars: bool) -> 
 
 
 def compare(
-    fits: Mapping[Any, Any] | Sequence[Any],
+    fits: Mapping[Any, Reportable | Results] | Sequence[Reportable | Results],
     *,
-    test: Any = None,
+    test: Frame = None,
     exponentiate: bool = False,
     standardized: bool = False,
     stars: bool = False,
@@ -110,7 +111,7 @@ def compare(
     digits = whole_number("digits", digits, 0)
     names, views, frames, footers = [], [], [], []
     for key, fit in named:
-        view = fit._estimates(0.05) if hasattr(fit, "_estimates") else _of_statsmodels(fit, key)
+        view = fit._estimates(0.05) if isinstance(fit, Reportable) else _of_statsmodels(fit, key)
         view = view.standardized() if standardized else view
         frame = view.frame.copy()
         if exponentiate:

@@ -1,18 +1,18 @@
-"""The table and the forest plot, for every kind of result that has estimates with intervals."""
+"""The tests, the table and the forest plot, for every kind of result that has estimates with intervals."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 from statsmodels.stats.contrast import WaldTestResults
 
 from penreg._messages import number
-from penreg._typing import Axes, Labels
+from penreg._typing import Array, Axes, Frame, Labelled, Labels
 from penreg.report import plots
-from penreg.report.estimates import MOST_ROWS, Estimates
+from penreg.report.estimates import MOST_ROWS, Estimates, tidy
 from penreg.report.summary import summary_table
 from penreg.report.table import Table
 
@@ -20,6 +20,10 @@ from penreg.report.table import Table
 class Reportable:
     def _estimates(self, alpha: float) -> Estimates:
         raise NotImplementedError
+
+    def _test_error(self, test: Frame) -> tuple[float, float] | None:
+        """The mean error on other rows and its standard error, for a result that predicts."""
+        return None
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -60,6 +64,39 @@ class Reportable:
         estimates = self._estimates(number("alpha", alpha, 0, 1))
         exponentiate = estimates.exponentiate if exponentiate is None else exponentiate
         return plots.forest(ax, estimates, alpha, exponentiate, standardized, labels, max_rows)
+
+
+class Tested(Reportable):
+    """Estimates with standard errors, and the t or z tests that follow from them."""
+
+    def _tested(self) -> tuple[Array, Array, Array | float | None]:
+        """The estimates, their errors, and the degrees of freedom; None for the normal distribution."""
+        raise NotImplementedError
+
+    def _labelled(self, values: Array) -> Labelled:
+        return values
+
+    @property
+    def tvalues(self) -> Labelled:
+        """The estimates over their standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._labelled(np.divide(*self._tested()[:2]))
+
+    @property
+    def pvalues(self) -> Labelled:
+        """Two-sided p-values."""
+        lower, df = -np.abs(np.asarray(self.tvalues)), self._tested()[2]
+        return self._labelled(2 * (special.ndtr(lower) if df is None else special.stdtr(df, lower)))
+
+    def conf_int(self, alpha: float = 0.05) -> Labelled:
+        """The limits of 1 - `alpha` intervals, a row for each estimate."""
+        (estimates, errors, df), tail = self._tested(), number("alpha", alpha, 0, 1) / 2
+        half = -(special.ndtri(tail) if df is None else special.stdtrit(df, tail)) * errors
+        return self._labelled(np.column_stack([estimates - half, estimates + half]))
+
+    def _tidy(self, terms: Iterable[Hashable], alpha: float, dropped: Array | bool = False) -> pd.DataFrame:
+        limits = np.asarray(self.conf_int(alpha)).T
+        return tidy(terms, *self._tested()[:2], self.tvalues, self.pvalues, *limits, dropped=dropped)
 
 
 def term_tests(

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import IO, Self, TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,9 +20,10 @@ from penreg.fitting.protocol import DataModel, attached
 from penreg.fitting.values import FitValues, PathValues, path_values_of, uncertainty_of, values_of
 from penreg.inference.covariance import CovarianceSpec
 from penreg.io import archive
+from penreg.io.archive import File
 from penreg.io.format2 import Saved
 from penreg.outcomes.base import Outcome
-from penreg.report.estimates import Estimates, tidy
+from penreg.report.estimates import Estimates
 from penreg.results.bootstrap import Bootstrap, bootstrap_of
 from penreg.results.debiased import Debiased, debiased_of
 from penreg.results.hypotheses import Hypotheses
@@ -38,7 +38,6 @@ from penreg.results.prediction import (
     warn_of_unidentified,
     weights_to_predict,
 )
-from penreg.report.reportable import Reportable
 from penreg.results.stability import StabilitySelection, stability_of
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.tcs.coordinatewise import SWEEPS
@@ -53,7 +52,7 @@ KINDS: dict[type[Outcome], tuple[type[DataModel], type[PenalizedResults]]] = {}
 _CAVEAT = "Standard errors take the selection as given; debiased() allows for it."
 
 
-class PenalizedResults(Reportable, Hypotheses):
+class PenalizedResults(Hypotheses):
     """statsmodels' usual members, and `lam`, `edf`, `selected`, `params_standardized`, `penalty`,
     `method`, `converged`, `optimality`, `path` and `notes`. A dropped coefficient is 0, with `bse` NaN."""
 
@@ -314,8 +313,7 @@ class PenalizedResults(Reportable, Hypotheses):
         footer |= {} if values.penalty is None else {"Lambda": f"{values.lam:.3g}"}
         facts = [("Response", schema.response), *outcome.facts(), ("Observations", footer["Observations"])]
         facts += [("Rows dropped", f"{values.rows_dropped} with missing values")] * bool(values.rows_dropped)
-        numbers = values.params, self.bse, self.tvalues, self.pvalues, *np.asarray(self.conf_int(alpha)).T
-        frame = tidy(schema.names, *numbers, dropped=values.dropped)
+        frame = self._tidy(schema.names, alpha, values.dropped)
         return Estimates(
             frame, values.sd, outcome.title, "t" if self.use_t else "z", outcome.ratio, facts, footer,
             list(values.notes), _CAVEAT, self._exponentiates, schema.labelled,
@@ -360,7 +358,7 @@ class PenalizedResults(Reportable, Hypotheses):
         path = () if self.path is None else (self.path._values, self.path._table)
         return Saved(self._data, self._values, self._search, self._cov_spec, *path)
 
-    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write a file for `penreg.load`, atomically. `remove_data` leaves the rows out of the file only."""
         twin = copy.copy(self)
         if remove_data:
@@ -368,7 +366,7 @@ class PenalizedResults(Reportable, Hypotheses):
         archive.save(twin._saved(), fname)
 
     @classmethod
-    def load(cls, fname: str | os.PathLike[str] | IO[bytes] | bytes) -> PenalizedResults:
+    def load(cls, fname: File | bytes) -> PenalizedResults:
         """The same as `penreg.load`."""
         return load(fname)
 
@@ -409,7 +407,7 @@ def path_of(
     return Path(model, data, values, partial(results_of, kind), criteria, table)
 
 
-def load(fname: str | os.PathLike[str] | IO[bytes] | bytes) -> PenalizedResults:
+def load(fname: File | bytes) -> PenalizedResults:
     """Open a result that `save` wrote.
 
     Loading runs no code from the file. But the formula in it is code, which `predict` runs, and a penalty

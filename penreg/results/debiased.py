@@ -6,7 +6,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 from statsmodels.stats.contrast import WaldTestResults
 
 from penreg._messages import choose, number
@@ -17,12 +16,12 @@ from penreg.fitting.data import ModelData
 from penreg.fitting.values import FitValues
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.debias import debias
-from penreg.report.estimates import Estimates, tidy
+from penreg.report.estimates import Estimates
+from penreg.report.reportable import Tested, term_tests
 from penreg.results.neighbours import Names
-from penreg.report.reportable import Reportable, term_tests
 
 
-class Debiased(Reportable):
+class Debiased(Tested):
     """`params`, `bse`, `tvalues`, `pvalues` and `df` for the coefficients in `names`, dropped ones too."""
 
     def __init__(
@@ -54,28 +53,18 @@ class Debiased(Reportable):
         """The degrees of freedom of each coefficient's t distribution."""
         return self._fit.labelled(self._numbers[2])
 
-    @property
-    def tvalues(self) -> Labelled:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self._fit.labelled(self._numbers[0] / self._numbers[1])
+    def _tested(self) -> tuple[Array, Array, Array]:
+        return self._numbers[0], self._numbers[1], np.minimum(self._numbers[2], 1e12)
 
-    @property
-    def pvalues(self) -> Labelled:
-        return self._fit.labelled(
-            2 * special.stdtr(np.minimum(self._numbers[2], 1e12), -np.abs(np.asarray(self.tvalues)))
-        )
-
-    def conf_int(self, alpha: float = 0.05) -> Labelled:
-        estimates, errors, df = self._numbers
-        half = -special.stdtrit(np.minimum(df, 1e12), number("alpha", alpha, 0, 1) / 2) * errors
-        return self._fit.labelled(np.column_stack([estimates - half, estimates + half]))
+    def _labelled(self, values: Array) -> Labelled:
+        return self._fit.labelled(values)
 
     def adjusted_pvalues(self, method: str = "bh") -> Labelled:
         """Adjusted over the coefficients here, the intercept aside.
 
         "bh" (Benjamini and Hochberg) holds the false discovery rate; "holm", the chance of any false one.
         """
-        from statsmodels.stats.multitest import multipletests
+        from statsmodels.stats.multitest import multipletests  # slow to import
 
         name = {"bh": "fdr_bh", "holm": "holm"}[choose("method", method, ("bh", "holm"))]
         raw = np.asarray(self.pvalues)
@@ -96,9 +85,7 @@ class Debiased(Reportable):
         )
 
     def _estimates(self, alpha: float) -> Estimates:
-        frame = tidy(
-            self.names, self.params, self.bse, self.tvalues, self.pvalues, *np.asarray(self.conf_int(alpha)).T
-        )
+        frame = self._tidy(self.names, alpha)
         frame["adjusted_p_value"], frame["selected"] = (
             np.asarray(self.adjusted_pvalues()),
             ~self._fit.frame["dropped"],

@@ -7,20 +7,19 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 from patsy import DesignInfo, PatsyError
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from penreg._messages import listing, number, unknown, warn
+from penreg._messages import listing, unknown, warn
 from penreg._typing import Array, Labelled
 from penreg.fitting.data import ModelData
 from penreg.fitting.protocol import DataModel
 from penreg.fitting.values import FitValues
 from penreg.inference.covariance import wald_statistic
-from penreg.report.reportable import term_tests
+from penreg.report.reportable import Tested, term_tests
 
 
-class Hypotheses(LikelihoodModelResults):
+class Hypotheses(Tested, LikelihoodModelResults):
     """Works from the covariance of the selected coefficients alone, never from a (p, p) matrix."""
 
     model: DataModel
@@ -42,27 +41,8 @@ class Hypotheses(LikelihoodModelResults):
         errors[covariance.columns] = np.sqrt(np.maximum(covariance.variances(), 0.0))
         return self._labelled(errors)
 
-    @property
-    def tvalues(self) -> Labelled:
-        """The coefficients over their standard errors."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self._labelled(self._values.params / np.asarray(self.bse))
-
-    @property
-    def pvalues(self) -> Labelled:
-        """Two-sided p-values that take the selection as given."""
-        lower = -np.abs(np.asarray(self.tvalues))
-        return self._labelled(
-            2 * (special.stdtr(self.df_resid, lower) if self.use_t else special.ndtr(lower))
-        )
-
-    def conf_int(self, alpha: float = 0.05) -> Labelled:
-        """Intervals that take the selection as given; NaN for a dropped coefficient."""
-        tail, params = number("alpha", alpha, 0, 1) / 2, self._values.params
-        half = -(special.stdtrit(self.df_resid, tail) if self.use_t else special.ndtri(tail)) * np.asarray(
-            self.bse
-        )
-        return self._labelled(np.column_stack([params - half, params + half]))
+    def _tested(self) -> tuple[Array, Array, float | None]:
+        return self._values.params, np.asarray(self.bse), self.df_resid if self.use_t else None
 
     def cov_params(
         self,

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from penreg._messages import choose, flag, number
+from penreg._messages import choose, flag
 from penreg._typing import Array
 from penreg.design.penalty_spec import columns_named
 from penreg.fitting.data import ModelData
@@ -17,13 +16,13 @@ from penreg.fitting.values import FitValues
 from penreg.inference.covariance import Covariance
 from penreg.objective.matrix import Matrix
 from penreg.outcomes.robust_scale import weighted_quantile
-from penreg.report.estimates import Estimates, tidy
-from penreg.report.reportable import Reportable
+from penreg.report.estimates import Estimates
+from penreg.report.reportable import Tested
 
 _HEADERS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
-class Margins(Reportable):
+class Margins(Tested):
     """Marginal effects of the columns other than the intercept. They take the selection as given.
 
     Attributes
@@ -57,19 +56,8 @@ class Margins(Reportable):
         variances = np.maximum(self._covariance.of_rows(self._over_active()), 0.0)
         return np.where(self._fit.frame["dropped"], np.nan, np.sqrt(variances))
 
-    @property
-    def tvalues(self) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.margeff / self.margeff_se
-
-    @property
-    def pvalues(self) -> Array:
-        return 2 * special.ndtr(-np.abs(self.tvalues))
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """The limits of 1 - `alpha` intervals, a row for each effect."""
-        half = -special.ndtri(number("alpha", alpha, 0, 1) / 2) * self.margeff_se
-        return np.column_stack([self.margeff - half, self.margeff + half])
+    def _tested(self) -> tuple[Array, Array, None]:
+        return self.margeff, self.margeff_se, None
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their errors, tests and 1 - `alpha` intervals, under statsmodels' headers."""
@@ -78,9 +66,8 @@ class Margins(Reportable):
         return frame.set_axis([dict(self._fit.facts)["Effect"], *headers], axis=1)
 
     def _estimates(self, alpha: float) -> Estimates:
-        fit, numbers = self._fit.frame, (self.margeff, self.margeff_se, self.tvalues, self.pvalues)
         return replace(
-            self._fit, frame=tidy(fit["term"], *numbers, *self.conf_int(alpha).T, dropped=fit["dropped"])
+            self._fit, frame=self._tidy(self._fit.frame["term"], alpha, self._fit.frame["dropped"])
         )
 
     def __repr__(self) -> str:

@@ -105,12 +105,7 @@ class Path(Generic[R]):
         return self._results_of(self.model, self._data, LambdaSearch(solver.settings, lam), tuned, cov_spec)
 
     def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        standardized: bool = True,
-        labels: Labels = None,
-        max_names: int = 15,
+        self, ax: Axes | None = None, *, standardized: bool = True, labels: Labels = None, max_names: int = 15
     ) -> Axes:
         """The coefficients against lambda. The `max_names` largest are named; the chosen lambda is marked."""
         values, names = self._values, self._data.schema.names

@@ -29,13 +29,7 @@ class StabilitySelection:
         self.selected = list(frequency.index[frequency >= threshold])
         self.expected_false = size**2 / ((2 * threshold - 1) * len(frequency))
 
-    def summary(
-        self,
-        *,
-        labels: Labels = None,
-        digits: int = 2,
-        max_rows: int | None = MOST_ROWS,
-    ) -> Table:
+    def summary(self, *, labels: Labels = None, digits: int = 2, max_rows: int | None = MOST_ROWS) -> Table:
         ranked = self.frequency.sort_values(ascending=False, kind="stable")
         shares, names = ranked.to_numpy(), relabelled(ranked.index, labels)
         shown, notes = rows_to_show(

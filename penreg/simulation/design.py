@@ -17,7 +17,12 @@ from penreg.models.linear import PenalizedOLS
 from penreg.models.robust import PenalizedRLM
 from penreg.tuning.rules import Validation
 
-_MEANS: dict[str, Any] = {"linear": np.asarray, "robust": np.asarray, "binomial": expit, "poisson": np.exp}
+_MEANS: dict[str, Callable[[Array], Array]] = {
+    "linear": np.asarray,
+    "robust": np.asarray,
+    "binomial": expit,
+    "poisson": np.exp,
+}
 
 
 def correlated_normals(rng: np.random.Generator, n: int, p: int, rho: float) -> Array:
@@ -80,7 +85,7 @@ class Design:
             )
         mean = _MEANS[self.model](X @ beta)
         if self.model == "binomial":
-            y = rng.binomial(1, mean)
+            y: Array = rng.binomial(1, mean)
         elif self.model == "poisson":
             y = rng.poisson(mean)
         else:
@@ -98,7 +103,7 @@ class DataSet:
         self.y, self.X = design._rows(rng, self._coefs, design.n)
         self.beta = np.concatenate([[0.0] * design.intercept, self._coefs])
 
-    def model(self, columns: Any = None, **options: Any) -> Any:
+    def model(self, columns: Any = None, **options: Any) -> PenalizedOLS | PenalizedRLM | PenalizedGLM:
         """The design's kind of model for these data, or for some of their columns."""
         kind, X = self.design.model, self.X if columns is None else self.X[:, columns]
         options = {**self.design.options, **options}

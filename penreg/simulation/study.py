@@ -16,6 +16,8 @@ from penreg._typing import Array
 from penreg.simulation.design import DataSet, Design
 
 Methods = Mapping[str, Callable[[DataSet], Any]]
+_Z = 1.96  # of a 95% interval
+_MAD_ERROR = 1.167  # the scaled median absolute deviation of normal data has the variance 1.361 sd^2 / n
 
 
 def _robust_sd(values: Array) -> float:
@@ -25,8 +27,8 @@ def _robust_sd(values: Array) -> float:
 
 def _median_error(values: Array) -> float:
     """The standard error of a median, from the order statistics of its 95% interval."""
-    reach = min(0.5, 0.98 / np.sqrt(len(values)))
-    return float(np.diff(np.quantile(values, [0.5 - reach, 0.5 + reach]))[0] / 3.92)
+    reach = min(0.5, _Z / 2 / np.sqrt(len(values)))
+    return float(np.diff(np.quantile(values, [0.5 - reach, 0.5 + reach]))[0] / (2 * _Z))
 
 
 class Study:
@@ -59,10 +61,9 @@ class Study:
                 median, median_error = (
                     (np.median(errors), _median_error(errors)) if len(errors) else (np.nan, np.nan)
                 )
-                # The median absolute deviation of normal data has the variance 1.361 sd^2 / n.
                 rows[method, j + 1] = (
                     spread,
-                    1.167 * spread / np.sqrt(len(estimates)),
+                    _MAD_ERROR * spread / np.sqrt(len(estimates)),
                     median,
                     median_error,
                     _robust_sd(errors),

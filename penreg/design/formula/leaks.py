@@ -10,7 +10,7 @@ from penreg.design import columns
 from penreg.design.formula.terms import Expression
 from penreg.design.rows import Rows, parts_of
 
-_MOST_STATUS_CODES = 10
+_MOST_STATUS_CODES = 10  # a column with more values could match the status just by being so fine
 _LEAST_ROWS = 20  # in fewer, some column may well match the status by chance
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from penreg._messages import listing
-from penreg._typing import Array
+from penreg._typing import Array, Column, Frame
 from penreg.design import columns
 from penreg.design.design import Design, Schema, constant_column, fingerprint_of, require_finite, require_rows
 from penreg.design.formula.code import BUILT_IN
@@ -28,13 +28,13 @@ from penreg.design.rows import Rows, source_of
 @dataclass(frozen=True, eq=False)
 class FormulaSource:
     formula: str
-    data: Any
+    data: Frame
     environment: EvalEnvironment
     subset: Any = None
 
 
 def read_formula(
-    source: FormulaSource, row_arguments: dict[str, Any], missing: str, has_intercept: bool
+    source: FormulaSource, row_arguments: dict[str, Column], missing: str, has_intercept: bool
 ) -> Design:
     """`has_intercept=False` codes the factors as if there were one, and then leaves its column out."""
     frame = columns.as_frame(source.data).copy(deep=False)

@@ -66,7 +66,7 @@ class Recipe:
         return self.fill(numbers_of(frame, self.copied), evaluated)
 
 
-def as_slice(positions: Array) -> Any:
+def as_slice(positions: Array) -> slice | Array:
     """A slice where the positions are one run, since it is much the faster index."""
     run = len(positions) and positions[-1] - positions[0] == len(positions) - 1
     return slice(positions[0], positions[-1] + 1) if run else positions
