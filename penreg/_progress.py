@@ -74,12 +74,9 @@ def _run_task(function: Callable[[Task], Result], task: Task, batch: int) -> Res
 
 
 def parallel_map(
-    function: Callable[[Task], Result],
-    tasks: Sequence[Task],
-    n_jobs: int | None,
-    label: str,
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None, label: str,
     prefer: str = "processes",
-) -> list[Result]:
+) -> list[Result]:  # fmt: skip
     """`function` of every task, in order, on whichever joblib backend is active."""
     from joblib import Parallel, delayed
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from penreg.design.design import Observations
 from penreg.design.formula.factors import Factor
 from penreg.design.formula.recipe import Recipe
-from penreg.design.observations import Observations
 from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.fitting.data import ModelData
 from penreg.fitting.values import PathValues

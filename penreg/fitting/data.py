@@ -8,9 +8,8 @@ import numpy as np
 
 from penreg._messages import listing
 from penreg._typing import Array, Column, Frame
-from penreg.design.design import Schema, fingerprint_of
+from penreg.design.design import Observations, Schema, fingerprint_of
 from penreg.design.new_data import other_rows
-from penreg.design.observations import Observations
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.rows import Rows
 from penreg.inference.independence import Spread, spread_of_counts

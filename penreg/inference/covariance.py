@@ -7,7 +7,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.inference import estimable
-from penreg.losses.likelihood import Likelihood
+from penreg.losses.base import Likelihood
 from penreg.objective.base import Dependence, Objective, Point
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.solvers import linalg

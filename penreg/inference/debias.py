@@ -158,12 +158,9 @@ class Findings(NamedTuple):
 
 
 def debias(
-    sample: Sample,
-    terms: dict[Hashable, Array],
-    wanted: Array,
-    cov_spec: CovarianceSpec,
+    sample: Sample, terms: dict[Hashable, Array], wanted: Array, cov_spec: CovarianceSpec,
     remedies_separation: bool,
-) -> Findings:
+) -> Findings:  # fmt: skip
     """For the columns marked in `wanted`. Each of the `terms` is estimated and tested as a whole."""
     sample = sample.ungrouped()
     jeffreys: Jeffreys = "if separated" if remedies_separation else "never"

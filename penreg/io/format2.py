@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 from penreg._typing import Array
 from penreg._version import __version__
-from penreg.design.design import Schema
+from penreg.design.design import Observations, Schema
 from penreg.design.formula.factors import Factor
 from penreg.design.formula.recipe import Recipe
 from penreg.design.formula.transforms import Learned
-from penreg.design.observations import Observations
 from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.design.rows import Rows
 from penreg.fitting.data import ModelData

@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
-from penreg.losses.base import Curvature
-from penreg.losses.likelihood import Likelihood
+from penreg.losses.base import Curvature, Likelihood
 
 
 class Point(NamedTuple):

@@ -8,8 +8,7 @@ from scipy.special import expit
 from statsmodels.genmod.families import links
 
 from penreg._typing import Array
-from penreg.design.design import Design
-from penreg.design.observations import Observations, finite_numbers, row_numbers
+from penreg.design.design import Design, Observations, finite_numbers, row_numbers
 from penreg.losses.base import Loss
 from penreg.losses.squared import SquaredLoss
 from penreg.tuning.sample import Calibration, Sample

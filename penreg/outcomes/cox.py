@@ -8,9 +8,8 @@ import pandas as pd
 from penreg._messages import warn
 from penreg._typing import Array
 from penreg.design import columns
-from penreg.design.design import Design
+from penreg.design.design import Design, Observations, finite_numbers
 from penreg.design.labels import check_spelling
-from penreg.design.observations import Observations, finite_numbers
 from penreg.design.times import in_days, is_duration, with_exact_ties
 from penreg.inference.concordance import concordance
 from penreg.losses.cox import CoxLoss

@@ -8,9 +8,8 @@ from statsmodels.genmod.families import Binomial, Family, links
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import columns
-from penreg.design.design import Design
+from penreg.design.design import Design, Observations, finite_numbers, row_numbers
 from penreg.design.labels import check_spelling
-from penreg.design.observations import Observations, finite_numbers, row_numbers
 from penreg.losses import families
 from penreg.losses.base import NAMED, Loss
 from penreg.outcomes.base import Outcome

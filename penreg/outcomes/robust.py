@@ -5,7 +5,7 @@ from functools import partial
 
 from statsmodels.robust.norms import HuberT, RobustNorm
 
-from penreg.design.observations import Observations
+from penreg.design.design import Observations
 from penreg.losses.robust import RobustLoss, SmoothedL1
 from penreg.outcomes.base import Outcome
 from penreg.outcomes.robust_scale import calibrate

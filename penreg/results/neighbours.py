@@ -11,8 +11,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from penreg.report.estimates import Estimates
-from penreg.report.reportable import Reportable
-from penreg.report.summary import summary_table
+from penreg.report.reportable import Reportable, summary_table
 
 
 class Names(NamedTuple):

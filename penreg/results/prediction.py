@@ -9,8 +9,8 @@ from scipy import stats
 from penreg._messages import number, warn
 from penreg._typing import Array, Column, DesignMatrix, Frame
 from penreg.design.columns import as_numbers
+from penreg.design.design import Observations
 from penreg.design.new_data import new_rows, row_argument
-from penreg.design.observations import Observations
 from penreg.design.rows import Rows
 from penreg.fitting.data import ModelData
 from penreg.fitting.values import FitValues

@@ -9,8 +9,8 @@ import numpy as np
 from penreg._typing import Array
 from penreg.losses.augmented import JeffreysLoss
 from penreg.objective.base import Expansion, Objective, Point, Smooth
-from penreg.objective.blocks import Blocks
 from penreg.objective.matrix import Matrix
+from penreg.objective.penalty_term import Blocks
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.solvers import linalg
 from penreg.solvers.newton import newton

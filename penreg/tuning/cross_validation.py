@@ -7,7 +7,7 @@ import numpy as np
 
 from penreg._progress import parallel_map
 from penreg._typing import Array
-from penreg.design.observations import Observations
+from penreg.design.design import Observations
 from penreg.objective.base import Objective
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.choose import solver_for

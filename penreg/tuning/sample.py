@@ -13,8 +13,8 @@ from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
-from penreg.objective.blocks import Blocks
 from penreg.objective.matrix import Matrix
+from penreg.objective.penalty_term import Blocks
 from penreg.objective.rows import RowObjective
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions

@@ -48,12 +48,9 @@ class Reader:
             self._gaps[what] = gaps
 
     def evaluate(
-        self,
-        factors: list[tuple[Factor, Inputs]],
-        extras: dict[str, pd.Series],
-        numbers: Array,
+        self, factors: list[tuple[Factor, Inputs]], extras: dict[str, pd.Series], numbers: Array,
         names: list[Hashable],
-    ) -> tuple[list[Evaluated], Array]:
+    ) -> tuple[list[Evaluated], Array]:  # fmt: skip
         """Each factor's values on the complete rows, and the positions of those rows in `frame`.
 
         A lag must see the rows as they stand, so the factors are evaluated first and cut afterwards.

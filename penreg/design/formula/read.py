@@ -149,14 +149,9 @@ def _settle_levels(factor: Factor, evaluated: Evaluated, rows: Rows) -> list[str
 
 
 def _lay_out(
-    terms: list[Term],
-    copied: dict[Term, Hashable],
-    factors: dict[str, Factor],
-    values: dict[str, Evaluated],
-    response: list[Factor],
-    count: int,
-    has_intercept: bool,
-) -> Schema:
+    terms: list[Term], copied: dict[Term, Hashable], factors: dict[str, Factor], values: dict[str, Evaluated],
+    response: list[Factor], count: int, has_intercept: bool,
+) -> Schema:  # fmt: skip
     """Give every term its columns, in patsy's order: by their numeric factors, those with none first."""
     keys = {term: tuple([factor.name for factor in term]) for term in terms}
     coded = code_terms([keys[term] for term in terms if term not in copied], factors, values, count)

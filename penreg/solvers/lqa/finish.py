@@ -8,7 +8,7 @@ zero on its way, and admits one violator at a time.
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.blocks import Blocks
+from penreg.objective.penalty_term import Blocks
 from penreg.solvers.lqa.batch import Batch, multiply, solve_active
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
