@@ -28,19 +28,10 @@ __all__ = ["PenalizedClassifier", "PenalizedRegressor"]
 
 class _Estimator(BaseEstimator):
     def __init__(
-        self,
-        penalty: Any = "scad",
-        *,
-        lam: Any = "auto",
-        cv: Any = DEFAULT_FOLDS,
-        method: str = "auto",
-        fit_intercept: bool = True,
-        standardize: bool = True,
-        penalty_weights: Any = None,
-        penalty_groups: Any = None,
-        tol: float = DEFAULT_TOL,
-        n_jobs: int | None = None,
-    ) -> None:
+        self, penalty: Any = "scad", *, lam: Any = "auto", cv: Any = DEFAULT_FOLDS, method: str = "auto",
+        fit_intercept: bool = True, standardize: bool = True, penalty_weights: Any = None,
+        penalty_groups: Any = None, tol: float = DEFAULT_TOL, n_jobs: int | None = None,
+    ) -> None:  # fmt: skip
         self.penalty, self.lam, self.method, self.fit_intercept = penalty, lam, method, fit_intercept
         self.standardize, self.penalty_weights, self.penalty_groups = (
             standardize,
@@ -64,13 +55,9 @@ class _Estimator(BaseEstimator):
         return pd.DataFrame(exog, columns=intercept + names) if names else exog
 
     def _fit(
-        self,
-        kind: Callable[..., PenalizedOLS | PenalizedGLM],
-        X: Any,
-        y: Array,
-        sample_weight: Any,
+        self, kind: Callable[..., PenalizedOLS | PenalizedGLM], X: Any, y: Array, sample_weight: Any,
         **family: str,
-    ) -> Array:
+    ) -> Array:  # fmt: skip
         weights: dict[str, Array] = {}
         if sample_weight is not None:
             given = _check_sample_weight(sample_weight, X, ensure_non_negative=True)

@@ -20,14 +20,9 @@ class CoxLoss(Loss):
     _row_arrays = (*Loss._row_arrays, "status", "strata", "entry")
 
     def __init__(
-        self,
-        time: Array,
-        status: Array,
-        strata: Array | None,
-        entry: Array | None,
-        ties: str,
+        self, time: Array, status: Array, strata: Array | None, entry: Array | None, ties: str,
         **rows: Array | None,
-    ) -> None:
+    ) -> None:  # fmt: skip
         self.status, self.strata, self.entry, self.ties = status, strata, entry, ties
         super().__init__(time, **rows)
 

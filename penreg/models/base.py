@@ -94,14 +94,9 @@ class PenalizedModel(DataModel, Generic[R]):
 
     @classmethod
     def from_formula(
-        cls,
-        formula: str,
-        data: Frame,
-        subset: ArrayLike | None = None,
-        *,
-        eval_env: Namespace = 0,
+        cls, formula: str, data: Frame, subset: ArrayLike | None = None, *, eval_env: Namespace = 0,
         **arguments: Any,
-    ) -> Self:
+    ) -> Self:  # fmt: skip
         """The model of a patsy formula, in which `.` stands for every column not otherwise used.
 
         `subset` picks rows by a mask or by index labels. Other names in the formula are looked up in the
@@ -142,12 +137,9 @@ class PenalizedModel(DataModel, Generic[R]):
 
     @lists_its_arguments()
     def fit_path(
-        self,
-        lams: ArrayLike | None = None,
-        method: str = "auto",
-        maxiter: int | None = None,
+        self, lams: ArrayLike | None = None, method: str = "auto", maxiter: int | None = None,
         tol: float = DEFAULT_TOL,
-    ) -> Path[R]:
+    ) -> Path[R]:  # fmt: skip
         """The fits at every lambda of a grid, with none chosen."""
         data = self._data
         if len(data.penalty._candidates()) > 1:
@@ -174,12 +166,9 @@ class PenalizedModel(DataModel, Generic[R]):
         return self._fit_subset("best_subset", criterion, cov_type, cov_kwds)
 
     def fit_stepwise(
-        self,
-        direction: str = "backward",
-        criterion: str = "bic",
-        cov_type: str = "sandwich",
+        self, direction: str = "backward", criterion: str = "bic", cov_type: str = "sandwich",
         cov_kwds: Mapping[str, Any] | None = None,
-    ) -> R:
+    ) -> R:  # fmt: skip
         """The unpenalized fit at which "backward", "forward" or "both" selection stops."""
         direction = choose("direction", direction, ("backward", "forward", "both"))
         return self._fit_subset(direction, criterion, cov_type, cov_kwds)

@@ -7,16 +7,6 @@ from penreg.penalties.piecewise import MCP, SCAD, ClippedL1, ElasticNet, Hard, L
 from penreg.penalties.tcs import TCS
 
 __all__ = [
-    "MCP",
-    "SCAD",
-    "TCS",
-    "AdaptiveLasso",
-    "ClippedL1",
-    "ElasticNet",
-    "Garrote",
-    "Hard",
-    "Lasso",
-    "Lq",
-    "Penalty",
-    "Ridge",
-]
+    "MCP", "SCAD", "TCS", "AdaptiveLasso", "ClippedL1", "ElasticNet", "Garrote", "Hard", "Lasso", "Lq",
+    "Penalty", "Ridge",
+]  # fmt: skip

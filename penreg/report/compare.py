@@ -88,17 +88,10 @@ def _cell(row: dict[str, Any], digits: int, exponentiate: bool, stars: bool) -> 
 
 
 def compare(
-    fits: Mapping[Any, Reportable | Results] | Sequence[Reportable | Results],
-    *,
-    test: Frame = None,
-    exponentiate: bool = False,
-    standardized: bool = False,
-    stars: bool = False,
-    labels: Labels = None,
-    digits: int = 2,
-    max_rows: int | None = numbers.MOST_ROWS,
-    title: str = "",
-) -> Table:
+    fits: Mapping[Any, Reportable | Results] | Sequence[Reportable | Results], *, test: Frame = None,
+    exponentiate: bool = False, standardized: bool = False, stars: bool = False, labels: Labels = None,
+    digits: int = 2, max_rows: int | None = numbers.MOST_ROWS, title: str = "",
+) -> Table:  # fmt: skip
     """A column for each fit, with "estimate (standard error)" in each cell.
 
     `fits` maps names to results of penreg (debiased ones too) or of statsmodels. `test` adds the mean

@@ -50,14 +50,9 @@ def _spread_apart(heights: Array, gap: float) -> Array:
 
 
 def coefficient_path(
-    ax: Axes | None,
-    lams: Array,
-    coefs: Array,
-    names: Sequence[str],
-    chosen: float | None,
-    label: str,
+    ax: Axes | None, lams: Array, coefs: Array, names: Sequence[str], chosen: float | None, label: str,
     most_names: int,
-) -> Axes:
+) -> Axes:  # fmt: skip
     ax = axes(ax)
     ax.axhline(0, **_GUIDE)
     nearest = -1 if chosen is None else np.abs(lams - chosen).argmin()
@@ -103,14 +98,9 @@ def _term_axis(ax: Axes | None, names: Sequence[str]) -> Axes:
 
 
 def forest(
-    ax: Axes | None,
-    estimates: Estimates,
-    alpha: float,
-    exponentiate: bool,
-    standardized: bool,
-    labels: Labels,
-    most: int,
-) -> Axes:
+    ax: Axes | None, estimates: Estimates, alpha: float, exponentiate: bool, standardized: bool,
+    labels: Labels, most: int,
+) -> Axes:  # fmt: skip
     scaled = estimates.standardized()
     frame = scaled.frame if standardized else estimates.frame[~np.isnan(estimates.sd)]
     if len(frame) > most:

@@ -29,15 +29,9 @@ _EXTRA_COLUMNS = {"adjusted_p_value": "adj. p", "frequency": "selected"}
 
 
 def summary_table(
-    estimates: Estimates,
-    alpha: float,
-    exponentiate: bool,
-    standardized: bool,
-    labels: Labels,
-    digits: int,
-    max_rows: int | None,
-    title: str | None,
-) -> Table:
+    estimates: Estimates, alpha: float, exponentiate: bool, standardized: bool, labels: Labels, digits: int,
+    max_rows: int | None, title: str | None,
+) -> Table:  # fmt: skip
     digits, everything = whole_number("digits", digits, 0), estimates.frame["term"]
     if standardized:
         estimates = estimates.standardized()
@@ -98,16 +92,9 @@ class Reportable:
         return self.summary().as_text()
 
     def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        exponentiate: bool | None = None,
-        standardized: bool = False,
-        labels: Labels = None,
-        digits: int = 3,
-        max_rows: int | None = MOST_ROWS,
-        title: str | None = None,
-    ) -> Table:
+        self, alpha: float = 0.05, *, exponentiate: bool | None = None, standardized: bool = False,
+        labels: Labels = None, digits: int = 3, max_rows: int | None = MOST_ROWS, title: str | None = None,
+    ) -> Table:  # fmt: skip
         """The table of estimates, with 1 - alpha intervals.
 
         exponentiate : add odds, rate or hazard ratios, and give the intervals for them. On for Cox models.
@@ -120,15 +107,9 @@ class Reportable:
         return summary_table(estimates, alpha, exponentiate, standardized, labels, digits, max_rows, title)
 
     def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        alpha: float = 0.05,
-        exponentiate: bool | None = None,
-        standardized: bool = False,
-        labels: Labels = None,
-        max_rows: int = MOST_ROWS,
-    ) -> Axes:
+        self, ax: Axes | None = None, *, alpha: float = 0.05, exponentiate: bool | None = None,
+        standardized: bool = False, labels: Labels = None, max_rows: int = MOST_ROWS,
+    ) -> Axes:  # fmt: skip
         """A forest plot of the estimates and their intervals, without the intercept."""
         estimates = self._estimates(number("alpha", alpha, 0, 1))
         exponentiate = estimates.exponentiate if exponentiate is None else exponentiate

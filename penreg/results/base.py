@@ -111,13 +111,9 @@ class PenalizedResults(Hypotheses):
     # Prediction.
 
     def predict(
-        self,
-        exog: Frame = None,
-        transform: bool = True,
-        offset: Column = None,
-        exposure: Column = None,
+        self, exog: Frame = None, transform: bool = True, offset: Column = None, exposure: Column = None,
         which: str = "mean",
-    ) -> Labelled:
+    ) -> Labelled:  # fmt: skip
         """The mean (for Cox, the hazard ratio), or with which="linear" the linear predictor.
 
         A data frame's columns are matched by name, and a row with a missing value gives NaN. An offset or

@@ -94,13 +94,9 @@ class Debiased(Tested):
 
 
 def debiased_of(
-    data: ModelData,
-    values: FitValues,
-    fit: Estimates,
-    cov_spec: CovarianceSpec,
-    remedies_separation: bool,
+    data: ModelData, values: FitValues, fit: Estimates, cov_spec: CovarianceSpec, remedies_separation: bool,
     terms: object,
-) -> Debiased:
+) -> Debiased:  # fmt: skip
     wanted = np.full(len(data.schema.names), terms is None)
     for columns in [] if terms is None else columns_named(data.schema, terms, "terms"):
         wanted[columns] = True

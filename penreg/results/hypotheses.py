@@ -45,13 +45,9 @@ class Hypotheses(Tested, LikelihoodModelResults):
         return self._values.params, np.asarray(self.bse), self.df_resid if self.use_t else None
 
     def cov_params(
-        self,
-        r_matrix: ArrayLike | None = None,
-        column: int | list[int] | Array | None = None,
-        scale: None = None,
-        cov_p: Array | None = None,
-        other: ArrayLike | None = None,
-    ) -> Labelled:
+        self, r_matrix: ArrayLike | None = None, column: int | list[int] | Array | None = None,
+        scale: None = None, cov_p: Array | None = None, other: ArrayLike | None = None,
+    ) -> Labelled:  # fmt: skip
         """The covariance, with zeros in the rows and columns of dropped coefficients."""
         if scale is not None:
             raise ValueError(

@@ -44,13 +44,9 @@ class Influence:
     """
 
     def __init__(
-        self,
-        data: ModelData,
-        fit: FitValues,
-        settings: SolverSettings | None,
-        resid_deviance: Array | None,
+        self, data: ModelData, fit: FitValues, settings: SolverSettings | None, resid_deviance: Array | None,
         observed: bool,
-    ) -> None:
+    ) -> None:  # fmt: skip
         sample, self._names, self._labels = data.sample, data.schema.names, data.rows.labels
         loss, back, self._selected = sample.loss, sample.standardized.to_original, fit.covariance.columns
         self._rows, self._count = sample.rows, len(data.observations.y)

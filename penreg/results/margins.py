@@ -112,15 +112,9 @@ def _with_derivatives(data: ModelData, in_logs: bool) -> Callable[[Array], tuple
 
 
 def margins_of(
-    data: ModelData,
-    values: FitValues,
-    fit: Estimates,
-    at: str,
-    method: str,
-    atexog: Mapping[Hashable, float] | None,
-    dummy: bool,
-    count: bool,
-) -> Margins:
+    data: ModelData, values: FitValues, fit: Estimates, at: str, method: str,
+    atexog: Mapping[Hashable, float] | None, dummy: bool, count: bool,
+) -> Margins:  # fmt: skip
     active = values.covariance.columns
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, _HEADERS)

@@ -27,12 +27,9 @@ def _corrected(hessian: Array, secants: Iterable[tuple[Array, Array]]) -> Array:
 
 
 def newton(
-    objective: Objective,
-    start: Array,
-    ridge: Array | float = 0.0,
-    precision: float = 1e-20,
+    objective: Objective, start: Array, ridge: Array | float = 0.0, precision: float = 1e-20,
     maxiter: int = 200,
-) -> Point:
+) -> Point:  # fmt: skip
     """Minimize loss + sum(ridge * b^2) / 2 until a step gains less than `precision` of the loss."""
     point, likelihood = objective.point(start), objective.likelihood
     typical, last_gain = abs(point.value), np.inf

@@ -133,15 +133,9 @@ class _Search:
 
 
 def _newton_steps(
-    blocks: Blocks,
-    hessians: Array,
-    damping: Array,
-    bends: Array,
-    turning: Array | None,
-    direction: Array,
-    right: Array,
-    moving: Array,
-) -> tuple[Array, Array]:
+    blocks: Blocks, hessians: Array, damping: Array, bends: Array, turning: Array | None, direction: Array,
+    right: Array, moving: Array,
+) -> tuple[Array, Array]:  # fmt: skip
     """The steps, and whether each used all the concavity; less is used to keep clear of a saddle."""
     steps, exact = np.zeros_like(right), np.ones(len(right), dtype=bool)
     fits: Array | slice = slice(None)
