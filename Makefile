@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint bench coverage realdata papers papers-quick
+.PHONY: demo test lint outputs bench coverage realdata papers papers-quick
 
 $(VENV)/base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -30,6 +30,9 @@ lint: $(VENV)/with-lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+outputs: $(VENV)/base
+	$(RUN) -m benchmarks.outputs
 
 bench: $(VENV)/with-bench $(VENV)-adelie/base
 	Rscript -e 'library(glmnet)' >/dev/null 2>&1 \

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 import penreg
-from benchmarks import coverage, real_data, speed
+from benchmarks import coverage, outputs, real_data, speed
 from benchmarks.papers.__main__ import main as papers
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +29,30 @@ def test_the_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     for example in examples(page):
         exec(example, namespace)
     assert "penreg" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_output_shown_is_what_the_example_prints(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    found = list(outputs.outputs(text))
+    assert len(found) == text.count("```text"), "an output block must come right after its example"
+    for example, printed in found:
+        assert outputs.masked(example["shown"]) == outputs.masked(printed), "run `make outputs`"
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/index.md"])
+def test_a_first_page_shows_output_and_the_plot_that_it_saves(name):
+    text = (ROOT / name).read_text(encoding="utf-8")
+    assert "```text" in text and 'savefig("path.png"' in text and "figures/path.png)" in text
+
+
+def test_stale_output_is_rewritten_but_rounding_error_is_left(tmp_path):
+    page, example = tmp_path / "page.md", "```python\nprint({!r})\n```\n\n```text\n{}\n```\n"
+    noise = example.format("optimality 3e-15", "optimality 0e+00")
+    page.write_text(example.format("0.552", "0.551") + noise + example.format("1e-05", "2e-05"))
+    outputs.rewrite(page)
+    assert page.read_text() == example.format("0.552", "0.552") + noise + example.format("1e-05", "1e-05")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
