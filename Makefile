@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint outputs bench coverage realdata papers papers-quick
+.PHONY: demo test lint docs outputs bench coverage realdata papers papers-quick
 
 $(VENV)/base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -30,6 +30,12 @@ lint: $(VENV)/with-lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+# From scratch each time, because Sphinx does not repeat the warnings of a page that has not changed.
+docs: $(VENV)/with-docs
+	rm -rf build/docs
+	$(RUN) -m sphinx -W --keep-going --quiet docs build/docs
+	@echo "Open build/docs/index.html"
 
 outputs: $(VENV)/base
 	$(RUN) -m benchmarks.outputs
