@@ -11,18 +11,18 @@ sys.path.insert(0, str(Path(__file__).parent / "extensions"))
 public_modules = ["penreg", "penreg.datasets", "penreg.theory", "penreg.simulation", "penreg.sklearn"]
 # and for each class that a fit returns, which no `__all__` lists.
 returned_classes = [
-    "penreg.models.results.PenalizedResults",
-    "penreg.models.linear.PenalizedOLSResults",
-    "penreg.models.glm.PenalizedGLMResults",
-    "penreg.models.robust.PenalizedRLMResults",
-    "penreg.models.cox.PenalizedCoxResults",
-    "penreg.models.path.Path",
-    "penreg.models.prediction.Prediction",
-    "penreg.models.debiased.Debiased",
-    "penreg.models.resampled.Bootstrap",
-    "penreg.models.stability.StabilitySelection",
-    "penreg.models.margins.Margins",
-    "penreg.models.influence.Influence",
+    "penreg.results.base.PenalizedResults",
+    "penreg.results.linear.PenalizedOLSResults",
+    "penreg.results.glm.PenalizedGLMResults",
+    "penreg.results.linear.PenalizedRLMResults",
+    "penreg.results.cox.PenalizedCoxResults",
+    "penreg.results.path.Path",
+    "penreg.results.prediction.Prediction",
+    "penreg.results.debiased.Debiased",
+    "penreg.results.bootstrap.Bootstrap",
+    "penreg.results.stability.StabilitySelection",
+    "penreg.results.margins.Margins",
+    "penreg.results.influence.Influence",
     "penreg.report.table.Table",
 ]
 
