@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
 import penreg
@@ -15,6 +16,11 @@ KINDS = ["ols", "logit", "poisson", "rlm", "cox"]
 METHODS = ["lqa", "cd", "onestep"]
 COLUMNS = list("abcde")
 QUIET = "ignore::penreg.PenregWarning"
+Notice = penreg.PenregWarning
+
+every_kind = pytest.mark.parametrize("kind", KINDS)
+every_method = pytest.mark.parametrize("method", METHODS)
+both_solvers = pytest.mark.parametrize("method", ["lqa", "cd"])
 
 
 def frame(kind="ols", n=100, seed=0):

@@ -3,7 +3,9 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
-from support import frame
+from support import (
+    frame,
+)
 
 import penreg
 
@@ -141,3 +143,24 @@ def test_bad_arrays():
         penreg.PenalizedOLS(y, X[:, 0], var_weights=-np.ones(100))
     with pytest.raises(ValueError, match="'Unnamed: 0'"):
         penreg.ols("y ~ .", frame().rename(columns={"e": "Unnamed: 0"}))
+
+
+NAMES = ["my col", "alk.phos", "MDVP:Fo(Hz)", "class", "体重", "1/0 + open('x')", "<b>&_%$|*", "=1+1", "C"]
+
+
+def test_any_name_works_and_prints_as_written():
+    data = pd.DataFrame(np.random.default_rng(0).standard_normal((100, 9)), columns=NAMES).assign(
+        y=frame()["y"]
+    )
+    data["class"] = list("uv") * 50
+    fit = penreg.ols("y ~ .", data).fit(0)
+    assert list(fit.params.index) == ["Intercept", "class[T.v]", *(name for name in NAMES if name != "class")]
+    assert_allclose(fit.predict(data), fit.fittedvalues)
+    assert len(penreg.ols("y ~ (. - Q('my col')) ** 2", data).exog_names) == 1 + 8 + 28
+    table = fit.summary()
+    assert all(name in str(table) for name in NAMES)
+    assert (
+        "&lt;b&gt;&amp;_%$|*" in table.as_html()
+        and r"\textless{}b\textgreater{}\&\_\%\$\textbar{}" in table.as_latex()
+    )
+    assert r"&lt;b&gt;&amp;\_%\$\|\*" in table.as_markdown() and "\n'=1+1," in table.as_csv()

@@ -2,7 +2,11 @@
 
 import numpy as np
 import pytest
-from support import frame
+from support import (
+    Notice,
+    frame,
+    model,
+)
 
 import penreg
 
@@ -68,3 +72,27 @@ def test_the_column_behind_a_weight_or_offset():
     with pytest.warns(penreg.PenregWarning, match="makes 'w' a predictor, although the offset"):
         penreg.ols("y ~ .", data, offset=np.log(data["w"])).fit()
     assert penreg.ols("y ~ . + w", data, var_weights=1 / data["w"]).fit().notes == ()
+
+
+@pytest.mark.parametrize("odd", ["1,5", "12 kg", "n/a", " 3"])
+@pytest.mark.parametrize("levels", [3, 100])
+def test_numbers_read_as_text(odd, levels):
+    data = frame().assign(size=[odd, *(str(k % levels) for k in range(99))])
+    with pytest.raises(ValueError, match=rf"'size'.*'{odd}'.*C\(\) forces a factor"):
+        model("ols", data)
+    assert len(model("ols", data, "y ~ . + C(size)").exog_names) == 5 + data["size"].nunique()
+
+
+def test_identifiers_and_stray_spaces_are_not_silent_factors():
+    with pytest.raises(ValueError, match=r"'id' looks like an identifier.*C\(\) forces"):
+        model("ols", frame().assign(id=[f"p{k}" for k in range(100)]))
+    with pytest.raises(ValueError, match="both 'u' and 'u '"):
+        model("ols", frame().assign(g=["u"] * 60 + ["u "] * 5 + ["v"] * 35))
+
+
+@pytest.mark.parametrize("typo", ["Low", "low.", "\uff4c\uff4f\uff57", "<b>low</b>", "low\tmore", "?", "-"])
+def test_a_mistyped_label_is_not_a_silent_level(typo):
+    data = frame().assign(g=[typo, *["low", "high", "high"] * 33])
+    with pytest.warns(Notice, match="In column 'g'"):
+        model("ols", data).fit()
+    assert model("ols", data, "y ~ . + C(g)").fit("bic").notes == ()

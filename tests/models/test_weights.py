@@ -7,7 +7,13 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from support import KINDS, frame, model
+from support import (
+    KINDS,
+    every_kind,
+    every_method,
+    frame,
+    model,
+)
 
 import penreg
 
@@ -127,3 +133,37 @@ def test_prediction_intervals_use_the_weights():
         assert_allclose(fit.get_prediction(data[:5], weights=weights).summary_frame(), theirs[:5])
     with pytest.warns(penreg.PenregWarning, match="weight 1. Pass weights="):
         fit.get_prediction(data[:5]).summary_frame()
+
+
+@every_kind
+@every_method
+@pytest.mark.parametrize("cov_type", ["sandwich", "nonrobust", "HC1", "cluster"])
+def test_frequency_weights_are_repeated_rows(kind, method, cov_type):
+    data = frame(kind).assign(times=np.random.default_rng(1).integers(0, 4, 100), g=np.arange(100) // 4)
+    fits = [
+        model(kind, rows, "y ~ . - times - g", **weights).fit(
+            method=method, cov_type=cov_type, cov_kwds={"groups": "g"} if cov_type == "cluster" else None
+        )
+        for rows, weights in (
+            (data, {"freq_weights": "times"}),
+            (data.loc[data.index.repeat(data["times"])], {}),
+        )
+    ]
+    for read in (
+        lambda fit: fit.path.table.drop(columns="optimality").reset_index(),
+        lambda fit: [*fit.params, *fit.bse, fit.llf, fit.bic, fit.nobs],
+        lambda fit: fit.debiased().conf_int(),
+    ):
+        assert_allclose(*map(read, fits), rtol=1e-4, atol=1e-7)
+
+
+def test_grouped_and_expanded_binomial_data_agree():
+    data = frame("poisson").assign(no=2)
+    rows = pd.concat(
+        [data.loc[data.index.repeat(data[count])].assign(y=y) for count, y in (("y", 1), ("no", 0))]
+    )
+    assert_allclose(
+        penreg.logit("y + no ~ .", data).fit(0.02).params,
+        penreg.logit("y ~ . - no", rows).fit(0.02).params,
+        atol=1e-7,
+    )
