@@ -1,8 +1,11 @@
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
-from support import frame, model
+from support import ROOT, frame, model
 
 
 def test_summary_col():
@@ -61,3 +64,16 @@ def test_marginaleffects_with_a_level_that_no_row_has():
     assert avg_slopes(ModelStatsmodels(fit), variables="g")["estimate"][0] == pytest.approx(
         fit.params["g[T.v]"]
     )
+
+
+@pytest.mark.parametrize(
+    "imports", ["stargazer.stargazer, penreg", "penreg, stargazer.stargazer", "penreg, stargazer.translators"]
+)
+def test_stargazer_may_be_imported_before_or_after(imports):
+    script = f"""import {imports}
+fit = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+assert not any("__class__" in vars(kind) for x in (fit, fit.debiased()) for kind in type(x).__mro__[:-1])
+print(stargazer.stargazer.Stargazer([fit]).render_latex())"""
+    lines = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).splitlines()
+    rows = {line.split("&")[0].strip(): line for line in lines}
+    assert "***" in rows["lcavol"] and "*" not in rows["gleason"]
