@@ -88,3 +88,20 @@ def test_a_users_penalty_works_with_lqa():
     assert_allclose(MyMCP().threshold(Z, 1.3), penreg.MCP().threshold(Z, 1.3), atol=1e-9)
     with pytest.raises(ValueError, match="no coordinate descent"):
         mine.fit(method="cd")
+
+
+def test_a_users_penalty_may_use_any_private_name_for_its_own_state():
+    class Weighted(penreg.Penalty):
+        def __init__(self):
+            self._name, self._weights, self._exponent, self._table, self._selects = "mine", 2.0, 1, None, 0
+
+        def value(self, theta, lam):
+            return self._weights * lam * np.abs(theta)
+
+        def derivative(self, theta, lam):
+            return np.full(np.shape(theta), self._weights * lam)
+
+    mine, lasso = (penreg.ols("y ~ .", frame(), penalty=each) for each in (Weighted(), "lasso"))
+    assert_allclose(mine.fit(0.1).params, lasso.fit(0.2).params, atol=1e-8)
+    with pytest.raises(ValueError, match="Unknown penalty 'mine'"):
+        penreg.ols("y ~ .", frame(), penalty="mine")
