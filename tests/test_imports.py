@@ -7,8 +7,8 @@ from support import ROOT
 
 # Each may import those before it. CONTRIBUTING.md says what they hold.
 LAYERS = [
-    "_version", "_typing", "_messages", "_progress", "datasets", "penalties", "losses", "design", "report",
-    "objective", "solvers", "tuning", "inference", "outcomes", "fitting", "io", "results",
+    "_version", "_typing", "_docstrings", "_messages", "_progress", "datasets", "penalties", "losses",
+    "design", "report", "objective", "solvers", "tuning", "inference", "outcomes", "fitting", "io", "results",
     "_released_pickles", "models", "theory", "simulation", "sklearn",
 ]  # fmt: skip
 FILES = {
