@@ -1,4 +1,42 @@
-"""Penalized regression with inference: from a formula to a table fit for a paper."""
+"""Penalized regression with inference: from a formula to a table fit for a paper.
+
+A penalty shrinks the coefficients of a regression and sets some of them to exactly 0, so
+one fit both selects the variables and estimates their effects. An analysis has three steps.
+
+1. Build a model from a formula and a data frame with `ols`, `logit`, `poisson`, `glm`,
+   `rlm` or `cox`. From arrays, use `PenalizedOLS`, `PenalizedGLM`, `PenalizedRLM` or
+   `PenalizedCox`. The penalty is `SCAD` unless you name another, such as "lasso" or "mcp".
+2. Call its ``fit`` method, which chooses lambda, the strength of the penalty.
+3. Read the results with ``summary()``. For intervals and p-values that allow for the
+   selection, call ``debiased()``.
+
+``help(penreg.ols)`` lists a model's options, ``help(model.fit)`` the ways to choose lambda,
+and ``help(res)`` what the results offer.
+
+See Also
+--------
+compare : Several fits side by side.
+load : Read a saved fit.
+datasets : Real data to try.
+theory : The risks and properties of penalties.
+simulation : Monte Carlo studies.
+penreg.sklearn : Estimators for scikit-learn.
+
+Examples
+--------
+>>> import penreg
+>>> data = penreg.datasets.load("prostate")
+>>> res = penreg.ols("lpsa ~ .", data).fit("bic")
+>>> res.selected
+['lcavol', 'lweight', 'lbph', 'svi']
+>>> res.predict(data.head(3)).round(2).tolist()
+[0.83, 0.84, 0.83]
+
+The terms that are significant at a false discovery rate of 10%, allowing for the selection:
+
+>>> res.debiased().select(0.1)
+['lcavol', 'svi']
+"""
 
 from penreg import datasets, simulation, theory
 from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning

@@ -19,15 +19,28 @@ R = TypeVar("R")
 
 
 class PenregWarning(UserWarning):
-    """Something about the data or the fit that its reader should know."""
+    """A warning about the data or the fit.
+
+    Every warning from penreg is of this class, so one filter covers them all. The warnings of
+    a fit are also kept in its results' ``notes``, and printed under the summary.
+    """
 
 
 class ConvergenceWarning(PenregWarning, sm_exceptions.ConvergenceWarning):
-    """A fit stopped before it was stationary."""
+    """A warning that a fit stopped before it reached a minimum.
+
+    The results' ``optimality`` says how far off it is, and a larger ``maxiter`` may help. This
+    is a subclass of `PenregWarning`, and of statsmodels' warning of the same name.
+    """
 
 
 class SeparationWarning(PenregWarning, sm_exceptions.PerfectSeparationWarning):
-    """Some coefficients have no finite estimate."""
+    """A warning that some columns predict part of the outcome perfectly.
+
+    Their coefficients then have no finite maximum likelihood estimate. The default ``fit()``
+    adds Jeffreys' term to get a finite one; see the model's argument ``firth``. This is a
+    subclass of `PenregWarning`, and of statsmodels' ``PerfectSeparationWarning``.
+    """
 
 
 _silenced: ContextVar[bool] = ContextVar("silenced", default=False)

@@ -66,7 +66,7 @@ class DataModel(LikelihoodModel):
 
     @property
     def penalty(self) -> Penalty:
-        """The penalty."""
+        """The model's `penreg.Penalty`. Assign a name or an object to change it for later fits."""
         return self._data.penalty
 
     @penalty.setter
@@ -86,44 +86,81 @@ class DataModel(LikelihoodModel):
         )
 
     def loglike(self, params: ArrayLike) -> float:
-        """The log-likelihood, without the penalty.
+        """Evaluate the log-likelihood, without the penalty.
 
-        It is the partial one in a Cox model, and minus the sum of rho(r / s) in a robust one. As in
-        statsmodels, an unknown dispersion is estimated at `params`; a GLM's `score` and `hessian` hold it
-        there.
+        In a Cox model it is the partial log-likelihood, and in a robust model minus the sum of
+        ``rho(r / s)``. An unknown dispersion is estimated at `params`, as in statsmodels.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+            A coefficient for each column, on the data's own scale.
+
+        Returns
+        -------
+        float
+            The log-likelihood of the model's rows.
         """
         return self._data.log_likelihood(self._checked(params))
 
     def score(self, params: ArrayLike) -> Array:
-        """The gradient of `loglike`."""
+        """Evaluate the gradient of `loglike`.
+
+        A GLM's unknown dispersion is held fixed at its estimate for `params`.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+            A coefficient for each column, on the data's own scale.
+
+        Returns
+        -------
+        ndarray of shape (p,)
+            The gradient, without the penalty.
+        """
         sample, params = self._data.sample, self._checked(params)
         return sample.X.T @ sample.loss.evaluate(sample.X @ params)[1] * self._to_log_likelihood(params)
 
     def hessian(self, params: ArrayLike) -> Array:
-        """The second derivative of `loglike`."""
+        """Evaluate the matrix of second derivatives of `loglike`.
+
+        A GLM's unknown dispersion is held fixed at its estimate for `params`.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+            A coefficient for each column, on the data's own scale.
+
+        Returns
+        -------
+        ndarray of shape (p, p)
+            The Hessian, without the penalty.
+        """
         params = self._checked(params)
         return self._data.sample.unscaled.hessian(params, "true") * self._to_log_likelihood(params)
 
     def predict(
         self, params: ArrayLike, exog: Frame = None, offset: ArrayLike | None = None, which: str = "mean"
     ) -> Array:
-        """Predict with any coefficients. The results' `predict` is the one for everyday use.
+        """Predict with any coefficients. The results' ``predict`` is the one for everyday use.
 
         Parameters
         ----------
-        params : array_like
+        params : array_like of shape (p,)
             A coefficient for each column. A Series with the model's names is matched by them.
         exog : array_like or data frame, optional
-            A design matrix, or data for the formula; a frame's columns are matched by name. The default
-            is the model's own rows.
+            A design matrix, or data for the formula. A frame's columns are matched by name. The
+            default is the model's own rows, with their own offset.
         offset : array_like, optional
-            Added to the linear predictor of the rows in `exog`.
-        which : {"mean", "linear"}
-            The mean, or the linear predictor.
+            Added to the linear predictor of the rows in `exog`. They need it if the model has an
+            offset or an exposure; include the log of the exposure.
+        which : {"mean", "linear"}, default "mean"
+            The mean (in a Cox model, the hazard ratio), or the linear predictor.
 
         Returns
         -------
         ndarray
+            A prediction for each row.
         """
         data, names = self._data, self._data.schema.names
         if isinstance(params, pd.Series) and len(params) == len(names) and set(params.index) == set(names):

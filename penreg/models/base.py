@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 
+from penreg._docstrings import filled
 from penreg._messages import choose, flag, lists_its_arguments
 from penreg._released_pickles import released_data
 from penreg._typing import Column, Frame
@@ -36,16 +37,7 @@ PerColumn: TypeAlias = Mapping[Hashable, Any] | ArrayLike | None
 
 
 class PenalizedModel(DataModel, Generic[R]):
-    """Minimizes the mean loss plus the penalty on the standardized coefficients.
-
-    penalty : a name such as "scad" or "lasso", or a penalty object.
-    unpenalized : terms or columns kept in the model unshrunk. The intercept always is.
-    penalty_weights : a dict by name, or a sequence; coefficient j is penalized at w_j * lam.
-    penalty_groups : "terms" keeps or drops each formula term whole; or one label for each column.
-    standardize : whether the penalty sees the columns scaled to variance 1.
-    freq_weights, var_weights, offset : an array, a Series (matched by index) or a column name.
-    missing : "drop" (the default for formulas) or "raise" (the default for arrays).
-    """
+    """Minimizes the mean loss plus the penalty on the standardized coefficients."""
 
     _outcome_class: ClassVar[type[Outcome]]
     _results_class: type[R]
@@ -93,14 +85,26 @@ class PenalizedModel(DataModel, Generic[R]):
             self.__dict__.update(state)
 
     @classmethod
+    @filled
     def from_formula(
         cls, formula: str, data: Frame, subset: ArrayLike | None = None, *, eval_env: Namespace = 0,
         **arguments: Any,
     ) -> Self:  # fmt: skip
-        """The model of a patsy formula, in which `.` stands for every column not otherwise used.
+        """Build the model from a formula and a data frame.
 
-        `subset` picks rows by a mask or by index labels. Other names in the formula are looked up in the
-        caller's namespace, or `eval_env` frames above it, or in `eval_env` if that is a dict.
+        The functions `penreg.ols`, `penreg.glm`, `penreg.rlm` and `penreg.cox` do the same.
+
+        Parameters
+        ----------
+        $formula_and_data
+        $subset_and_eval_env
+        **arguments
+            Any arguments of the class other than ``endog`` and ``exog``, such as ``penalty``.
+
+        Returns
+        -------
+        model
+            A model of this class, not yet fitted.
         """
         if isinstance(eval_env, Mapping):
             eval_env = EvalEnvironment([eval_env])
@@ -111,22 +115,59 @@ class PenalizedModel(DataModel, Generic[R]):
     @lists_its_arguments(
         firth="firth is an argument of the model: penreg.logit(formula, data, firth=True).fit()."
     )
+    @filled
     def fit(
         self, lam: Lam = "auto", lams: ArrayLike | None = None, method: str = "auto",
         cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None, maxiter: int | None = None,
         tol: float = DEFAULT_TOL, n_jobs: int | None = None,
     ) -> R:  # fmt: skip
-        """Choose lambda, and fit.
+        """Choose lambda, and estimate the coefficients and their standard errors.
 
-        lam : a number (0 is the ordinary fit); "gcv", "aic", "bic", "ebic" or "cv"; or a CV, Validation or
-            PriorRule object. "auto" is GCV. It is CV where p >= n, and where a binary or survival outcome has
-            too few events for GCV; and it adds Jeffreys' term if the chosen fit has no finite estimate.
-        lams : the grid to search, in place of the default.
-        method : "lqa", "cd" or "onestep". "auto" is LQA where p <= n/2 and p <= 200, else "cd".
-        cov_type : "sandwich", "nonrobust", "HC1", "HC3", "cluster" or "HAC", with options in `cov_kwds`.
-        maxiter : the most steps at one lambda. With LQA, k up to 20 gives the k-step estimator.
-        tol : the `optimality` at which a fit counts as converged.
-        n_jobs : how many cross-validation folds run at once.
+        A larger lambda shrinks more and selects fewer terms. Below, n is the number of observations
+        and p the number of columns.
+
+        Parameters
+        ----------
+        lam : float, str, CV, Validation or PriorRule, default "auto"
+            Lambda, or the rule that chooses it.
+
+            - A number is lambda itself, and 0 gives the ordinary fit with no penalty.
+            - "gcv" (generalized cross-validation), "aic", "bic" and "ebic" (extended BIC)
+              minimize that criterion. GCV often keeps noise columns. To find the terms that
+              matter, use "bic", or "ebic" with many columns.
+            - "cv" is five-fold cross-validation, and `penreg.CV` sets other folds.
+            - `penreg.Validation` uses other rows, and `penreg.PriorRule` a formula.
+            - "auto" is GCV. Cross-validation takes its place where p >= n, for coordinate-wise
+              TCS, and where a binary or survival outcome has too few events; in that last case
+              SCAD and MCP are also mixed with a ridge. If the chosen fit has no finite estimate,
+              "auto" adds Jeffreys' term (see the model's ``firth``).
+        $lams_and_method
+        $covariance
+        $maxiter_and_tol
+        n_jobs : int, optional
+            How many cross-validation folds are fitted at once; -1 uses every core. It does not
+            change the result.
+
+        Returns
+        -------
+        PenalizedResults
+            The results, of the subclass for this kind of model. Start with their ``summary()``.
+
+        See Also
+        --------
+        fit_path : The fits at every lambda, with none chosen.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> model = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate"))
+        >>> model.fit().selected
+        ['lcavol', 'lweight', 'age', 'lbph', 'svi', 'pgg45']
+        >>> res = model.fit("bic", cov_type="HC3")
+        >>> print(res.selected, f"{res.lam:.3f}")
+        ['lcavol', 'lweight', 'lbph', 'svi'] 0.068
+        >>> model.fit(lam=0.3).selected
+        ['lcavol']
         """
         data = self._data
         data.own_rows()
@@ -136,11 +177,42 @@ class PenalizedModel(DataModel, Generic[R]):
         return results_of(self._results_class, self, data, search, tuned, cov_spec, method != "auto")
 
     @lists_its_arguments()
+    @filled
     def fit_path(
         self, lams: ArrayLike | None = None, method: str = "auto", maxiter: int | None = None,
         tol: float = DEFAULT_TOL,
     ) -> Path[R]:  # fmt: skip
-        """The fits at every lambda of a grid, with none chosen."""
+        """Fit the model at every lambda of a grid, and choose none.
+
+        The path stops early if the fit is about to reproduce the data. Each parameter of the
+        penalty must have a single value.
+
+        Parameters
+        ----------
+        $lams_and_method
+        $maxiter_and_tol
+
+        Returns
+        -------
+        Path
+            The coefficients and criteria at each lambda. Its ``at`` method gives full results.
+
+        See Also
+        --------
+        fit : Choose lambda. Its results keep the path that was searched.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> model = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate"), penalty="lasso")
+        >>> path = model.fit_path(lams=[0.5, 0.2, 0.05])
+        >>> print(path.params[["lcavol", "lweight", "svi"]].round(2))
+              lcavol  lweight   svi
+        lam
+        0.50    0.29     0.00  0.00
+        0.20    0.47     0.17  0.35
+        0.05    0.52     0.36  0.58
+        """
         data = self._data
         if len(data.penalty._candidates()) > 1:
             raise ValueError(
@@ -159,16 +231,75 @@ class PenalizedModel(DataModel, Generic[R]):
         search = SubsetSearch(kind, choose("criterion", criterion, INFORMATION_CRITERIA))
         return results_of(self._results_class, self, data, search, search.run(data.fitted_sample), cov_spec)
 
+    @filled
     def fit_best_subset(
         self, criterion: str = "bic", cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None
     ) -> R:
-        """The unpenalized fit of the subset with the lowest "aic", "bic" or "ebic", by branch and bound."""
+        """Find the subset of columns with the lowest criterion, and fit it with no penalty.
+
+        The search is exact, by branch and bound, and each further column can double its time. It
+        takes up to 40 candidates in a linear model of full rank, and 25 otherwise. The
+        ``unpenalized`` terms are always kept, and each of the ``penalty_groups`` is one candidate.
+
+        Parameters
+        ----------
+        $criterion
+        $covariance
+
+        Returns
+        -------
+        PenalizedResults
+            The results, with 0 for the coefficients outside the subset. Their standard errors take
+            the selection as given.
+
+        See Also
+        --------
+        fit_stepwise : A quicker search, which may miss the best subset.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> model = penreg.ols("y ~ .", penreg.datasets.load("diabetes"))
+        >>> model.fit_best_subset("bic").selected
+        ['sex', 'bmi', 'bp', 's3', 's5']
+        """
         return self._fit_subset("best_subset", criterion, cov_type, cov_kwds)
 
+    @filled
     def fit_stepwise(
         self, direction: str = "backward", criterion: str = "bic", cov_type: str = "sandwich",
         cov_kwds: Mapping[str, Any] | None = None,
     ) -> R:  # fmt: skip
-        """The unpenalized fit at which "backward", "forward" or "both" selection stops."""
+        """Select columns one step at a time, and fit them with no penalty.
+
+        Each step makes the one change that lowers the criterion most, until none does. The
+        ``unpenalized`` terms are always kept, and each of the ``penalty_groups`` moves as a whole.
+
+        Parameters
+        ----------
+        direction : {"backward", "forward", "both"}, default "backward"
+            "backward" drops columns from the full model, and "forward" adds them to the empty one.
+            "both" may drop or add at each step. It starts from the full model, or from the empty
+            one if there are too few rows for that.
+        $criterion
+        $covariance
+
+        Returns
+        -------
+        PenalizedResults
+            The results, with 0 for the coefficients that were left out. Their standard errors take
+            the selection as given.
+
+        See Also
+        --------
+        fit_best_subset : An exact search.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> model = penreg.ols("y ~ .", penreg.datasets.load("diabetes"))
+        >>> model.fit_stepwise("forward", "aic").selected
+        ['sex', 'bmi', 'bp', 's1', 's2', 's5']
+        """
         direction = choose("direction", direction, ("backward", "forward", "both"))
         return self._fit_subset(direction, criterion, cov_type, cov_kwds)

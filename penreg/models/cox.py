@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
+from penreg._docstrings import filled
 from penreg._messages import choose, flag, lists_its_arguments
 from penreg._typing import Column, Frame
 from penreg.models.base import PenalizedModel, PerColumn, Terms
@@ -12,16 +13,50 @@ from penreg.penalties import Penalty
 from penreg.results.cox import PenalizedCoxResults
 
 
+@filled
 class PenalizedCox(PenalizedModel[PenalizedCoxResults]):
-    """The penalized Cox model; `endog` is the time, and there is no intercept.
+    """A penalized Cox model of survival times, built from arrays.
 
-    status : 1 or True for an event, 0 or False for a censored time. By default every time is an event.
-    strata : a label for each row, or a list of columns; every stratum has its own baseline hazard.
-    entry : the time after which a row is at risk, for delayed entry.
-    ties : "efron" or "breslow".
-    firth : True adds Jeffreys' term to every fit, so that a finite estimate exists. By default only `fit()`
-        adds it, and only where the likelihood is monotone. False never does.
+    A subject with the columns x has the hazard ``h0(t) * exp(x'b)``. The baseline hazard h0
+    takes the place of an intercept. The `fit` method chooses lambda and minimizes::
 
+        -log(partial likelihood) / n + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    `fit_path` gives the fits at every lambda. `fit_best_subset` and `fit_stepwise` select
+    without a penalty.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The time of each row's event or censoring, 0 or more. Durations are counted in days.
+    exog : array_like, data frame or sparse matrix
+        The design matrix, of shape (n, p), with no constant column. Results are pandas objects
+        if the input has labels, and arrays otherwise.
+    $cox_options
+    $firth
+    $model_options
+
+    Attributes
+    ----------
+    $model_attributes
+
+    See Also
+    --------
+    cox : The same model from a formula.
+
+    Examples
+    --------
+    In these data the status 2 means death.
+
+    >>> import penreg
+    >>> pbc = penreg.datasets.load("pbc")
+    >>> exog = pbc[["age", "edema", "bili", "albumin", "trt"]]
+    >>> model = penreg.PenalizedCox(pbc["time"], exog, pbc["status"] == 2, missing="drop")
+    >>> model.fit("bic").selected
+    ['age', 'edema', 'bili', 'albumin']
     """
 
     _outcome_class, _results_class = CoxOutcome, PenalizedCoxResults

@@ -5,6 +5,7 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families import Family, links
 
+from penreg._docstrings import filled
 from penreg._messages import flag, lists_its_arguments
 from penreg._typing import Column, Frame
 from penreg.losses.families import as_family
@@ -14,16 +15,48 @@ from penreg.penalties import Penalty
 from penreg.results.glm import PenalizedGLMResults
 
 
+@filled
 class PenalizedGLM(PenalizedModel[PenalizedGLMResults]):
-    """A penalized generalized linear model, with half the unit deviance as its loss.
+    """A penalized generalized linear model, built from arrays.
 
-    family : "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
-        "tweedie", or a statsmodels family with its link.
-    exposure : its log is added to the linear predictor; for the log link.
-    firth : True adds Jeffreys' term to every fit, so that a finite estimate exists; for binomial, Poisson
-        and negative binomial models. By default only `fit()` adds it, and only under separation. False
-        never does.
+    The model holds the data and the penalty. Its `fit` method chooses lambda and minimizes::
 
+        deviance / (2 n) + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    `fit_path` gives the fits at every lambda. `fit_best_subset` and `fit_stepwise` select
+    without a penalty.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,) or (n, 2)
+        The response. For the binomial family it may be 0/1, booleans, proportions, two labels
+        (the second in order is the event), or two columns of successes and failures.
+    $exog
+    $family
+    $exposure
+    $firth
+    $model_options
+
+    Attributes
+    ----------
+    family : statsmodels family
+        The family, with its link.
+    $model_attributes
+
+    See Also
+    --------
+    glm, logit, poisson : The same model from a formula.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> births = penreg.datasets.load("birthwt")
+    >>> exog = births[["age", "lwt", "smoke", "ht", "ui", "ftv"]].assign(const=1.0)
+    >>> penreg.PenalizedGLM(births["low"], exog, "binomial").fit("aic").selected
+    ['lwt', 'smoke', 'ht', 'ui']
     """
 
     _outcome_class, _results_class = GLMOutcome, PenalizedGLMResults

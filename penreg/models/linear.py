@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._typing import Array, Column, Frame
 from penreg.models.base import PenalizedModel, PerColumn, Terms
@@ -13,8 +14,44 @@ from penreg.penalties import Penalty
 from penreg.results.linear import PenalizedOLSResults
 
 
+@filled
 class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
-    """Penalized least squares, with the loss r^2 / 2."""
+    """A penalized linear model, built from arrays.
+
+    The model holds the data and the penalty. Its `fit` method chooses lambda and minimizes::
+
+        mean((y - X b)^2) / 2 + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    `fit_path` gives the fits at every lambda. `fit_best_subset` and `fit_stepwise` select
+    without a penalty.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The response.
+    $exog
+    $model_options
+
+    Attributes
+    ----------
+    $model_attributes
+
+    See Also
+    --------
+    ols : The same model from a formula.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> data = penreg.datasets.load("prostate")
+    >>> exog = data.drop(columns="lpsa").assign(const=1.0)
+    >>> res = penreg.PenalizedOLS(data["lpsa"], exog, penalty="mcp").fit("bic")
+    >>> res.selected
+    ['lcavol', 'lweight', 'svi']
+    """
 
     _outcome_class, _results_class = LinearOutcome, PenalizedOLSResults
 
@@ -32,6 +69,19 @@ class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
         )  # fmt: skip
 
     def hessian(self, params: ArrayLike) -> Array:
-        """The second derivative of `loglike`; the last term comes from profiling."""
+        """Evaluate the matrix of second derivatives of `loglike`.
+
+        The error variance in `loglike` is estimated at `params`, and the derivatives allow for that.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+            A coefficient for each column, on the data's own scale.
+
+        Returns
+        -------
+        ndarray of shape (p, p)
+            The Hessian, without the penalty.
+        """
         score = self.score(params)
         return super().hessian(params) + 2 * np.outer(score, score) / self._data.sample.loss.nobs

@@ -7,6 +7,7 @@ import copy
 from numpy.typing import ArrayLike
 from statsmodels.robust.norms import RobustNorm
 
+from penreg._docstrings import filled
 from penreg._messages import choose, lists_its_arguments, number
 from penreg._typing import Column, Frame
 from penreg.models.base import PenalizedModel, PerColumn, Terms
@@ -15,12 +16,46 @@ from penreg.penalties import Penalty
 from penreg.results.linear import PenalizedRLMResults
 
 
+@filled
 class PenalizedRLM(PenalizedModel[PenalizedRLMResults]):
-    """Penalized robust regression, with the loss s^2 * rho(r / s).
+    """A penalized robust regression, built from arrays.
 
-    M : "huber", "lad" (Fan and Li's smoothed L1 loss) or a statsmodels norm.
-    scale : s. By default, the median absolute residual of a Huber fit over 0.6745.
+    The loss rho grows more slowly than a square, so outliers in the response move the fit
+    less. It gives no protection against outliers in the columns. With the residuals r and a
+    fixed scale s, the `fit` method chooses lambda and minimizes::
 
+        mean(s^2 * rho(r / s)) + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    `fit_path` gives the fits at every lambda. `fit_best_subset` and `fit_stepwise` select
+    without a penalty.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The response.
+    $exog
+    $robust_options
+    $model_options
+
+    Attributes
+    ----------
+    $model_attributes
+
+    See Also
+    --------
+    rlm : The same model from a formula.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> data = penreg.datasets.load("stackloss")
+    >>> exog = data.drop(columns="stack_loss").assign(const=1.0)
+    >>> res = penreg.PenalizedRLM(data["stack_loss"], exog).fit("bic")
+    >>> res.params.round(2).to_dict()
+    {'air_flow': 0.79, 'water_temp': 0.91, 'acid_conc': 0.0, 'const': -49.65}
     """
 
     _outcome_class, _results_class = RobustOutcome, PenalizedRLMResults

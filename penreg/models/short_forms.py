@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod.families import Family
 from statsmodels.robust.norms import RobustNorm
 
+from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._typing import Column, Frame
 from penreg.models.base import Namespace, PenalizedModel, PerColumn, Terms
@@ -29,6 +30,7 @@ def _from_caller(kind: type[Model], eval_env: Namespace, **arguments: Any) -> Mo
 
 
 @lists_its_arguments()
+@filled
 def ols(
     formula: str, data: Frame, *,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
@@ -36,11 +38,50 @@ def ols(
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0,
 ) -> PenalizedOLS:  # fmt: skip
-    """Penalized least squares."""
+    """Build a penalized linear model from a formula.
+
+    The model holds the data and the penalty. Its ``fit`` method chooses lambda and minimizes::
+
+        mean((y - X b)^2) / 2 + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $model_options
+    $subset_and_eval_env
+
+    Returns
+    -------
+    PenalizedOLS
+        The model, not yet fitted. Call `PenalizedOLS.fit` next.
+
+    See Also
+    --------
+    PenalizedOLS : The same model from arrays.
+    rlm : A linear model that resists outliers in the response.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> data = penreg.datasets.load("prostate")
+    >>> res = penreg.ols("lpsa ~ .", data).fit("bic")
+    >>> res.selected
+    ['lcavol', 'lweight', 'lbph', 'svi']
+
+    The lasso, with ``age`` kept in the model whatever the data say:
+
+    >>> model = penreg.ols("lpsa ~ .", data, penalty="lasso", unpenalized=["age"])
+    >>> model.fit(lam=0.2).selected
+    ['lcavol', 'lweight', 'age', 'svi']
+    """
     return _from_caller(PenalizedOLS, **locals())
 
 
 @lists_its_arguments()
+@filled
 def glm(
     formula: str, data: Frame, family: str | Family = "gaussian", *, exposure: Column = None,
     firth: bool | None = None,
@@ -49,11 +90,50 @@ def glm(
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0,
 ) -> PenalizedGLM:  # fmt: skip
-    """A penalized generalized linear model."""
+    """Build a penalized generalized linear model from a formula.
+
+    The model holds the data and the penalty. Its ``fit`` method chooses lambda and minimizes::
+
+        deviance / (2 n) + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $family
+    $exposure
+    $firth
+    $model_options
+    $subset_and_eval_env
+
+    Returns
+    -------
+    PenalizedGLM
+        The model, not yet fitted. Call `PenalizedGLM.fit` next.
+
+    See Also
+    --------
+    logit, poisson : Short forms for the two commonest families.
+    PenalizedGLM : The same model from arrays.
+
+    Examples
+    --------
+    A Gamma model with the log link:
+
+    >>> import penreg
+    >>> from statsmodels.genmod.families import Gamma, links
+    >>> ozone = penreg.datasets.load("ozone")
+    >>> res = penreg.glm("ozone ~ .", ozone, Gamma(links.Log())).fit("bic")
+    >>> res.params.round(3).to_dict()
+    {'Intercept': 0.451, 'radiation': 0.002, 'temperature': 0.043, 'wind': -0.066}
+    """
     return _from_caller(PenalizedGLM, **locals())
 
 
 @lists_its_arguments(family=_FIXED, exposure="exposure applies only to the log link; use offset= instead.")
+@filled
 def logit(
     formula: str, data: Frame, *, firth: bool | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
@@ -61,11 +141,46 @@ def logit(
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0,
 ) -> PenalizedGLM:  # fmt: skip
-    """Penalized logistic regression."""
+    """Build a penalized logistic regression from a formula.
+
+    This is `glm` with the binomial family and the logit link. The response may be 0/1,
+    booleans, proportions, or two labels, of which the second in order is the event. Write
+    grouped counts as ``"successes + failures ~ ..."``.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $firth
+    $model_options
+    $subset_and_eval_env
+
+    Returns
+    -------
+    PenalizedGLM
+        The model, not yet fitted. Call `PenalizedGLM.fit` next.
+
+    See Also
+    --------
+    glm : Other families and links, such as the probit.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> births = penreg.datasets.load("birthwt")
+    >>> res = penreg.logit("low ~ age + lwt + smoke + ht + ui + ftv", births).fit("aic")
+    >>> res.selected
+    ['lwt', 'smoke', 'ht', 'ui']
+
+    The probabilities of a low birth weight for the first three mothers:
+
+    >>> res.predict(births.head(3)).round(2).tolist()
+    [0.21, 0.14, 0.42]
+    """
     return _from_caller(PenalizedGLM, **locals(), family="binomial")
 
 
 @lists_its_arguments(family=_FIXED)
+@filled
 def poisson(
     formula: str, data: Frame, *, exposure: Column = None, firth: bool | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
@@ -73,11 +188,43 @@ def poisson(
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0,
 ) -> PenalizedGLM:  # fmt: skip
-    """Penalized Poisson regression."""
+    """Build a penalized Poisson regression from a formula.
+
+    This is `glm` with the Poisson family and the log link. The response is a count, and
+    ``exp(coefficient)`` is a rate ratio.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $exposure
+    $firth
+    $model_options
+    $subset_and_eval_env
+
+    Returns
+    -------
+    PenalizedGLM
+        The model, not yet fitted. Call `PenalizedGLM.fit` next.
+
+    See Also
+    --------
+    glm : Other families, such as the negative binomial for overdispersed counts.
+
+    Examples
+    --------
+    The number of visits to a physician early in pregnancy:
+
+    >>> import penreg
+    >>> births = penreg.datasets.load("birthwt")
+    >>> res = penreg.poisson("ftv ~ age + lwt + smoke + ht + ui", births).fit("bic")
+    >>> res.selected
+    ['age', 'lwt']
+    """
     return _from_caller(PenalizedGLM, **locals(), family="poisson")
 
 
 @lists_its_arguments()
+@filled
 def rlm(
     formula: str, data: Frame, *, M: str | RobustNorm = "huber", scale: float | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
@@ -85,11 +232,49 @@ def rlm(
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0,
 ) -> PenalizedRLM:  # fmt: skip
-    """Penalized robust regression."""
+    """Build a penalized robust regression from a formula.
+
+    The loss rho grows more slowly than a square, so outliers in the response move the fit
+    less. With the residuals r and a fixed scale s, the model's ``fit`` method minimizes::
+
+        mean(s^2 * rho(r / s)) + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $robust_options
+    $model_options
+    $subset_and_eval_env
+
+    Returns
+    -------
+    PenalizedRLM
+        The model, not yet fitted. Call `PenalizedRLM.fit` next.
+
+    See Also
+    --------
+    PenalizedRLM : The same model from arrays.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> res = penreg.rlm("stack_loss ~ .", penreg.datasets.load("stackloss")).fit("bic")
+    >>> res.selected
+    ['air_flow', 'water_temp']
+
+    The outliers are the rows that get the least weight:
+
+    >>> res.weights.nsmallest(2).round(2).to_dict()
+    {20: 0.36, 3: 0.5}
+    """
     return _from_caller(PenalizedRLM, **locals())
 
 
 @lists_its_arguments()
+@filled
 def cox(
     formula: str, data: Frame, status: Column = None, *, strata: Column = None, entry: Column = None,
     ties: str = "efron", firth: bool | None = None,
@@ -98,5 +283,44 @@ def cox(
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0,
 ) -> PenalizedCox:  # fmt: skip
-    """The penalized Cox model of "time ~ ..."."""
+    """Build a penalized Cox model from a formula, with the time as its response.
+
+    A subject with the columns x has the hazard ``h0(t) * exp(x'b)``. The baseline hazard h0
+    takes the place of an intercept. The model's ``fit`` method chooses lambda and minimizes::
+
+        -log(partial likelihood) / n + sum_j p(|b_j|; lam)
+
+    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
+    default the penalty acts on the coefficients of standardized columns.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $cox_options
+    $firth
+    $model_options
+    $subset_and_eval_env
+
+    Returns
+    -------
+    PenalizedCox
+        The model, not yet fitted. Call `PenalizedCox.fit` next.
+
+    See Also
+    --------
+    PenalizedCox : The same model from arrays.
+
+    Examples
+    --------
+    In these data the status 2 means death.
+
+    >>> import penreg
+    >>> pbc = penreg.datasets.load("pbc")
+    >>> formula = "time ~ age + sex + edema + np.log(bili) + np.log(albumin)"
+    >>> res = penreg.cox(formula, pbc, status=pbc["status"] == 2).fit("bic")
+    >>> res.selected
+    ['age', 'edema', 'np.log(bili)', 'np.log(albumin)']
+    >>> print(f"{res.concordance:.2f}")
+    0.83
+    """
     return _from_caller(PenalizedCox, **locals())

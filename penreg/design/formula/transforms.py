@@ -25,7 +25,33 @@ class Learned:
 
 
 def poly(x: Any, degree: int = 1, raw: bool = False) -> Array:
-    """R's poly(): orthonormal polynomials of degree 1 to `degree`, or with `raw` the plain powers."""
+    """Make the columns of a polynomial, inside a formula.
+
+    Write it as in ``"y ~ poly(x, 2)"``; it needs no import. Like R's function of this name, it
+    gives columns that have length 1 and are orthogonal to each other and to the intercept. The
+    formula remembers the basis, so new rows are predicted with the same polynomials.
+
+    Parameters
+    ----------
+    x : array_like of shape (n,)
+        One column of numbers.
+    degree : int, default 1
+        The highest power. Unless `raw` is True, it must be less than the number of distinct
+        values of `x`.
+    raw : bool, default False
+        Whether to give the plain powers of `x` instead.
+
+    Returns
+    -------
+    ndarray of shape (n, degree)
+        A column for each degree from 1 up.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> penreg.ols("ozone ~ poly(wind, 2)", penreg.datasets.load("ozone")).exog_names
+    ['Intercept', 'poly(wind, 2)[0]', 'poly(wind, 2)[1]']
+    """
     return apply(learn(poly, [x, degree, raw], {}, len(x)), [x, degree, raw], {})
 
 
