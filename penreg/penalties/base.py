@@ -52,10 +52,36 @@ class Needs:
 
 
 class Penalty(ABC):
-    """A penalty p(|theta|; lam).
+    """The base class of penalties. Subclass it to define your own.
 
-    A subclass defines `value` and `derivative` for an array `theta` and one number `lam`.
-    It can then be fitted by LQA.
+    A penalty is a function ``p(t; lam)`` of a coefficient's absolute value t. Its derivative
+    ``p'(t; lam)`` says how hard it pulls that coefficient towards 0. If the derivative is
+    positive at t = 0, small coefficients become exactly 0, and so the penalty selects variables.
+
+    A subclass defines `value` and `derivative`, for an array ``theta`` and one number ``lam``.
+    It inherits `threshold`, and any model can then fit it by local quadratic approximation
+    (LQA). To save such a fit, define the class in a module that can be imported.
+
+    See Also
+    --------
+    SCAD, MCP, Lasso, Ridge, ElasticNet : The commonest of the built-in penalties.
+    penreg.theory.check_penalty : Test a penalty for Fan and Li's three properties.
+
+    Examples
+    --------
+    The penalty ``lam * log(1 + t)`` pulls less hard as a coefficient grows:
+
+    >>> import numpy as np
+    >>> import penreg
+    >>> class Log(penreg.Penalty):
+    ...     def value(self, theta, lam):
+    ...         return lam * np.log1p(np.abs(theta))
+    ...
+    ...     def derivative(self, theta, lam):
+    ...         return lam / (1 + np.abs(theta))
+    >>> data = penreg.datasets.load("prostate")
+    >>> penreg.ols("lpsa ~ .", data, penalty=Log()).fit("bic").selected
+    ['lcavol', 'lweight', 'svi']
     """
 
     _name: ClassVar[str]
@@ -68,14 +94,58 @@ class Penalty(ABC):
 
     @abstractmethod
     def value(self, theta: ArrayLike, lam: Lam) -> Array:
-        """p(|theta|; lam)."""
+        """Evaluate the penalty, ``p(|theta|; lam)``.
+
+        Parameters
+        ----------
+        theta : float or array_like
+            Coefficients, of either sign.
+        lam : float
+            Lambda, 0 or more.
+
+        Returns
+        -------
+        float or ndarray
+            The penalty of each coefficient, in the shape of `theta`.
+        """
 
     @abstractmethod
     def derivative(self, theta: ArrayLike, lam: Lam) -> Array:
-        """p'(|theta|; lam), the derivative in the size of theta; from the right at 0."""
+        """Evaluate ``p'(|theta|; lam)``, the pull of the penalty towards 0.
+
+        The derivative is taken in the absolute value of `theta`, and from the right at 0.
+
+        Parameters
+        ----------
+        theta : float or array_like
+            Coefficients, of either sign.
+        lam : float
+            Lambda, 0 or more.
+
+        Returns
+        -------
+        float or ndarray
+            The derivative at each coefficient, in the shape of `theta`.
+        """
 
     def threshold(self, z: ArrayLike, lam: Lam) -> Array:
-        """The theta that minimizes (z - theta)^2 / 2 + p(|theta|; lam)."""
+        """Apply the thresholding rule, which turns an unpenalized estimate into a penalized one.
+
+        The rule gives the theta that minimizes ``(z - theta)^2 / 2 + p(|theta|; lam)``. That is the
+        penalized least squares estimate where the columns are uncorrelated and have variance 1.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Unpenalized estimates.
+        lam : float
+            Lambda, 0 or more.
+
+        Returns
+        -------
+        float or ndarray
+            The penalized estimates, in the shape of `z`.
+        """
         size = sizes(z)[..., None]
         low, high = np.zeros_like(size), size
         # Each pass keeps the two cells around the best of 200: a global search, then a zoom.

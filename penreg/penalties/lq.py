@@ -19,7 +19,36 @@ def _checked_q(value: Any) -> float:
 
 
 class Lq(Penalty):
-    """p(t) = lam * t^q, for 0 < q <= 2. It selects variables where q <= 1."""
+    """The Lq, or bridge, penalty.
+
+    For a coefficient of absolute value t::
+
+        p(t) = lam * t^q
+
+    It selects variables where q <= 1, and ``fit`` then gives the one-step estimator by default;
+    pass ``method="lqa"`` to iterate to a stationary point. Where q < 1 the penalty is not
+    convex, and its derivative at 0 is infinite. Coordinate descent cannot fit it.
+
+    Parameters
+    ----------
+    q : float or sequence of float
+        The exponent, above 0 and at most 2. Given several values, ``fit`` chooses among them
+        along with lambda.
+
+    See Also
+    --------
+    PriorRule : A formula for lambda that was made for this penalty.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> penreg.Lq(0.5).value([0.0, 1.0, 4.0], lam=1).tolist()
+    [0.0, 1.0, 2.0]
+    >>> data = penreg.datasets.load("prostate")
+    >>> res = penreg.ols("lpsa ~ .", data, penalty=penreg.Lq(0.5)).fit("bic")
+    >>> res.method, res.selected
+    ('onestep', ['lcavol', 'lweight', 'lbph', 'svi'])
+    """
 
     _name = "lq"
     _parameters = ("q",)
@@ -32,11 +61,9 @@ class Lq(Penalty):
         return Needs(selects=q <= 1, shares_among_copies=q > 1, exponent=q)
 
     def value(self, theta: ArrayLike, lam: Lam) -> Array:
-        """lam * |theta|^q."""
         return lam * sizes(theta) ** self._single("q")
 
     def derivative(self, theta: ArrayLike, lam: Lam) -> Array:
-        """lam * q * |theta|^(q - 1), which is infinite at 0 where q < 1."""
         q = self._single("q")
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(lam > 0, lam * q * sizes(theta) ** (q - 1), 0.0)[()]

@@ -74,15 +74,12 @@ class PiecewiseQuadratic(Penalty):
         return self._evaluate(size, lam) if self._is_built_in() else super()._terms(size, lam)
 
     def value(self, theta: ArrayLike, lam: Lam) -> Array:
-        """p(|theta|; lam)."""
         return self._evaluate(sizes(theta), lam)[0]
 
     def derivative(self, theta: ArrayLike, lam: Lam) -> Array:
-        """p'(|theta|; lam), the derivative in the size of theta; from the right at 0."""
         return self._evaluate(sizes(theta), lam)[1]
 
     def threshold(self, z: ArrayLike, lam: Lam) -> Array:
-        """The theta that minimizes (z - theta)^2 / 2 + p(|theta|; lam)."""
         if not self._is_built_in():
             return super().threshold(z, lam)
         size, ratio = sizes(z), self._single("l1_ratio")
@@ -100,7 +97,44 @@ class PiecewiseQuadratic(Penalty):
 
 
 class SCAD(PiecewiseQuadratic):
-    """Fan and Li's penalty: p'(t) = lam up to lam, falling linearly to 0 at a * lam."""
+    """The smoothly clipped absolute deviation penalty of Fan and Li, and the default.
+
+    It shrinks like the lasso for coefficients below lambda. The shrinkage then fades, and is
+    gone above ``a * lam``, so large effects are not biased. For a coefficient of absolute value
+    t, the derivative of the penalty is::
+
+        p'(t) = min(lam, max(a * lam - t, 0) / (a - 1))
+
+    It is not convex, so a fit may be only a local minimum. ``penalty="scad"`` means ``SCAD()``.
+
+    Parameters
+    ----------
+    a : float or sequence of float, default 3.7
+        The multiple of lambda at which the shrinkage ends; above 2. The default is Fan and
+        Li's. Given several values, ``fit`` chooses among them along with lambda.
+    l1_ratio : float or sequence of float, default 1.0
+        The share of lambda, from 0 to 1, that goes to SCAD. The rest goes to a ridge, which
+        adds ``(1 - l1_ratio) * lam * t^2 / 2``. Several values are tuned like those of `a`.
+
+    See Also
+    --------
+    MCP : A similar penalty, whose shrinkage starts to fade at once.
+    Lasso : The limit as `a` grows.
+
+    Examples
+    --------
+    A small estimate is dropped, a middling one is shrunk, and a large one is left alone:
+
+    >>> import penreg
+    >>> penreg.SCAD().threshold([0.5, 1.5, 3.0, 5.0], lam=1).round(2).tolist()
+    [0.0, 0.5, 2.59, 5.0]
+
+    To tune `a` along with lambda, give several values. The results hold the one that won:
+
+    >>> data = penreg.datasets.load("prostate")
+    >>> penreg.ols("lpsa ~ .", data, penalty=penreg.SCAD(a=[2.5, 3.7, 6])).fit("bic").penalty
+    SCAD(a=3.7)
+    """
 
     _name = "scad"
     _parameters = ("a", "l1_ratio")
@@ -120,13 +154,50 @@ class ConvexPenalty(PiecewiseQuadratic):
 
 
 class Lasso(ConvexPenalty):
-    """p(t) = lam * t."""
+    """The lasso, or L1 penalty.
+
+    It pulls equally hard on coefficients of every size, so it drops the small ones and biases
+    the large ones. It is convex, so a fit has no local minima. For a coefficient of absolute
+    value t::
+
+        p(t) = lam * t
+
+    ``penalty="lasso"`` means ``Lasso()``.
+
+    See Also
+    --------
+    SCAD, MCP, AdaptiveLasso : Penalties that bias large effects less.
+    ElasticNet : A mixture with the ridge, for correlated columns.
+
+    Examples
+    --------
+    Its rule is soft thresholding, which moves every estimate towards 0 by lambda:
+
+    >>> import penreg
+    >>> penreg.Lasso().threshold([0.5, 1.5, 3.0, 5.0], lam=1).tolist()
+    [0.0, 0.5, 2.0, 4.0]
+    """
 
     _name = "lasso"
 
 
 class Hard(PiecewiseQuadratic):
-    """p'(t) = max(lam - t, 0), whose rule keeps z where |z| > lam."""
+    """The hard thresholding penalty.
+
+    Its rule drops an estimate whose absolute value is at most lambda, and leaves any other
+    alone. For a coefficient of absolute value t, the derivative of the penalty is::
+
+        p'(t) = max(lam - t, 0)
+
+    The rule jumps at lambda, so a small change in the data can change the fit a lot. The
+    penalty is not convex. ``penalty="hard"`` means ``Hard()``.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> penreg.Hard().threshold([0.5, 1.5, 3.0, 5.0], lam=1).tolist()
+    [0.0, 1.5, 3.0, 5.0]
+    """
 
     _name = "hard"
 
@@ -135,7 +206,21 @@ class Hard(PiecewiseQuadratic):
 
 
 class ClippedL1(PiecewiseQuadratic):
-    """p(t) = lam * min(t, lam)."""
+    """The clipped L1 penalty: the lasso up to lambda, and constant beyond.
+
+    For a coefficient of absolute value t::
+
+        p(t) = lam * min(t, lam)
+
+    Large effects are not shrunk, but the rule has a jump, which `SCAD` smooths away. The
+    penalty is not convex. ``penalty="clipped_l1"`` means ``ClippedL1()``.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> penreg.ClippedL1().threshold([0.5, 1.25, 3.0, 5.0], lam=1).tolist()
+    [0.0, 0.25, 3.0, 5.0]
+    """
 
     _name = "clipped_l1"
 
@@ -144,7 +229,35 @@ class ClippedL1(PiecewiseQuadratic):
 
 
 class MCP(PiecewiseQuadratic):
-    """The minimax concave penalty: p'(t) = max(lam - t / gamma, 0)."""
+    """The minimax concave penalty.
+
+    It pulls as hard as the lasso at 0. The pull then fades steadily, and is gone above
+    ``gamma * lam``, so large effects are not biased. For a coefficient of absolute value t, the
+    derivative of the penalty is::
+
+        p'(t) = max(lam - t / gamma, 0)
+
+    It is not convex, so a fit may be only a local minimum. ``penalty="mcp"`` means ``MCP()``.
+
+    Parameters
+    ----------
+    gamma : float or sequence of float, default 3
+        The multiple of lambda at which the shrinkage ends; above 1. Given several values,
+        ``fit`` chooses among them along with lambda.
+    l1_ratio : float or sequence of float, default 1.0
+        The share of lambda, from 0 to 1, that goes to MCP. The rest goes to a ridge, which
+        adds ``(1 - l1_ratio) * lam * t^2 / 2``. Several values are tuned like those of `gamma`.
+
+    See Also
+    --------
+    SCAD : A similar penalty, which follows the lasso up to lambda.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> penreg.MCP().threshold([0.5, 1.5, 3.0, 5.0], lam=1).round(2).tolist()
+    [0.0, 0.75, 3.0, 5.0]
+    """
 
     _name = "mcp"
     _parameters = ("gamma", "l1_ratio")
@@ -159,14 +272,54 @@ class MCP(PiecewiseQuadratic):
 
 
 class Ridge(ConvexPenalty):
-    """p(t) = lam * t^2 / 2."""
+    """The ridge, or squared L2 penalty.
+
+    It shrinks every coefficient and drops none, which suits prediction from many weak or
+    correlated effects. For a coefficient of absolute value t::
+
+        p(t) = lam * t^2 / 2
+
+    ``penalty="ridge"`` means ``Ridge()``.
+
+    See Also
+    --------
+    ElasticNet : A mixture with the lasso, which also selects.
+
+    Examples
+    --------
+    Its rule divides every estimate by ``1 + lam``:
+
+    >>> import penreg
+    >>> penreg.Ridge().threshold([0.5, 1.5, 3.0, 5.0], lam=1).tolist()
+    [0.25, 0.75, 1.5, 2.5]
+    """
 
     _name = "ridge"
     l1_ratio = 0.0
 
 
 class ElasticNet(ConvexPenalty):
-    """p(t) = lam * (l1_ratio * t + (1 - l1_ratio) * t^2 / 2)."""
+    """The elastic net, a mixture of the lasso and the ridge.
+
+    The lasso part selects, and the ridge part shares an effect among correlated columns. For a
+    coefficient of absolute value t::
+
+        p(t) = lam * (l1_ratio * t + (1 - l1_ratio) * t^2 / 2)
+
+    ``penalty="elastic_net"`` means ``ElasticNet()``.
+
+    Parameters
+    ----------
+    l1_ratio : float or sequence of float, default 0.5
+        The lasso's share, from 0 (the ridge) to 1 (the lasso). Given several values, ``fit``
+        chooses among them along with lambda.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> penreg.ElasticNet(0.5).threshold([0.5, 1.5, 3.0, 5.0], lam=1).round(2).tolist()
+    [0.0, 0.67, 1.67, 3.0]
+    """
 
     _name = "elastic_net"
     _parameters = ("l1_ratio",)

@@ -14,11 +14,34 @@ DEFAULT_FOLDS = 5  # as in Fan and Li, and in scikit-learn
 
 
 class CV:
-    """Choose lambda by cross-validated deviance.
+    """A rule for ``fit`` that chooses lambda by cross-validation.
 
-    `folds` is a number of folds (stratified for a binary or survival outcome), a label for each row,
-    the name of a column of labels, a scikit-learn splitter, or a list of its (train, test) pairs.
-    `rule="1se"` takes the largest lambda within one standard error of the minimum.
+    Each fold is held out in turn, and scored by its deviance (in a linear model, its squared
+    error) under the fit of the other rows. Each training set is standardized by itself.
+    ``fit("cv")`` means ``fit(CV())``.
+
+    Parameters
+    ----------
+    folds : int, array_like, str, splitter or list, default 5
+        A number of random folds, at least 2, which are stratified for a binary or survival
+        outcome. Or your own folds: a label for each row, the name of a column of labels, a
+        scikit-learn splitter, or a list of (train, test) pairs of row positions.
+    rule : {"min", "1se"}, default "min"
+        "min" takes the lambda with the lowest mean score. "1se" takes the largest lambda whose
+        score is within one standard error of that, and so gives a simpler model.
+    seed : int, default 0
+        The seed of the random folds.
+
+    See Also
+    --------
+    Validation : Choose lambda on one separate set of rows.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> model = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate"), penalty="lasso")
+    >>> model.fit(penreg.CV(10, rule="1se")).selected
+    ['lcavol', 'lweight', 'svi']
     """
 
     def __init__(self, folds: Any = DEFAULT_FOLDS, rule: str = "min", seed: int = 0) -> None:
@@ -32,10 +55,31 @@ class CV:
 
 
 class Validation:
-    """Choose lambda by the deviance of other rows.
+    """A rule for ``fit`` that chooses the lambda which best predicts other rows.
 
-    `data` is a data frame for a formula model and `(endog, exog)` for an array model. Row arguments
-    that the model took as arrays (`offset=`, `status=`, ...) are given again here, for these rows.
+    The score is the deviance of those rows (in a linear model, their squared error). They are
+    not used to estimate the coefficients. `compare` also takes this object as its ``test``.
+
+    Parameters
+    ----------
+    data : data frame or tuple
+        The other rows: a data frame for a formula model, and ``(endog, exog)`` for a model
+        that was built from arrays.
+    **row_arguments
+        The values for these rows of whatever the model took as an array rather than as a
+        column's name, such as ``offset=`` or ``status=``.
+
+    See Also
+    --------
+    CV : Cross-validation, which needs no separate rows.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> data = penreg.datasets.load("diabetes")
+    >>> res = penreg.ols("y ~ .", data[:300]).fit(penreg.Validation(data[300:]))
+    >>> res.selected
+    ['sex', 'bmi', 'bp', 's1', 's4', 's5', 's6']
     """
 
     def __init__(self, data: Any, **row_arguments: Any) -> None:
@@ -43,10 +87,41 @@ class Validation:
 
 
 class PriorRule:
-    """Kanba and Naito's lambda = 1 / (n * theta), on the log-likelihood's scale.
+    """A rule for ``fit`` that sets lambda by Kanba and Naito's formula, with no search.
 
-    "theta1": theta = log(1 + n) / sqrt(n). "alpha1": theta = n^-q, for q < 1/2.
-    "alpha2": theta = n^-(q (1 - q / 2)). Among several rules, or several q, `cv` chooses.
+    For n observations, and the exponent q of the penalty `Lq`::
+
+        lam = 1 / (n * theta)
+
+        "theta1":  theta = log(1 + n) / sqrt(n)    for any q
+        "alpha1":  theta = n^(-q)                  for q < 1/2
+        "alpha2":  theta = n^(-q * (1 - q / 2))    for q < 1
+
+    The fit is by default the one-step estimator. It penalizes the log-likelihood itself, which
+    includes the dispersion, so in a linear model this lambda is not on the scale of
+    ``fit(lam)``. "theta1" also works with the other penalties, except `TCS`.
+
+    Parameters
+    ----------
+    rule : str or sequence of str, default "theta1"
+        "theta1", "alpha1" or "alpha2", or several of them.
+    cv : CV, optional
+        The folds that choose among several rules, or several values of q. The default is
+        ``CV()``.
+
+    Attributes
+    ----------
+    rules : tuple of str
+        The names of the rules.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> data = penreg.datasets.load("prostate")
+    >>> model = penreg.ols("lpsa ~ .", data, penalty=penreg.Lq(0.25))
+    >>> res = model.fit(penreg.PriorRule("alpha1"))
+    >>> print(res.selected, f"{res.lam:.4f}")
+    ['lcavol', 'lweight', 'age', 'lbph', 'svi', 'lcp', 'pgg45'] 0.0324
     """
 
     def __init__(self, rule: str | Sequence[str] = "theta1", cv: CV | None = None) -> None:
