@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import Results
 from statsmodels.genmod import families
 
+from penreg._docstrings import filled
 from penreg._messages import whole_number
 from penreg._typing import Array, Frame, Labels
 from penreg.design.columns import to_pandas
@@ -87,16 +88,66 @@ def _cell(row: dict[str, Any], digits: int, exponentiate: bool, stars: bool) -> 
     return f"{ratio}{mark} [{low}, {high}]"
 
 
+@filled
 def compare(
     fits: Mapping[Any, Reportable | Results] | Sequence[Reportable | Results], *, test: Frame = None,
     exponentiate: bool = False, standardized: bool = False, stars: bool = False, labels: Labels = None,
     digits: int = 2, max_rows: int | None = numbers.MOST_ROWS, title: str = "",
 ) -> Table:  # fmt: skip
-    """A column for each fit, with "estimate (standard error)" in each cell.
+    """Set several fits side by side, with "estimate (standard error)" in each cell.
 
-    `fits` maps names to results of penreg (debiased ones too) or of statsmodels. `test` adds the mean
-    deviance on other rows (the squared error, for a linear model) with its standard error: a data
-    frame, `(endog, exog)`, or a `Validation`. `exponentiate` shows ratios with 95% intervals.
+    A term that a fit dropped is shown as ``0 (-)``, and one that its model lacks is left blank.
+
+    Parameters
+    ----------
+    fits : dict or list
+        The fits, by the names that head their columns; those in a list are numbered. Each may
+        be penreg's results, debiased or bootstrap results, or statsmodels' results.
+    test : data frame, tuple or Validation, optional
+        Other rows, on which to add each fit's mean deviance with its standard error. For a
+        linear or robust model that is the mean squared error. Give a data frame for formula
+        models, and ``(endog, exog)`` for models that were built from arrays. Debiased and
+        bootstrap results do not predict, so their cells stay blank.
+    exponentiate : bool, default False
+        Whether to show odds, rate or hazard ratios instead, with 95% intervals. Every fit then
+        needs a log, logit or complementary log-log link, or to be a Cox model.
+    $standardized
+    stars : bool, default False
+        Whether to mark p-values below 0.05, 0.01 and 0.001 with one, two and three stars.
+    $labels
+    digits : int, default 2
+        The number of decimals. A small number is never rounded to 0.
+    max_rows : int or None, default 40
+        With more terms than this, those that every fit drops are counted and not shown. None
+        shows them all.
+    title : str, default ""
+        A title for the table.
+
+    Returns
+    -------
+    Table
+        It prints as text, shows as HTML in a notebook, and exports to LaTeX and other forms.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> model = penreg.ols("stack_loss ~ .", penreg.datasets.load("stackloss"))
+    >>> print(penreg.compare({"OLS": model.fit(0), "SCAD": model.fit("bic")}))
+    ============================================
+                             OLS            SCAD
+    --------------------------------------------
+    Intercept      -39.92 (6.41)   -50.36 (4.01)
+    air_flow         0.72 (0.16)     0.67 (0.17)
+    water_temp       1.30 (0.45)     1.30 (0.46)
+    acid_conc       -0.15 (0.09)           0 (-)
+    --------------------------------------------
+    Observations              21              21
+    Selected                   3               2
+    Lambda                     0            1.05
+    edf                     4.00            3.00
+    ============================================
+    Standard errors are in parentheses.
+    Standard errors take the selection as given; debiased() allows for it.
     """
     if not isinstance(fits, Mapping | list | tuple) or not fits:
         raise TypeError("fits must be a dict or a list that holds at least one fitted result.")

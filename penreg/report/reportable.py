@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special, stats
 from statsmodels.stats.contrast import WaldTestResults
 
+from penreg._docstrings import filled
 from penreg._messages import number, whole_number
 from penreg._typing import Array, Axes, Frame, Labelled, Labels
 from penreg.report import plots
@@ -91,26 +92,91 @@ class Reportable:
     def __repr__(self) -> str:
         return self.summary().as_text()
 
+    @filled
     def summary(
         self, alpha: float = 0.05, *, exponentiate: bool | None = None, standardized: bool = False,
         labels: Labels = None, digits: int = 3, max_rows: int | None = MOST_ROWS, title: str | None = None,
     ) -> Table:  # fmt: skip
-        """The table of estimates, with 1 - alpha intervals.
+        """Make a table of the estimates, with their standard errors and intervals.
 
-        exponentiate : add odds, rate or hazard ratios, and give the intervals for them. On for Cox models.
-        standardized : show coefficients per standard deviation of their columns.
-        labels : new names for terms.
-        max_rows : a model with more terms shows only those that matter. None shows all.
+        Facts about the fit stand above the table. The notes below it say how to read the intervals,
+        and repeat any warnings. A dropped coefficient is shown as ``0 (-)``, except in a table of
+        debiased estimates.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level ``1 - alpha``, so the default gives 95%.
+        $exponentiate
+        $standardized
+        $labels
+        digits : int, default 3
+            The number of decimals. A small number is never rounded to 0.
+        max_rows : int or None, default 40
+            A model with more terms than this shows only those that matter, such as the selected
+            ones, and counts the rest. None shows them all.
+        title : str, optional
+            A title in place of the model's.
+
+        Returns
+        -------
+        Table
+            It prints as text, shows as HTML in a notebook, and exports to LaTeX and other forms.
+
+        See Also
+        --------
+        penreg.compare : Several fits side by side.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> res = penreg.ols("stack_loss ~ .", penreg.datasets.load("stackloss")).fit("bic")
+        >>> print(res.summary(digits=2))
+        Penalized least squares
+        ===================================================================
+        Response:      stack_loss        Penalty:    SCAD(a=3.7)
+        Observations:  21                Lambda:     1.05 (BIC)
+        R-squared:     0.909             Method:     LQA
+        AIC, BIC:      111.714, 114.848  Selected:   2 of 3 (edf 3.00)
+        Covariance:    sandwich          Converged:  yes (optimality ...)
+        -------------------------------------------------------------------
+                       coef   std err        z    P>|z|   [0.025   0.975]
+        -------------------------------------------------------------------
+        Intercept    -50.36      4.01   -12.55   <0.001   -58.22   -42.49
+        air_flow       0.67      0.17     4.03   <0.001     0.34     1.00
+        water_temp     1.30      0.46     2.79    0.005     0.39     2.20
+        acid_conc     0 (-)
+        ===================================================================
+        Standard errors take the selection as given; debiased() allows for it.
         """
         estimates = self._estimates(number("alpha", alpha, 0, 1))
         exponentiate = estimates.exponentiate if exponentiate is None else exponentiate
         return summary_table(estimates, alpha, exponentiate, standardized, labels, digits, max_rows, title)
 
+    @filled
     def plot(
         self, ax: Axes | None = None, *, alpha: float = 0.05, exponentiate: bool | None = None,
         standardized: bool = False, labels: Labels = None, max_rows: int = MOST_ROWS,
     ) -> Axes:  # fmt: skip
-        """A forest plot of the estimates and their intervals, without the intercept."""
+        """Draw a forest plot of the estimates and their intervals, without the intercept.
+
+        Parameters
+        ----------
+        $ax
+        alpha : float, default 0.05
+            The intervals have the level ``1 - alpha``, so the default gives 95%.
+        $exponentiate
+        $standardized
+        $labels
+        max_rows : int, default 40
+            The most terms to draw. A larger model leaves out its dropped terms and then, where
+            there are tests, the least significant.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         estimates = self._estimates(number("alpha", alpha, 0, 1))
         exponentiate = estimates.exponentiate if exponentiate is None else exponentiate
         return plots.forest(ax, estimates, alpha, exponentiate, standardized, labels, max_rows)
@@ -128,18 +194,36 @@ class Tested(Reportable):
 
     @property
     def tvalues(self) -> Labelled:
-        """The estimates over their standard errors."""
+        """The test statistics: each estimate divided by its standard error."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._labelled(np.divide(*self._tested()[:2]))
 
     @property
     def pvalues(self) -> Labelled:
-        """Two-sided p-values."""
+        """The two-sided p-values for the hypotheses that each true value is 0.
+
+        Only those of ``debiased()`` allow for the selection. All others take it as given, and are
+        NaN for a dropped coefficient.
+        """
         lower, df = -np.abs(np.asarray(self.tvalues)), self._tested()[2]
         return self._labelled(2 * (special.ndtr(lower) if df is None else special.stdtr(df, lower)))
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:
-        """The limits of 1 - `alpha` intervals, a row for each estimate."""
+        """Give confidence intervals: each estimate plus or minus a multiple of its standard error.
+
+        Only those of ``debiased()`` allow for the selection. All others take it as given, and are
+        NaN for a dropped coefficient.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level ``1 - alpha``, so the default gives 95%.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each estimate, with the lower limit in column 0 and the upper in column 1.
+        """
         (estimates, errors, df), tail = self._tested(), number("alpha", alpha, 0, 1) / 2
         half = -(special.ndtri(tail) if df is None else special.stdtrit(df, tail)) * errors
         return self._labelled(np.column_stack([estimates - half, estimates + half]))

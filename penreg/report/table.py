@@ -60,7 +60,32 @@ def _spreadsheet(text: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Prints as text, and shows as HTML in a notebook."""
+    r"""A table of results, which prints as text and shows as HTML in a notebook.
+
+    The ``summary`` methods and `penreg.compare` return it. Export it with `as_text`, `as_latex`,
+    `as_html`, `as_markdown` or `as_csv`, or take its unrounded numbers with `to_frame`.
+
+    Attributes
+    ----------
+    title : str
+        The title, which may be empty.
+    notes : sequence of str
+        The remarks that are printed below the table.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> res = penreg.ols("stack_loss ~ .", penreg.datasets.load("stackloss")).fit("bic")
+    >>> table = res.summary()
+    >>> print(table.to_frame()[["term", "estimate", "dropped"]].round(2))
+             term  estimate  dropped
+    0   Intercept    -50.36    False
+    1    air_flow      0.67    False
+    2  water_temp      1.30    False
+    3   acid_conc      0.00     True
+    >>> print(table.as_latex().splitlines()[2])
+    \caption{Penalized least squares}
+    """
 
     title: str
     _header: Row
@@ -71,7 +96,15 @@ class Table:
     notes: Sequence[str] = field(default_factory=list)
 
     def to_frame(self) -> pd.DataFrame:
-        """The numbers, unrounded and tidy: a row for every term, shown or not."""
+        """Give the table's numbers, unrounded.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for every term, shown or not; after `penreg.compare`, for every fit and term. A
+            table of estimates has the columns "term", "estimate", "std_error", "statistic",
+            "p_value", "conf_low", "conf_high" and "dropped", and others that depend on its kind.
+        """
         return self._frame.copy()
 
     def _fact_rows(self) -> list[list[str]]:
@@ -81,6 +114,13 @@ class Table:
         return [[*first, *second] for first, second in zip(self._facts[:half], right)]
 
     def as_text(self) -> str:
+        """Write the table as plain text, as ``print`` shows it.
+
+        Returns
+        -------
+        str
+            Aligned columns, for a font of fixed width.
+        """
         rows = [[_one_line(cell) for cell in row] for row in (self._header, *self._body, *self._footer)]
         widths = [max(map(_width, column)) for column in zip(*rows)]
         facts = [
@@ -107,7 +147,21 @@ class Table:
         return "\n".join([*filter(None, [_one_line(self.title)]), "=" * total, framed, "=" * total, *notes])
 
     def as_latex(self, label: str | None = None) -> str:
-        """A table environment, which needs \\usepackage{booktabs}. `label` is for \\ref."""
+        """Write the table as LaTeX.
+
+        The document needs the booktabs package, and XeLaTeX or LuaLaTeX if any names are not in
+        Latin letters.
+
+        Parameters
+        ----------
+        label : str, optional
+            The label by which the document refers to the table.
+
+        Returns
+        -------
+        str
+            A ``table`` environment, with special characters escaped.
+        """
 
         def lines(rows: Sequence[Row]) -> list[str]:
             return [" & ".join([_latex(row[0]), *map(_latex_number, row[1:])]) + r" \\" for row in rows]
@@ -128,6 +182,14 @@ class Table:
         return "\n".join([*out, r"\end{table}"]) + "\n"
 
     def as_html(self) -> str:
+        """Write the table as HTML, as a notebook shows it.
+
+        Returns
+        -------
+        str
+            A ``div`` element to put in a page, with special characters escaped.
+        """
+
         def text(cell: str) -> str:
             return html.escape(_one_line(cell))
 
@@ -158,6 +220,13 @@ class Table:
         return "\n".join([*filter(None, out), "</div>"]) + "\n"
 
     def as_markdown(self) -> str:
+        """Write the table as Markdown.
+
+        Returns
+        -------
+        str
+            The title, the facts as a list, the table itself and the notes.
+        """
         rows = [[_markdown(cell) for cell in row] for row in (self._header, *self._body, *self._footer)]
         rows.insert(1, [":--", *["--:"] * (len(self._header) - 1)])
         facts = "\n".join(f"- {_markdown(name)}: {_markdown(value)}" for name, value in self._facts)
@@ -166,6 +235,16 @@ class Table:
         return "\n\n".join(filter(None, parts)) + "\n"
 
     def as_csv(self) -> str:
+        """Write the table as comma-separated values, rounded as they are shown.
+
+        Text that a spreadsheet would run as a formula gets a leading apostrophe. To compute with
+        the numbers, use `to_frame`.
+
+        Returns
+        -------
+        str
+            The rows of the table, and then a line for each fact and note.
+        """
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
         writer.writerow(map(_spreadsheet, self._header))

@@ -11,6 +11,7 @@ from typing import Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from penreg._docstrings import filled
 from penreg._messages import choose, flag, number
 from penreg._typing import Array, Column, Frame, Labelled
 from penreg.fitting import error_notices, notices
@@ -52,9 +53,34 @@ KINDS: dict[type[Outcome], tuple[type[DataModel], type[PenalizedResults]]] = {}
 _CAVEAT = "Standard errors take the selection as given; debiased() allows for it."
 
 
+@filled
 class PenalizedResults(Hypotheses):
-    """statsmodels' usual members, and `lam`, `edf`, `selected`, `params_standardized`, `penalty`,
-    `method`, `converged`, `optimality`, `path` and `notes`. A dropped coefficient is 0, with `bse` NaN."""
+    """The results of a fit: the base class of every model's results.
+
+    $results_guide
+
+    Attributes
+    ----------
+    $results_attributes
+
+    See Also
+    --------
+    penreg.results.linear.PenalizedOLSResults : The results of a linear model.
+    penreg.results.glm.PenalizedGLMResults : The results of a generalized linear model.
+    penreg.results.linear.PenalizedRLMResults : The results of a robust model.
+    penreg.results.cox.PenalizedCoxResults : The results of a Cox model.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+    >>> res.selected
+    ['lcavol', 'lweight', 'lbph', 'svi']
+    >>> print(f"{res.params['svi']:.2f} with the standard error {res.bse['svi']:.2f}")
+    0.68 with the standard error 0.21
+    >>> print(res.params["age"], res.bse["age"])
+    0.0 nan
+    """
 
     _exponentiates = False
     normalized_cov_params = cov_params_default = (
@@ -93,55 +119,97 @@ class PenalizedResults(Hypotheses):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, without the penalty."""
+        """The log-likelihood at the estimates, without the penalty or Jeffreys' term.
+
+        In a Cox model it is the partial one, and in a robust model minus the sum of ``rho(r / s)``.
+        """
         return self._values.llf
 
     @property
     def params_standardized(self) -> Labelled:
-        """The coefficients per standard deviation of their columns."""
+        """The coefficients per standard deviation of their columns.
+
+        The intercept is that of the centred columns.
+        """
         return self._labelled(self._values.params_standardized)
 
     @property
     def selected(self) -> list[Hashable]:
-        """The names of the nonzero coefficients, the intercept aside."""
+        """A list of the names of the nonzero coefficients, without the intercept."""
         schema = self._data.schema
         is_intercept = (schema.intercept != 0) & (np.count_nonzero(schema.intercept) == 1)
         return [schema.names[j] for j in np.flatnonzero((self._values.params != 0) & ~is_intercept)]
 
     # Prediction.
 
+    @filled
     def predict(
         self, exog: Frame = None, transform: bool = True, offset: Column = None, exposure: Column = None,
         which: str = "mean",
     ) -> Labelled:  # fmt: skip
-        """The mean (for Cox, the hazard ratio), or with which="linear" the linear predictor.
+        """Predict the mean response of new rows, or of the fitted ones.
 
-        A data frame's columns are matched by name, and a row with a missing value gives NaN. An offset or
-        exposure comes from the column that the model took it from, or must be passed.
+        A Cox model gives the hazard ratio ``exp(x'b)``, against a subject whose columns are all 0.
+
+        Parameters
+        ----------
+        $new_rows
+        which : {"mean", "linear"}, default "mean"
+            The mean, or the linear predictor.
+
+        Returns
+        -------
+        Series or ndarray
+            A prediction for each row, labelled if the rows are. A row with a missing value gives
+            NaN, even if that value is in a dropped column.
+
+        See Also
+        --------
+        get_prediction : Predictions with standard errors and intervals.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> res = penreg.logit("low ~ lwt + smoke", penreg.datasets.load("birthwt")).fit()
+        >>> mothers = {"lwt": [110, 110], "smoke": [0, 1]}
+        >>> res.predict(mothers).round(2).tolist()
+        [0.3, 0.46]
+        >>> res.predict(mothers, which="linear").round(2).tolist()
+        [-0.84, -0.17]
         """
         X, shift, rows = rows_to_predict(self._data, exog, transform, offset, exposure)
         eta = linear_predictor(X, self._values.params) + shift
         values = self._data.outcome.mean(eta) if choose("which", which, ("mean", "linear")) == "mean" else eta
         return values if rows.labels is None else pd.Series(values, index=rows.labels)
 
+    @filled
     def get_prediction(
         self, exog: Frame = None, transform: bool = True, offset: Column = None, exposure: Column = None,
         weights: Column = None,
     ) -> Prediction:  # fmt: skip
-        """Predictions with their standard errors and intervals.
+        """Predict with standard errors and intervals, which take the selection as given.
 
         Parameters
         ----------
-        exog, transform, offset, exposure
-            As in `predict`.
-        weights : number, array_like or column name, optional
-            The `var_weights` of the rows, for a linear model's interval for a new response. The fitted rows
-            have their own by default, and other rows have 1.
+        $new_rows
+        weights : float, array_like or str, optional
+            The ``var_weights`` of the rows, for a linear model's interval for a new response. By
+            default the fitted rows have their own, and other rows have 1.
 
         Returns
         -------
         Prediction
-            With `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`.
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> data = penreg.datasets.load("prostate")
+        >>> res = penreg.ols("lpsa ~ .", data).fit("bic")
+        >>> print(res.get_prediction(data.head(2)).summary_frame().round(2).to_string())
+           mean  mean_se  mean_ci_lower  mean_ci_upper  obs_ci_lower  obs_ci_upper
+        0  0.83     0.18           0.47           1.19         -0.62          2.28
+        1  0.84     0.17           0.50           1.17         -0.60          2.28
         """
         X, shift, rows = rows_to_predict(self._data, exog, transform, offset, exposure)
         if exog is not None:
@@ -151,12 +219,12 @@ class PenalizedResults(Hypotheses):
 
     @property
     def fittedvalues(self) -> Labelled:
-        """The fitted means; in a Cox model, hazard ratios."""
+        """The fitted mean of each of the model's rows; in a Cox model, its hazard ratio."""
         return self._labelled(self.model.predict(self._values.params), "rows")
 
     @property
     def resid(self) -> Labelled:
-        """The response less the fitted mean."""
+        """The residuals: each row's response less its fitted mean."""
         return self._data.observations.y - self.fittedvalues
 
     def _test_error(self, test: Frame | Validation) -> tuple[float, float]:
@@ -189,38 +257,147 @@ class PenalizedResults(Hypotheses):
         )
 
     def refit(self) -> Self:
-        """The unpenalized fit of the selected columns."""
+        """Fit the selected columns again with no penalty, to remove the shrinkage.
+
+        The new standard errors still take the selection as given.
+
+        Returns
+        -------
+        PenalizedResults
+            New results of the same class, with 0 for the dropped coefficients.
+
+        See Also
+        --------
+        debiased : Estimates whose intervals allow for the selection.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate"), penalty="lasso").fit(0.2)
+        >>> res.params[res.selected].round(2).to_dict()
+        {'lcavol': 0.47, 'lweight': 0.17, 'svi': 0.35}
+        >>> res.refit().params[res.selected].round(2).to_dict()
+        {'lcavol': 0.55, 'lweight': 0.51, 'svi': 0.67}
+        """
         search, cov_spec = self._how_fitted()
         search = SubsetSearch("refit", "", search)
         tuned = search.fit_columns(self._data.fitted_sample, self._values.covariance.columns)
         return results_of(type(self), self.model, self._data, search, tuned, cov_spec)
 
     def debiased(self, terms: Hashable | Sequence[Hashable] = None) -> Debiased:
-        """Estimates, intervals and p-values that allow for the selection, for `terms` or for every
-        coefficient."""
+        """Estimate every coefficient, with intervals and p-values that allow for the selection.
+
+        These are the ones to publish. Dropped coefficients get them too, and they do not depend on
+        the fit's penalty or lambda.
+
+        With few columns (in a linear model, up to half as many as rows), the estimates come from
+        the unpenalized fit of them all. With more, the method is double selection. Each column is
+        fitted with no penalty, beside the columns that were selected to predict the response and
+        those that were selected to predict that column. This assumes that few columns matter for
+        either.
+
+        Parameters
+        ----------
+        terms : str or list, optional
+            The terms or columns to estimate. The default is all of them.
+
+        Returns
+        -------
+        Debiased
+            The estimates, with their tests, intervals and ``summary()``.
+
+        Examples
+        --------
+        The penalty dropped ``age``, but it still gets an interval:
+
+        >>> import penreg
+        >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+        >>> debiased = res.debiased()
+        >>> debiased.conf_int().loc["age"].round(3).tolist()
+        [-0.04, 0.001]
+        >>> debiased.select(0.1)
+        ['lcavol', 'svi']
+        """
         search, cov_spec = self._how_fitted()
         return debiased_of(
             self._data, self._values, self._described(), cov_spec, search.remedies_separation, terms
         )
 
+    @filled
     def bootstrap(
         self, reps: int = 500, seed: int = 0, n_jobs: int | None = None, groups: Column = None
     ) -> Bootstrap:
-        """Repeat the whole procedure, tuning included, on samples of the rows.
+        """Repeat the whole fit on samples that are drawn from the data with replacement.
 
-        With `groups`, or a fit with cov_type="cluster", whole clusters are drawn.
+        Each sample is standardized and chooses lambda anew, by the same rule, so the spread
+        includes that of the selection. The percentile intervals show how the procedure varies.
+        They are not tests; for those use `debiased`.
+
+        Parameters
+        ----------
+        reps : int, default 500
+            The number of samples, at least 2.
+        $seed_and_n_jobs
+        $groups
+
+        Returns
+        -------
+        Bootstrap
+            The draws, with their standard errors, intervals and selection frequencies.
+
+        Examples
+        --------
+        How often two terms are selected (a real analysis needs hundreds of samples):
+
+        >>> import penreg
+        >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+        >>> res.bootstrap(reps=20).frequency[["lcavol", "gleason"]].round(2).to_dict()
+        {'lcavol': 1.0, 'gleason': 0.05}
         """
         search, cov_spec = self._how_fitted()
         drawing = resampler_of(self._data, cov_spec, groups, reps, seed, n_jobs)
         return bootstrap_of(self._data, self._described(), search, *drawing)
 
+    @filled
     def stability_selection(
         self, reps: int = 100, threshold: float = 0.75, size: int | None = None, seed: int = 0,
         n_jobs: int | None = None, groups: Column = None,
     ) -> StabilitySelection:  # fmt: skip
-        """Keep the terms that are among the first `size` on the path in a `threshold` share of half samples.
+        """Select the terms that enter the path early in most half samples of the data.
 
-        By default `size` is the largest for which at most one false selection is expected.
+        This is Meinshausen and Buhlmann's method. It draws half of the rows many times, and notes
+        the first `size` terms to enter each path. If the noise terms are exchangeable, then among p
+        penalized terms::
+
+            E(false selections) <= size^2 / ((2 * threshold - 1) * p)
+
+        It needs a fit with a penalty that selects. So it raises a ValueError after ridge, best
+        subset or stepwise selection, or `refit`.
+
+        Parameters
+        ----------
+        reps : int, default 100
+            The number of half samples, at least 2.
+        threshold : float, default 0.75
+            The share of the samples in which a term must appear; above 0.5 and at most 1.
+        size : int, optional
+            The most terms to take from each path. The default is the largest number for which at
+            most one false selection is expected, but at least 1.
+        $seed_and_n_jobs
+        $groups
+
+        Returns
+        -------
+        StabilitySelection
+            Each term's frequency, the selected terms, and the bound.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> res = penreg.ols("y ~ .", penreg.datasets.load("diabetes"), penalty="lasso").fit()
+        >>> stable = res.stability_selection(reps=20)
+        >>> stable.selected, round(stable.expected_false, 2)
+        (['bmi', 's5'], 0.8)
         """
         resampler, _ = resampler_of(self._data, self._how_fitted()[1], groups, reps, seed, n_jobs)
         return stability_of(self._data, self._solver_settings(), resampler, threshold, size)
@@ -229,43 +406,68 @@ class PenalizedResults(Hypotheses):
         self, at: str = "overall", method: str = "dydx", atexog: Frame = None, dummy: bool = False,
         count: bool = False,
     ) -> Margins:  # fmt: skip
-        """The marginal effect of each column on the mean, as in statsmodels.
+        """Estimate how the mean response changes with each column.
 
-        Each column is moved alone, so a variable that enters through several columns (a square, a spline, an
-        interaction) needs the marginaleffects package. Averages use the model's weights and offsets.
+        Each column is moved alone, so a variable that enters through several columns (a square, a
+        spline or an interaction) needs the marginaleffects package instead. Averages use the
+        model's weights and offsets. The standard errors take the selection and lambda as given.
 
         Parameters
         ----------
-        at : {"overall", "mean", "median", "zero", "all"}
-            The average effect over the rows; the effect at the columns' means, medians or 0; or every row's.
-        method : {"dydx", "eyex", "dyex", "eydx"}
-            The derivative, the elasticity, or a semi-elasticity.
+        at : {"overall", "mean", "median", "zero", "all"}, default "overall"
+            "overall" averages the effects of the rows, and "all" gives each row's. The others give
+            the effect where the columns are at their means, at their medians or at 0.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
+            The derivative dy/dx, the elasticity d(log y)/d(log x), or one of the semi-elasticities
+            dy/d(log x) and d(log y)/dx.
         atexog : dict, optional
             Values at which to hold some columns, by name or by position.
-        dummy : bool
-            For a 0/1 column, use the change from 0 to 1.
-        count : bool
-            For a column of counts, use half the change from one less to one more.
+        dummy : bool, default False
+            For a 0/1 column, whether to use the change from 0 to 1.
+        count : bool, default False
+            For a column of counts, whether to use half the change from one less to one more. Like
+            `dummy`, it needs the method "dydx" or "eydx".
 
         Returns
         -------
         Margins
-            With `margeff`, `margeff_se`, `conf_int()`, `summary()` and `summary_frame()`.
+            With ``margeff``, ``margeff_se``, ``conf_int()``, ``summary()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        The average change in the probability of a low birth weight, for a pound of the mother's
+        weight and for smoking:
+
+        >>> import penreg
+        >>> res = penreg.logit("low ~ lwt + smoke", penreg.datasets.load("birthwt")).fit()
+        >>> res.get_margeff(dummy=True).margeff.round(3).tolist()
+        [-0.003, 0.143]
         """
         return margins_of(self._data, self._values, self._described(), at, method, atexog, dummy, count)
 
     def get_influence(self, observed: bool = True) -> Influence:
-        """How much each row moves the fit, with the selection and lambda held fixed.
+        """Measure how much each row moves the fit, with the selection and lambda held fixed.
+
+        It takes up to 3,000 selected columns.
 
         Parameters
         ----------
-        observed : bool
-            Use the observed information, not the expected. They differ under a link such as the probit.
+        observed : bool, default True
+            Whether to use the observed information rather than the expected. They differ under a
+            link such as the probit.
 
         Returns
         -------
         Influence
-            With `hat_matrix_diag`, `cooks_distance`, `dfbetas`, `summary_frame()` and `plot_influence()`.
+            With ``hat_matrix_diag``, ``cooks_distance``, ``dfbetas``, ``summary_frame()`` and
+            ``plot_influence()``.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> res = penreg.ols("stack_loss ~ .", penreg.datasets.load("stackloss")).fit()
+        >>> res.get_influence().summary_frame()["cooks_d"].nlargest(2).round(2).to_dict()
+        {20: 0.95, 0: 0.23}
         """
         settings, deviances = self._solver_settings(), getattr(self, "resid_deviance", None)
         return Influence(self._data, self._values, settings, deviances, flag("observed", observed))
@@ -276,21 +478,29 @@ class PenalizedResults(Hypotheses):
         self, yname: str | None = None, xname: Sequence[str] | None = None, title: str | None = None,
         alpha: float = 0.05, float_format: str = "%.4f",
     ) -> Summary2:  # fmt: skip
-        """The summary in statsmodels' second form, whose `tables` are data frames.
+        """Make the summary in statsmodels' second form, whose tables are data frames.
 
         Parameters
         ----------
-        yname, xname, title : optional
-            A name for the response, one for each coefficient, and a title.
-        alpha : float
-            1 less the level of the intervals.
-        float_format : str
+        yname : str, optional
+            A name to show for the response.
+        xname : list of str, optional
+            A name to show for each coefficient.
+        title : str, optional
+            A title in place of the model's.
+        alpha : float, default 0.05
+            The intervals have the level ``1 - alpha``, so the default gives 95%.
+        float_format : str, default "%.4f"
             How the text shows a number.
 
         Returns
         -------
         statsmodels.iolib.summary2.Summary
-            `tables[0]` describes the fit, and `tables[1]` holds the estimates.
+            Its ``tables[0]`` describes the fit, and its ``tables[1]`` holds the estimates.
+
+        See Also
+        --------
+        summary : The usual table, with more options.
         """
         estimates = self._estimates(number("alpha", alpha, 0, 1))
         return Summary2(estimates, yname, xname, title, alpha, float_format)
@@ -339,7 +549,12 @@ class PenalizedResults(Hypotheses):
     # Saving.
 
     def remove_data(self) -> None:
-        """Forget the rows. Summaries and predictions for new rows still work."""
+        """Drop the data's rows from these results, in place, to save memory or to share them.
+
+        Summaries, path plots and predictions for new rows still work. Residuals, `refit`,
+        `debiased`, resampling and diagnostics then raise a ValueError. A Cox result keeps its event
+        times. The model object that you fitted keeps its rows.
+        """
         self._data, self._search, self._cov_spec = self._data.without_rows(), None, None
         self.model = attached(copy.copy(self.model), self._data)
         if self.path is not None:
@@ -355,7 +570,32 @@ class PenalizedResults(Hypotheses):
         return Saved(self._data, self._values, self._search, self._cov_spec, *path)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
-        """Write a file for `penreg.load`, atomically. `remove_data` leaves the rows out of the file only."""
+        """Write the results to a file that `penreg.load` reads.
+
+        The file holds the design matrix and what the formula learned, so it does not need your data
+        frame. Later releases will open it. A failed save leaves no partial file at the path. A
+        function in the formula, or a penalty of your own, is saved by name and must be importable
+        from a module.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write. An existing file is replaced.
+        remove_data : bool, default False
+            Whether to leave the rows out of the file, as the method of that name would. The
+            results in memory keep them.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import penreg
+        >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(pathlib.Path(folder, "fit.penreg"))
+        ...     loaded = penreg.load(pathlib.Path(folder, "fit.penreg"))
+        >>> loaded.params.equals(res.params)
+        True
+        """
         twin = copy.copy(self)
         if remove_data:
             twin.remove_data()
@@ -363,7 +603,18 @@ class PenalizedResults(Hypotheses):
 
     @classmethod
     def load(cls, fname: File | bytes) -> PenalizedResults:
-        """The same as `penreg.load`."""
+        """Read results that `save` wrote. This is the same as `penreg.load`.
+
+        Parameters
+        ----------
+        fname : str, path, binary file or bytes
+            What `save` wrote. Use only files from a source that you trust.
+
+        Returns
+        -------
+        PenalizedResults
+            The results that were saved, of their own class.
+        """
         return load(fname)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -404,20 +655,39 @@ def path_of(
 
 
 def load(fname: File | bytes) -> PenalizedResults:
-    """Open a result that `save` wrote.
+    """Read results that their ``save`` method wrote.
 
-    Loading runs no code from the file. But the formula in it is code, which `predict` runs, and a penalty
-    of the user's own is imported when it is first used. So use only files from a source that you trust.
+    Loading runs no code from the file. But the formula in it is code, which ``predict`` runs,
+    and a custom penalty is imported when it is first used. So use only files from a source that
+    you trust.
 
     Parameters
     ----------
-    fname : path, binary file or bytes
-        What `save` wrote, in this release or an earlier one.
+    fname : str, path, binary file or bytes
+        What ``save`` wrote, in this release or an earlier one.
 
     Returns
     -------
-    results
-        The same members as those of the fit that was saved.
+    PenalizedResults
+        The results that were saved, of their own class. The data frame's other columns are not
+        kept, so pass any ``groups`` as values and not as a column's name.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or would unpack to an implausible size.
+
+    Examples
+    --------
+    Here the file is in memory; a path works in the same way.
+
+    >>> import io
+    >>> import penreg
+    >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+    >>> file = io.BytesIO()
+    >>> res.save(file)
+    >>> penreg.load(file.getvalue()).selected
+    ['lcavol', 'lweight', 'lbph', 'svi']
     """
     data, values, search, cov_spec, path_values, table = archive.read(fname)
     model_class, kind = KINDS[type(data.outcome)]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from penreg._docstrings import filled
 from penreg._messages import number, warn
 from penreg._typing import Array, Axes, Labelled, Labels
 from penreg.fitting.data import ModelData
@@ -22,9 +23,18 @@ _CAVEAT = "Percentile intervals show how the whole procedure varies; for tests, 
 
 
 class Bootstrap(Reportable):
-    """`draws` has the coefficients of each sample, and `lams` the lambda that each chose.
+    """The fits of bootstrap samples, which show how the whole procedure varies.
 
-    A draw is NaN where its sample cannot estimate the coefficient, as when a level is absent from it.
+    The results' ``bootstrap`` method returns it. Read it with `summary`, `plot` or
+    `plot_frequency`, or take `frequency`, `bse`, `conf_int` and the `draws` themselves. Its
+    intervals are not tests; for those use the results' ``debiased``.
+
+    Attributes
+    ----------
+    lams : ndarray
+        The lambda of each sample's fit.
+    notes : tuple of str
+        The warnings about the samples, such as how many could not be fitted.
     """
 
     def __init__(
@@ -42,24 +52,40 @@ class Bootstrap(Reportable):
 
     @property
     def draws(self) -> Labelled:
+        """The coefficients of the samples, with a row for each sample.
+
+        A draw is NaN where its sample cannot estimate the coefficient, as when a level is absent.
+        """
         return self._fit.labelled(self._draws.T).T
 
     @property
     def params(self) -> Labelled:
-        """The original fit's."""
+        """The coefficients of the original fit."""
         return self._fit.labelled(self._fit.frame["estimate"].to_numpy())
 
     @property
     def bse(self) -> Labelled:
+        """The standard deviation of each coefficient's draws, with its zeros included."""
         return self._fit.labelled(self._varying_draws().std(ddof=min(1, len(self._draws) - 1)).to_numpy())
 
     @property
     def frequency(self) -> Labelled:
-        """Of the samples that can estimate each coefficient, the share in which it is nonzero."""
+        """How often each coefficient is nonzero, as a share of the samples that can estimate it."""
         return self._fit.labelled(pd.DataFrame(np.abs(np.sign(self._draws))).mean().to_numpy())
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:
-        """Percentile intervals."""
+        """Give percentile intervals, which show how the procedure varies and are not tests.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The limits are the ``alpha / 2`` and ``1 - alpha / 2`` quantiles of the draws.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each coefficient, with the lower limit in column 0 and the upper in column 1.
+        """
         tail = number("alpha", alpha, 0, 1) / 2
         return self._fit.labelled(self._varying_draws().quantile([tail, 1 - tail]).to_numpy().T)
 
@@ -74,10 +100,24 @@ class Bootstrap(Reportable):
         )
         return replace(self._fit, frame=frame.assign(frequency=frequency))
 
+    @filled
     def plot_frequency(
         self, ax: Axes | None = None, *, labels: Labels = None, max_rows: int = MOST_ROWS
     ) -> Axes:
-        """A bar for each term's selection frequency."""
+        """Draw a bar for each term, to show how often it was selected.
+
+        Parameters
+        ----------
+        $ax
+        $labels
+        max_rows : int, default 40
+            The most terms to draw, starting from the most frequent.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         terms, is_predictor = self._fit.frame["term"], ~np.isnan(self._fit.sd)
         names = relabelled(terms[is_predictor], labels, terms)
         return plots.frequencies(ax, names, np.asarray(self.frequency)[is_predictor], None, max_rows)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+from penreg._docstrings import filled
 from penreg._typing import Array, Column, Frame, Labelled
 from penreg.design import columns
 from penreg.design.new_data import new_rows, row_argument
@@ -15,7 +16,20 @@ from penreg.outcomes.cox import CoxOutcome, exponential
 from penreg.results.base import PenalizedResults
 
 
+@filled
 class PenalizedCoxResults(PenalizedResults):
+    """The results of a penalized Cox model, whose coefficients are log hazard ratios.
+
+    $results_guide
+
+    A Cox model also has `predict_survival`, `baseline_hazard` and `concordance`. Its `predict`
+    gives hazard ratios, and its `resid` holds martingale residuals.
+
+    Attributes
+    ----------
+    $results_attributes
+    """
+
     _exponentiates = True
 
     @property
@@ -25,12 +39,20 @@ class PenalizedCoxResults(PenalizedResults):
 
     @property
     def concordance(self) -> float:
-        """Harrell's C on the fitted rows."""
+        """Harrell's C on the fitted rows.
+
+        Among the pairs whose order of failure is known, it is the share in which the subject with
+        the higher predicted hazard fails first. Chance gives 0.5.
+        """
         return self._values.extras["concordance"]
 
     @property
     def baseline_hazard(self) -> pd.DataFrame:
-        """The hazard at each event time and its running total, for a row whose columns are all 0."""
+        """The baseline hazard, for a subject whose columns are all 0.
+
+        It is a DataFrame with a row for each event time, and the columns "time", "hazard" and
+        "cumulative_hazard". A stratified model adds "stratum".
+        """
         extras = self._values.extras
         cumulative = exponential(extras["log_hazard"], "baseline hazards")
         table = pd.DataFrame({"time": extras["times"], "cumulative_hazard": cumulative})
@@ -41,7 +63,22 @@ class PenalizedCoxResults(PenalizedResults):
         return table
 
     def get_margeff(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not for a Cox model, which has no mean."""
+        """Not available for a Cox model, which has no mean to take marginal effects on.
+
+        Report hazard ratios instead, or compare `predict_survival` between rows.
+
+        Parameters
+        ----------
+        *args
+            Ignored.
+        **kwargs
+            Ignored.
+
+        Raises
+        ------
+        NotImplementedError
+            Always.
+        """
         raise NotImplementedError(
             "A Cox model has no mean to take marginal effects on. Report hazard ratios, or compare "
             "predict_survival() between rows."
@@ -56,10 +93,40 @@ class PenalizedCoxResults(PenalizedResults):
     def predict_survival(
         self, exog: Frame = None, times: Any = None, strata: Column = None, offset: Column = None
     ) -> pd.DataFrame:
-        """The probability of surviving past each time (the rows), for each row of `exog` (the columns).
+        """Predict the probability of surviving past given times.
 
-        `times` defaults to the event times, and durations count in days. `strata` and `offset` are needed if
-        the model took them as arrays.
+        For a subject with the columns x it is ``exp(-H0(t) * exp(x'b))``, where H0 is the
+        cumulative baseline hazard of the subject's stratum.
+
+        Parameters
+        ----------
+        exog : data frame, array_like or sparse matrix, optional
+            The subjects, as in `predict`. The default is the fitted rows.
+        times : float or array_like, optional
+            The times, 0 or more; durations are counted in days. The default is the event times.
+        strata : array_like or str, optional
+            The strata of the rows of `exog`. It is needed if the model took its strata as an
+            array; otherwise they are read from the same columns of `exog`.
+        offset : float, array_like or str, optional
+            The rows' offset, found in the same way.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time, and a column for each subject.
+
+        Examples
+        --------
+        The chances that three patients live for one year and for five:
+
+        >>> import penreg
+        >>> pbc = penreg.datasets.load("pbc")
+        >>> res = penreg.cox("time ~ age + edema + np.log(bili)", pbc, status=pbc["status"] == 2).fit()
+        >>> print(res.predict_survival(pbc.head(3), times=[365, 1826]).round(2))
+                   0     1     2
+        time
+        365.0   0.33  0.97  0.90
+        1826.0  0.00  0.83  0.46
         """
         data, outcome = self._data, self._outcome
         eta = np.asarray(self.predict(exog, offset=offset, which="linear"))
@@ -86,7 +153,10 @@ class PenalizedCoxResults(PenalizedResults):
 
     @property
     def resid(self) -> Labelled:
-        """Martingale residuals: events observed less events expected. NaN in a row of weight 0."""
+        """The martingale residuals: each row's events observed, less its events expected.
+
+        A row of weight 0 has NaN.
+        """
         sample = self._data.sample
         residuals = np.full(len(self._data.observations.y), np.nan)
         residuals[sample.rows] = (
@@ -96,6 +166,7 @@ class PenalizedCoxResults(PenalizedResults):
 
     @property
     def resid_deviance(self) -> Labelled:
+        """The deviance residuals: the martingale residuals, transformed to be more symmetric about 0."""
         status, martingale = self._data.observations.arrays["status"], self.resid
         return np.sign(martingale) * np.sqrt(
             np.maximum(-2 * (martingale + xlogy(status, status - martingale)), 0)

@@ -22,7 +22,43 @@ from penreg.results.neighbours import Names
 
 
 class Debiased(Tested):
-    """`params`, `bse`, `tvalues`, `pvalues` and `df` for the coefficients in `names`, dropped ones too."""
+    """Estimates, intervals and p-values that allow for the selection.
+
+    The results' ``debiased`` method returns it. Every coefficient has an estimate here, whether
+    or not the penalty dropped it; one that the data cannot estimate is NaN. Tests and intervals
+    use the t distribution, with the degrees of freedom `df`.
+
+    Read it with `summary` or `plot`, or take `params`, `bse`, `pvalues` and `conf_int`. For many
+    tests at once, use `adjusted_pvalues` and `select`. `wald_test_terms` tests whole factors.
+
+    Attributes
+    ----------
+    names : list
+        The names of the coefficients that were estimated.
+    nobs : float
+        The number of observations.
+    notes : tuple of str
+        The warnings and remarks about the estimates, which the summary also prints.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+    >>> print(res.debiased(["lcavol", "age", "svi"]).summary())
+    Penalized least squares: debiased estimates
+    =======================================================================
+    Response:      lpsa  Method:      fit of all columns
+    Observations:  97    Covariance:  HC2
+    -----------------------------------------------------------------------
+               coef   std err        t    P>|t|   adj. p   [0.025    0.975]
+    -----------------------------------------------------------------------
+    lcavol    0.587     0.082    7.173   <0.001   <0.001    0.420     0.754
+    age      -0.020     0.010   -1.963    0.060    0.060   -0.040   0.00091
+    svi       0.766     0.224    3.414    0.002    0.003    0.303     1.229
+    =======================================================================
+    Debiased: the intervals and p-values allow for the selection; adjusted p-values are Benjamini-
+      Hochberg's.
+    """
 
     def __init__(
         self, fit: Estimates, values: FitValues, numbers: Array,
@@ -42,15 +78,17 @@ class Debiased(Tested):
 
     @property
     def params(self) -> Labelled:
+        """The debiased estimates, on the data's own scale."""
         return self._fit.labelled(self._numbers[0])
 
     @property
     def bse(self) -> Labelled:
+        """The standard errors of the debiased estimates."""
         return self._fit.labelled(self._numbers[1])
 
     @property
     def df(self) -> Labelled:
-        """The degrees of freedom of each coefficient's t distribution."""
+        """The degrees of freedom of each coefficient's t distribution, by Satterthwaite's method."""
         return self._fit.labelled(self._numbers[2])
 
     def _tested(self) -> tuple[Array, Array, Array]:
@@ -60,9 +98,18 @@ class Debiased(Tested):
         return self._fit.labelled(values)
 
     def adjusted_pvalues(self, method: str = "bh") -> Labelled:
-        """Adjusted over the coefficients here, the intercept aside.
+        """Adjust the p-values for testing all the coefficients here at once.
 
-        "bh" (Benjamini and Hochberg) holds the false discovery rate; "holm", the chance of any false one.
+        Parameters
+        ----------
+        method : {"bh", "holm"}, default "bh"
+            "bh" (Benjamini and Hochberg) controls the false discovery rate, the expected share of
+            false findings. "holm" controls the chance of any false finding.
+
+        Returns
+        -------
+        Series or ndarray
+            A p-value for each coefficient. The intercept is not counted as a test, and has NaN.
         """
         from statsmodels.stats.multitest import multipletests  # slow to import
 
@@ -74,12 +121,34 @@ class Debiased(Tested):
         return self._fit.labelled(adjusted)
 
     def select(self, level: float = 0.05, method: str = "bh") -> list[Hashable]:
-        """The names whose adjusted p-value is at most `level`: with "bh", the false discovery rate."""
+        """List the coefficients that are significant after adjusting for multiple tests.
+
+        Parameters
+        ----------
+        level : float, default 0.05
+            The largest adjusted p-value to accept.
+        method : {"bh", "holm"}, default "bh"
+            With "bh" (Benjamini and Hochberg), `level` is the false discovery rate. With "holm" it
+            is the chance of any false finding.
+
+        Returns
+        -------
+        list
+            The names of those coefficients, without the intercept.
+        """
         significant = np.asarray(self.adjusted_pvalues(method)) <= number("level", level, 0, 1)
         return [self.names[j] for j in np.flatnonzero(significant)]
 
     def wald_test_terms(self) -> WaldTestResults:
-        """One F test for each term (or group), that all its coefficients here are 0."""
+        """Test, for each term or penalty group, that all its coefficients here are 0.
+
+        These F tests allow for the selection, and cover dropped terms too.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each term.
+        """
         return term_tests(
             {name: test[:2] for name, test in self._tests.items()}, [test[2] for test in self._tests.values()]
         )

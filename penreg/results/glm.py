@@ -4,27 +4,43 @@ from __future__ import annotations
 
 import numpy as np
 
+from penreg._docstrings import filled
 from penreg._typing import Array, Labelled
 from penreg.outcomes.glm import GLMOutcome
 from penreg.results.base import PenalizedResults
 
 
+@filled
 class PenalizedGLMResults(PenalizedResults):
+    """The results of a penalized generalized linear model.
+
+    $results_guide
+
+    A GLM also has `get_margeff`, for effects on the scale of the mean, and the residuals
+    `resid_response`, `resid_pearson`, `resid_deviance` and `resid_working`.
+
+    Attributes
+    ----------
+    $results_attributes
+    """
+
     @property
     def _eta(self) -> Array:
         return self.model.predict(self._values.params, which="linear")
 
     @property
     def resid_response(self) -> Labelled:
-        """y - mu; in counts where the response is successes and failures."""
+        """The response less the fitted mean; in counts where the response is successes and failures."""
         return self.resid * self._data.observations.arrays.get("trials", 1.0)
 
     @property
     def resid_working(self) -> Labelled:
+        """The residuals on the scale of the linear predictor: `resid` times the link's derivative."""
         return self.resid / self._data.outcome.mean_slope(self._eta)
 
     @property
     def resid_pearson(self) -> Labelled:
+        """The Pearson residuals: `resid` over the response's standard deviation at a dispersion of 1."""
         outcome = self._data.outcome
         assert isinstance(outcome, GLMOutcome)
         loss = outcome.loss(self._data.observations)
@@ -32,6 +48,7 @@ class PenalizedGLMResults(PenalizedResults):
 
     @property
     def resid_deviance(self) -> Labelled:
+        """The deviance residuals: the square root of each row's deviance, with the sign of `resid`."""
         loss = self._data.outcome.loss(self._data.observations)
         return np.sign(self.resid) * np.sqrt(
             2 * loss.var_weights * np.maximum(loss.row_loss(self._eta)[0], 0.0)

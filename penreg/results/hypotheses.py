@@ -31,12 +31,12 @@ class Hypotheses(Tested, LikelihoodModelResults):
 
     @property
     def params(self) -> Labelled:
-        """The coefficients on the data's own scale; exactly 0 for a dropped one."""
+        """The coefficients, on the data's own scale. A dropped one is exactly 0."""
         return self._labelled(self._values.params)
 
     @property
     def bse(self) -> Labelled:
-        """The standard errors; NaN for a dropped coefficient."""
+        """The standard errors, which take the selection as given. A dropped coefficient has NaN."""
         errors, covariance = np.full(len(self._values.params), np.nan), self._values.covariance
         errors[covariance.columns] = np.sqrt(np.maximum(covariance.variances(), 0.0))
         return self._labelled(errors)
@@ -48,7 +48,31 @@ class Hypotheses(Tested, LikelihoodModelResults):
         self, r_matrix: ArrayLike | None = None, column: int | list[int] | Array | None = None,
         scale: None = None, cov_p: Array | None = None, other: ArrayLike | None = None,
     ) -> Labelled:  # fmt: skip
-        """The covariance, with zeros in the rows and columns of dropped coefficients."""
+        """Give the covariance of the coefficients, or of linear combinations of them.
+
+        It takes the selection as given. A dropped coefficient has zeros in its row and column.
+
+        Parameters
+        ----------
+        r_matrix : array_like of shape (q, p), optional
+            A matrix R whose rows are combinations. The result is then ``R Cov R'``.
+        column : int or list of int, optional
+            The positions of the coefficients that are wanted. With very many columns, this avoids
+            forming the whole matrix.
+        scale : None, optional
+            Not supported; any value raises a ValueError. Set the dispersion when you fit, with
+            ``cov_type="nonrobust", cov_kwds={"scale": ...}``.
+        cov_p : ndarray of shape (p, p), optional
+            A covariance to use in place of the fit's.
+        other : array_like, optional
+            A second matrix S, to go with `r_matrix`. The result is then ``R Cov S'``.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            By default the whole (p, p) matrix, labelled if the data were. One `column` gives its
+            variance.
+        """
         if scale is not None:
             raise ValueError(
                 "Set the dispersion when fitting: cov_type='nonrobust', cov_kwds={'scale': ...}."
@@ -83,7 +107,38 @@ class Hypotheses(Tested, LikelihoodModelResults):
         return (parsed.coefs, parsed.constants[:, 0]), involved.any(axis=1)
 
     def t_test(self, r_matrix: Any, cov_p: Array | None = None, use_t: bool | None = None) -> ContrastResults:
-        """As in statsmodels; NaN for a hypothesis that involves a dropped coefficient."""
+        """Test linear hypotheses about the coefficients, one at a time.
+
+        The tests take the selection as given. A hypothesis that involves a dropped coefficient
+        gives NaN, with a warning; `debiased` can test such a coefficient.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses: text such as ``"x1 = x2, x3 = 1"``, a matrix R for ``R b = 0``, or a
+            pair (R, q) for ``R b = q``.
+        cov_p : ndarray of shape (p, p), optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Whether to use the t distribution rather than the normal. The default is the results'
+            ``use_t``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``effect``, ``sd``, ``tvalue``, ``pvalue`` and ``conf_int()``.
+
+        See Also
+        --------
+        wald_test : One joint test of several hypotheses.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
+        >>> print(f"p = {float(res.t_test('lcavol = svi').pvalue):.2f}")
+        p = 0.58
+        """
         (R, q), untestable = self._constraints(r_matrix)
         effect = R @ self._values.params
         sd = np.where(untestable, np.nan, np.sqrt(np.maximum(self.cov_params(R, cov_p=cov_p).diagonal(), 0)))
@@ -99,7 +154,37 @@ class Hypotheses(Tested, LikelihoodModelResults):
         self, r_matrix: Any, cov_p: Array | None = None, invcov: Array | None = None,
         use_f: bool | None = None, df_constraints: int | None = None, scalar: bool = True,
     ) -> ContrastResults:  # fmt: skip
-        """As in statsmodels; NaN for a hypothesis that involves a dropped coefficient."""
+        """Test several linear hypotheses about the coefficients jointly.
+
+        The test takes the selection as given. If it involves a dropped coefficient it gives NaN,
+        with a warning.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses: text such as ``"x1 = x2, x3 = 1"``, a matrix R for ``R b = 0``, or a
+            pair (R, q) for ``R b = q``.
+        cov_p : ndarray of shape (p, p), optional
+            A covariance to use in place of the fit's.
+        invcov : ndarray, optional
+            The inverse of the covariance of ``R b``, if you have it already.
+        use_f : bool, optional
+            Whether to use the F distribution rather than the chi-squared. The default is the
+            results' ``use_t``.
+        df_constraints : int, optional
+            The test's degrees of freedom. The default is the number of independent hypotheses.
+        scalar : bool, default True
+            Whether the statistic and the p-value are plain numbers rather than arrays.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        See Also
+        --------
+        wald_test_terms : A test for each term.
+        """
         (R, q), untestable = self._constraints(r_matrix)
         if untestable.any() or np.isnan(self.cov_params(R, cov_p=cov_p)).any():
             invcov = np.full((len(R), len(R)), np.nan)
@@ -108,6 +193,20 @@ class Hypotheses(Tested, LikelihoodModelResults):
         return unlabelled.wald_test((R, q), cov_p, invcov, use_f, df_constraints, scalar)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not supported. Write the contrasts for `t_test`, as in ``"C(g)[T.b] - C(g)[T.c] = 0"``.
+
+        Parameters
+        ----------
+        *args
+            Ignored.
+        **kwargs
+            Ignored.
+
+        Raises
+        ------
+        NotImplementedError
+            Always.
+        """
         raise NotImplementedError(
             "Write the contrasts for t_test, as in t_test('C(g)[T.b] - C(g)[T.c] = 0')."
         )
@@ -116,23 +215,26 @@ class Hypotheses(Tested, LikelihoodModelResults):
         self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None,
         scalar: bool = True,
     ) -> WaldTestResults:  # fmt: skip
-        """One test for each term (or group) that its selected coefficients are all 0.
+        """Test, for each term or penalty group, that its selected coefficients are all 0.
+
+        The tests take the selection as given. The method of this name on ``debiased()`` allows for
+        it, and tests the dropped terms too.
 
         Parameters
         ----------
-        skip_single : bool
-            Leave out the terms that have one column.
+        skip_single : bool, default False
+            Whether to leave out the terms that have one column.
         extra_constraints : list of (name, hypothesis), optional
-            Further tests; a hypothesis is anything that `wald_test` takes.
+            Further tests. A hypothesis is anything that `wald_test` takes.
         combine_terms : list of str, optional
-            For each text, one more test of all the terms whose names contain it.
-        scalar : bool
-            Taken for statsmodels' sake; the statistics are always plain numbers.
+            For each text, one more test, of all the terms whose names contain it.
+        scalar : bool, default True
+            Accepted for compatibility with statsmodels. The statistics are always plain numbers.
 
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
-            Its `table` has a row for each test, with NaN for a dropped term.
+            Its ``table`` has a row for each test, with NaN for a dropped term.
         """
         terms = self._data.tested_terms()
         tested = {name: columns for name, columns in terms.items() if len(columns) > 1 or not skip_single}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from penreg._docstrings import filled
 from penreg._typing import Array, Axes
 from penreg.fitting.data import ModelData
 from penreg.fitting.values import FitValues
@@ -21,26 +22,32 @@ _MOST_COLUMNS = 3000  # the work is cubic in them
 class Influence:
     """Leverages, residuals and the change from leaving each row out, under statsmodels' names.
 
-    With H the Hessian in the selected columns and Sigma the penalty's curvature in equation (3.6), a row's
-    leverage is w x' (H + Sigma)^-1 x. The changes are one Newton step, which is exact for least squares.
-    A row of weight 0 has NaN, and so do the measures that divide by 1 - leverage where that is 0.
+    The results' ``get_influence`` method returns it. Read it with `summary_frame` or
+    `plot_influence`. The selection and lambda are held fixed throughout.
+
+    Let H be the Hessian of the summed loss in the selected columns, and Sigma the diagonal
+    matrix of ``p'(|b|) / |b|``. A row x with the weight w in H has the leverage
+    ``w x' (H + n Sigma)^-1 x``. The changes are one Newton step, which is exact for unpenalized
+    least squares. A row of weight 0 has NaN, and a row of leverage 1 has NaN for the measures
+    that divide by 1 less the leverage.
 
     Attributes
     ----------
     hat_matrix_diag : ndarray
-        The leverages. NaN in a Cox model, which has none.
+        The leverages. They are NaN in a Cox model, which has none.
     resid_studentized, resid_studentized_internal : ndarray
-        Pearson residuals over their standard errors; in a Cox model, deviance residuals.
+        The Pearson residuals over their standard errors; in a Cox model, the deviance residuals.
     resid_studentized_external : ndarray
         In a linear model, the same with the variance estimated without the row.
-    dfbeta, d_params : ndarray
-        The coefficients less those without the row; a column for each coefficient.
-    dfbetas : ndarray
-        The same in model-based standard errors.
+    dfbeta, d_params : ndarray of shape (n, p)
+        The coefficients less those that the fit would have without the row.
+    dfbetas : ndarray of shape (n, p)
+        The same changes, in units of the model-based standard errors.
     cooks_distance : tuple of ndarray
-        Cook's distances and their p-values under the F distribution.
-    dffits, dffits_internal : tuple
-        The change in each row's own fitted value in standard errors, and the usual threshold.
+        Cook's distances, and their p-values under the F distribution.
+    dffits, dffits_internal : tuple of (ndarray, float)
+        The change in each row's own fitted value, in standard errors, and the usual threshold
+        for it, ``2 * sqrt(edf / n)``. They use the external and the internal residuals.
     """
 
     def __init__(
@@ -98,7 +105,15 @@ class Influence:
         return full
 
     def summary_frame(self) -> pd.DataFrame:
-        """A row for each row of the data: `dfbetas` of the selected coefficients, then the other measures."""
+        """Give the measures of influence as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row of the data. The columns ``dfb_<name>`` hold the ``dfbetas`` of the
+            selected coefficients. Then come "cooks_d", "standard_resid", "hat_diag",
+            "dffits_internal", "student_resid" and "dffits".
+        """
         return pd.DataFrame(
             {
                 **{f"dfb_{self._names[j]}": self.dfbetas[:, j] for j in self._selected},
@@ -112,10 +127,21 @@ class Influence:
             self._labels,
         )
 
+    @filled
     def plot_influence(self, ax: Axes | None = None) -> Axes:
-        """Residuals against leverages, with Cook's distance as the area; in a Cox model, against it.
+        """Plot the studentized residuals against the leverages.
 
-        Returns the matplotlib Axes, which is `ax` if one is given.
+        A point's area shows its Cook's distance, and the five largest are named. A Cox model has no
+        leverages, so its horizontal axis is Cook's distance.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         frame = self.summary_frame()
         across = "hat_diag" if frame["hat_diag"].notna().any() else "cooks_d"

@@ -23,16 +23,19 @@ _HEADERS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx
 
 
 class Margins(Tested):
-    """Marginal effects of the columns other than the intercept. They take the selection as given.
+    """The marginal effect of each column, other than the intercept, on the mean response.
+
+    The results' ``get_margeff`` method returns it. Read it with `summary`, `summary_frame` or
+    `plot`. The standard errors come from the delta method. They and the z tests take the
+    selection as given.
+
+    With ``at="all"`` there is only `margeff`, and the other members raise a ValueError.
 
     Attributes
     ----------
     margeff : ndarray
-        The effects, 0 for a dropped column. With ``at="all"`` it has a row for each row of the data.
-    margeff_se, tvalues, pvalues : ndarray
-        NaN for a dropped column.
-    margeff_cov : ndarray
-        The covariance of the effects.
+        The effects, with 0 for a dropped column. With ``at="all"`` it has a row for each row of
+        the data.
     """
 
     def __init__(
@@ -49,10 +52,12 @@ class Margins(Tested):
 
     @property
     def margeff_cov(self) -> Array:
+        """The covariance matrix of the effects, with zeros for a dropped column."""
         return self._covariance.between(self._over_active(), self._over_active())
 
     @property
     def margeff_se(self) -> Array:
+        """The standard errors of the effects, with NaN for a dropped column."""
         variances = np.maximum(self._covariance.of_rows(self._over_active()), 0.0)
         return np.where(self._fit.frame["dropped"], np.nan, np.sqrt(variances))
 
@@ -60,7 +65,18 @@ class Margins(Tested):
         return self.margeff, self.margeff_se, None
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects with their errors, tests and 1 - `alpha` intervals, under statsmodels' headers."""
+        """Give the effects with their standard errors, tests and intervals, as a data frame.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level ``1 - alpha``, so the default gives 95%.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect, under the same headers as in statsmodels.
+        """
         frame = self._estimates(alpha).frame.drop(columns="dropped").set_index("term").rename_axis(None)
         headers = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         return frame.set_axis([dict(self._fit.facts)["Effect"], *headers], axis=1)

@@ -48,9 +48,28 @@ class Summary2(summary2.Summary):
             self.add_text(note)
 
     def as_html(self) -> str:
+        """Write the summary as HTML.
+
+        Returns
+        -------
+        str
+            A fragment to put in a page.
+        """
         return self._table.as_html()
 
     def as_latex(self, label: str = "") -> str:
+        """Write the summary as LaTeX, which needs the booktabs package.
+
+        Parameters
+        ----------
+        label : str, default ""
+            The label by which the document refers to the table.
+
+        Returns
+        -------
+        str
+            A ``table`` environment.
+        """
         return self._table.as_latex(label or None)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from penreg._docstrings import filled
 from penreg._messages import choose, number, whole_number
 from penreg._typing import Array, Axes, Labelled, Labels
 from penreg.fitting import options
@@ -27,9 +28,38 @@ R = TypeVar("R", covariant=True)  # the class of results, which holds a path and
 
 
 class Path(Generic[R]):
-    """`lams` decreases, and `params` and `table` have a row for each.
+    """The fits of a model along a decreasing grid of lambdas.
 
-    `stop_reason` says why the path ends before its grid does, or is None.
+    A model's ``fit_path`` returns it, and results keep the one that was searched as ``path``.
+    `params` and `table` have a row for each lambda. `plot` and `plot_criterion` draw them, and
+    `at` gives the full results at any lambda.
+
+    Attributes
+    ----------
+    lams : ndarray
+        The lambdas, from the largest down.
+    optimality : ndarray
+        For each fit, the relative violation of the conditions for a minimum.
+    method : str
+        The algorithm that made the fits.
+    stop_reason : str or None
+        Why the path ends before its grid does; None if it does not.
+    model : model
+        The model that was fitted.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> model = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate"), penalty="lasso")
+    >>> path = model.fit_path(lams=[0.5, 0.2, 0.05])
+    >>> print(path.table[["size", "edf", "bic"]].round(1))
+          size  edf    bic
+    lam
+    0.50     1  1.4  269.5
+    0.20     3  2.4  239.3
+    0.05     6  4.7  235.9
+    >>> path.at(0.3).selected
+    ['lcavol', 'lweight', 'svi']
     """
 
     def __init__(
@@ -59,7 +89,10 @@ class Path(Generic[R]):
 
     @property
     def params(self) -> Labelled:
-        """The coefficients on the data's own scale; a DataFrame if the data had labels."""
+        """The coefficients on the data's own scale, with a row for each lambda.
+
+        It is a DataFrame if the data had labels, and an array otherwise.
+        """
         schema = self._data.schema
         params = np.zeros((len(self.lams), len(schema.names)))
         params[:, self._values.columns] = self._values.coefs + 0.0
@@ -93,21 +126,55 @@ class Path(Generic[R]):
 
     @property
     def table(self) -> pd.DataFrame:
-        """The number selected, edf, deviance, every criterion and optimality, by lambda."""
+        """A DataFrame that describes the fit at each lambda.
+
+        Its columns are "size" (the number selected), "edf", "deviance", "gcv", "aic", "bic", "ebic"
+        and "optimality". If held-out rows chose lambda, it also has their mean deviance: "cv" with
+        its standard error "cv_se", or "validation".
+        """
         return pd.DataFrame(self._table, pd.Index(self.lams, name="lam"))
 
+    @filled
     def at(self, lam: float, cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None) -> R:
-        """The results at any lambda, solved and not interpolated."""
+        """Give the full results at one lambda. The fit is solved there, and not interpolated.
+
+        Parameters
+        ----------
+        lam : float
+            Lambda, 0 or more. It need not be on the grid.
+        $covariance
+
+        Returns
+        -------
+        PenalizedResults
+            The results, of the same class as those of the model's ``fit``.
+        """
         lam = number("lam", lam, 0, closed=True)
         self._data.own_rows()
         cov_spec, solver = options.cov_spec_of(self._data, cov_type, cov_kwds), self._criteria.solver
         tuned = TunedFit(solver, solver.at(lam, self._criteria.solutions), "given")
         return self._results_of(self.model, self._data, LambdaSearch(solver.settings, lam), tuned, cov_spec)
 
+    @filled
     def plot(
         self, ax: Axes | None = None, *, standardized: bool = True, labels: Labels = None, max_names: int = 15
     ) -> Axes:
-        """The coefficients against lambda. The `max_names` largest are named; the chosen lambda is marked."""
+        """Plot the coefficients against lambda, with a line at the chosen lambda if there is one.
+
+        Parameters
+        ----------
+        $ax
+        standardized : bool, default True
+            Whether to show each coefficient per standard deviation of its column.
+        $labels
+        max_names : int, default 15
+            How many of the largest coefficients are coloured and named. The rest are grey.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         values, names = self._values, self._data.schema.names
         drawn = ~np.isnan(values.sd) & values.coefs.any(axis=0)
         shown = relabelled([names[j] for j in values.columns[drawn]], labels, names)
@@ -116,9 +183,22 @@ class Path(Generic[R]):
         most, chosen = whole_number("max_names", max_names, 0), values.chosen[1] if values.chosen else None
         return plots.coefficient_path(ax, self.lams, coefs, shown, chosen, label, most)
 
+    @filled
     def plot_criterion(self, criterion: str | None = None, ax: Axes | None = None) -> Axes:
-        """A criterion against lambda; by default the one that chose lambda, or GCV. CV has a band of one
-        SE."""
+        """Plot a criterion against lambda, with a line at the chosen lambda if there is one.
+
+        Parameters
+        ----------
+        criterion : {"gcv", "aic", "bic", "ebic", "cv", "validation"}, optional
+            The default is the one that chose lambda, or else "gcv". The last two exist only if
+            they chose it, and "cv" has a band of one standard error.
+        $ax
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         curves, (rule, chosen) = self._values.curves, self._values.chosen or ("gcv", None)
         held_out = [name for name in curves if name != "cv_se"]
         name = choose(

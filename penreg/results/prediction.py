@@ -70,7 +70,18 @@ def linear_predictor(X: DesignMatrix, params: Array) -> Array:
 
 
 class Prediction:
-    """Like the errors in the summary, these take the selection as given."""
+    """Predictions with their standard errors and intervals.
+
+    The results' ``get_prediction`` method returns it. Read it with `summary_frame`. Like the
+    errors in the summary, these take the selection as given.
+
+    Attributes
+    ----------
+    predicted_mean : ndarray
+        The predicted mean of each row; in a Cox model, its hazard ratio.
+    se_mean : ndarray
+        The standard errors of those predictions, by the delta method.
+    """
 
     def __init__(
         self, outcome: Outcome, fit: FitValues, X: DesignMatrix, shift: Array | float,
@@ -86,7 +97,23 @@ class Prediction:
         self.se_mean = np.abs(outcome.mean_slope(self._eta)) * self._error
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
-        """For the mean, from the linear predictor's; with `obs`, for a new response."""
+        """Give intervals for the rows' means, or for new responses.
+
+        An interval for the mean is made for the linear predictor, and then transformed.
+
+        Parameters
+        ----------
+        obs : bool, default False
+            Whether to give the wider interval for a new response. Only a linear model has one; any
+            other raises a ValueError.
+        alpha : float, default 0.05
+            The intervals have the level ``1 - alpha``, so the default gives 95%.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            The lower and upper limit for each row.
+        """
         error = self._error
         if obs:
             if self._noise is None:
@@ -104,6 +131,19 @@ class Prediction:
         return np.sort(self._outcome.mean(np.column_stack([self._eta - half, self._eta + half])))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the predictions with their standard errors and intervals, as a data frame.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level ``1 - alpha``, so the default gives 95%.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are "mean", "mean_se", "mean_ci_lower" and "mean_ci_upper". A linear model
+            adds "obs_ci_lower" and "obs_ci_upper", the interval for a new response.
+        """
         table = pd.DataFrame({"mean": self.predicted_mean, "mean_se": self.se_mean}, self._labels)
         table[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(alpha=alpha)
         if self._noise is not None:

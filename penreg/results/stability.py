@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from penreg._docstrings import filled
 from penreg._messages import number, warn, whole_number
 from penreg._typing import Axes, Labels
 from penreg.fitting.data import ModelData
@@ -18,8 +19,30 @@ from penreg.solvers.choose import solver_for
 
 
 class StabilitySelection:
-    """`frequency` by term, the `selected` terms, and `expected_false`, Meinshausen and Buhlmann's bound
-    size^2 / ((2 * threshold - 1) * p) on the expected number of them that are noise."""
+    """The terms that enter the path early in most half samples of the data.
+
+    The results' ``stability_selection`` method returns it. Read it with `summary` or
+    `plot_frequency`.
+
+    Attributes
+    ----------
+    frequency : pandas.Series
+        For each penalized column or group, the share of the half samples in which it was among
+        the first `size` to enter the path.
+    selected : list
+        The names whose frequency is at least `threshold`.
+    expected_false : float
+        Meinshausen and Buhlmann's bound on the expected number of those that are noise. Among p
+        terms it is ``size^2 / ((2 * threshold - 1) * p)``.
+    threshold : float
+        The frequency that a term must reach.
+    size : int
+        The most terms that were taken from each path.
+    reps : int
+        The number of half samples that could be fitted.
+    notes : tuple of str
+        The warnings about the samples, which the summary also prints.
+    """
 
     def __init__(
         self, frequency: pd.Series, threshold: float, size: int, reps: int, notes: list[str]
@@ -29,7 +52,24 @@ class StabilitySelection:
         self.selected = list(frequency.index[frequency >= threshold])
         self.expected_false = size**2 / ((2 * threshold - 1) * len(frequency))
 
+    @filled
     def summary(self, *, labels: Labels = None, digits: int = 2, max_rows: int | None = MOST_ROWS) -> Table:
+        """Make a table of the terms, from the most often selected down.
+
+        Parameters
+        ----------
+        $labels
+        digits : int, default 2
+            The number of decimals.
+        max_rows : int or None, default 40
+            A model with more terms than this shows only those that were selected in at least 20% of
+            the samples. None shows them all.
+
+        Returns
+        -------
+        Table
+            It prints as text, shows as HTML in a notebook, and exports to LaTeX and other forms.
+        """
         ranked = self.frequency.sort_values(ascending=False, kind="stable")
         shares, names = ranked.to_numpy(), relabelled(ranked.index, labels)
         shown, notes = rows_to_show(
@@ -58,10 +98,24 @@ class StabilitySelection:
             [*notes, *self.notes],
         )
 
+    @filled
     def plot_frequency(
         self, ax: Axes | None = None, *, labels: Labels = None, max_rows: int = MOST_ROWS
     ) -> Axes:
-        """A bar for each term's selection frequency, with the threshold."""
+        """Draw a bar for each term's frequency, and a line at the threshold.
+
+        Parameters
+        ----------
+        $ax
+        $labels
+        max_rows : int, default 40
+            The most terms to draw, starting from the most frequent.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         names = relabelled(self.frequency.index, labels)
         return plots.frequencies(ax, names, self.frequency.to_numpy(), self.threshold, max_rows)
 
