@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
+from penreg._docstrings import filled
 from penreg._typing import Array
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
@@ -81,11 +82,61 @@ class _Estimator(BaseEstimator):
         return X @ np.ravel(self.coef_) + self.intercept_
 
 
+@filled
 class PenalizedRegressor(RegressorMixin, _Estimator):
-    """Penalized least squares. The arguments are those of `PenalizedOLS` and its `fit`; `cv` is `CV`'s
-    folds."""
+    """Penalized least squares, as a scikit-learn estimator.
 
+    It fits `penreg.PenalizedOLS` and chooses lambda by itself, so it needs no grid search.
+
+    Parameters
+    ----------
+    $estimator_options
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p,)
+        The coefficients, with exactly 0 for a dropped feature.
+    intercept_ : float
+        The intercept; 0 if none was fitted.
+    lam_ : float
+        The lambda of the fit.
+    results_ : PenalizedOLSResults
+        penreg's full results, with ``summary()`` and ``debiased()``.
+    n_features_in_ : int
+        The number of features, p.
+    feature_names_in_ : ndarray
+        Their names, if the fit was given a data frame with named columns.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> from penreg.sklearn import PenalizedRegressor
+    >>> data = penreg.datasets.load("prostate")
+    >>> X, y = data.drop(columns="lpsa"), data["lpsa"]
+    >>> regressor = PenalizedRegressor("mcp", lam="bic").fit(X, y)
+    >>> regressor.coef_.round(2).tolist()
+    [0.61, 0.37, 0.0, 0.0, 0.43, 0.0, 0.0, 0.0]
+    >>> regressor.results_.selected
+    ['lcavol', 'lweight', 'svi']
+    """
+
+    @filled
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose lambda and estimate the coefficients.
+
+        Parameters
+        ----------
+        X : array_like, data frame or sparse matrix of shape (n, p)
+            The features, with no missing values.
+        y : array_like of shape (n,)
+            The response.
+        $sample_weight
+
+        Returns
+        -------
+        PenalizedRegressor
+            This estimator, now fitted.
+        """
         X, y = validate_data(
             self, X, y, accept_sparse="csc", dtype=float, y_numeric=True, ensure_min_samples=2
         )
@@ -94,18 +145,84 @@ class PenalizedRegressor(RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> Array:
+        """Predict the response.
+
+        Parameters
+        ----------
+        X : array_like, data frame or sparse matrix of shape (n, p)
+            The features, in the same order as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The predicted mean of each row.
+        """
         return self._linear(X)
 
 
+@filled
 class PenalizedClassifier(ClassifierMixin, _Estimator):
-    """Penalized logistic regression for two classes; for more, wrap it in OneVsRestClassifier."""
+    """Penalized logistic regression for two classes, as a scikit-learn estimator.
+
+    It fits a binomial `penreg.PenalizedGLM` and chooses lambda by itself, so it needs no grid
+    search. For more classes, wrap it in scikit-learn's ``OneVsRestClassifier``.
+
+    Parameters
+    ----------
+    $estimator_options
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The two labels, in order. The model is for the probability of the second.
+    coef_ : ndarray of shape (1, p)
+        The coefficients, with exactly 0 for a dropped feature.
+    intercept_ : ndarray of shape (1,)
+        The intercept; 0 if none was fitted.
+    lam_ : float
+        The lambda of the fit.
+    results_ : PenalizedGLMResults
+        penreg's full results, with ``summary()`` and ``debiased()``.
+    n_features_in_ : int
+        The number of features, p.
+    feature_names_in_ : ndarray
+        Their names, if the fit was given a data frame with named columns.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> from penreg.sklearn import PenalizedClassifier
+    >>> births = penreg.datasets.load("birthwt")
+    >>> X, y = births[["age", "lwt", "smoke", "ht", "ui", "ftv"]], births["low"]
+    >>> classifier = PenalizedClassifier(lam="aic").fit(X, y)
+    >>> classifier.results_.selected
+    ['lwt', 'smoke', 'ht', 'ui']
+    >>> classifier.predict_proba(X.head(2)).round(2).tolist()
+    [[0.79, 0.21], [0.86, 0.14]]
+    """
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
+    @filled
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose lambda and estimate the coefficients.
+
+        Parameters
+        ----------
+        X : array_like, data frame or sparse matrix of shape (n, p)
+            The features, with no missing values.
+        y : array_like of shape (n,)
+            The class labels, of which there must be two.
+        $sample_weight
+
+        Returns
+        -------
+        PenalizedClassifier
+            This estimator, now fitted.
+        """
         X, y = validate_data(self, X, y, accept_sparse="csc", dtype=float, ensure_min_samples=2)
         check_classification_targets(y)
         if type_of_target(y) != "binary":
@@ -118,11 +235,47 @@ class PenalizedClassifier(ClassifierMixin, _Estimator):
         return self
 
     def decision_function(self, X: Any) -> Array:
+        """Predict the log odds of the second class.
+
+        Parameters
+        ----------
+        X : array_like, data frame or sparse matrix of shape (n, p)
+            The features, in the same order as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The log odds, which are positive where the second class is the more probable.
+        """
         return self._linear(X)
 
     def predict_proba(self, X: Any) -> Array:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array_like, data frame or sparse matrix of shape (n, p)
+            The features, in the same order as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n, 2)
+            A column for each class, in the order of ``classes_``.
+        """
         return expit(np.outer(self._linear(X), [-1, 1]))
 
     def predict(self, X: Any) -> Array:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : array_like, data frame or sparse matrix of shape (n, p)
+            The features, in the same order as in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            A label from ``classes_`` for each row.
+        """
         second = self._linear(X) > 0
         return self.classes_[second.astype(int)]

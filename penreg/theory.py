@@ -1,4 +1,8 @@
-"""Section 2 of Fan and Li: thresholding rules, their risks, and what makes a good penalty."""
+"""The theory of penalties: thresholding rules, their risks, and what makes a good penalty.
+
+This is Section 2 of Fan and Li (2001). It studies one observation z with the mean theta and
+variance 1. A penalty's rule, its ``threshold`` method, turns z into an estimate of theta.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from penreg._docstrings import filled
 from penreg._messages import number
 from penreg._typing import Array, Axes
 from penreg.penalties import Penalty
@@ -47,7 +52,42 @@ def _density(z: Array, variance: float = 1.0) -> Array:
 
 
 def risk(penalty: str | Penalty, theta: Any, lam: float) -> Any:
-    """E(rule(Z) - theta)^2 for Z ~ N(theta, 1)."""
+    """Compute the mean squared error of a penalty's thresholding rule.
+
+    For one observation Z that is normal with the mean theta and variance 1, the risk is::
+
+        E (rule(Z) - theta)^2
+
+    It is found by numerical integration. Z itself, with no penalty, has the risk 1.
+
+    Parameters
+    ----------
+    penalty : str or Penalty
+        A name such as "scad" or "lasso", or a penalty object.
+    theta : float or array_like
+        The true means.
+    lam : float
+        Lambda, 0 or more.
+
+    Returns
+    -------
+    float or ndarray
+        The risk at each mean, in the shape of `theta`.
+
+    See Also
+    --------
+    bayes_risk : The risk averaged over a prior.
+
+    Examples
+    --------
+    SCAD and the lasso are alike at 0, but the lasso pays for its bias at a large mean:
+
+    >>> from penreg import theory
+    >>> theory.risk("scad", [0, 2, 10], lam=2).round(2).tolist()
+    [0.01, 2.91, 1.01]
+    >>> theory.risk("lasso", [0, 2, 10], lam=2).round(2).tolist()
+    [0.01, 2.9, 5.0]
+    """
     means = np.asarray(theta, dtype=float)[..., None]
     if not np.isfinite(means).all():
         raise ValueError("theta must be finite.")
@@ -58,7 +98,31 @@ def risk(penalty: str | Penalty, theta: Any, lam: float) -> Any:
 
 
 def bayes_risk(penalty: str | Penalty, lam: float, prior_variance: float | None = None) -> float:
-    """The risk averaged over theta ~ N(0, prior_variance); for SCAD the default is Fan and Li's a * lam."""
+    """Compute the `risk` of a penalty's rule, averaged over a normal prior for the mean.
+
+    Parameters
+    ----------
+    penalty : str or Penalty
+        A name such as "scad" or "lasso", or a penalty object.
+    lam : float
+        Lambda, above 0.
+    prior_variance : float, optional
+        The variance of the prior, whose mean is 0. For SCAD the default is Fan and Li's
+        ``a * lam``. Other penalties have no default.
+
+    Returns
+    -------
+    float
+        The Bayes risk.
+
+    Examples
+    --------
+    Where the means are often large, SCAD does better than the lasso:
+
+    >>> from penreg import theory
+    >>> [round(theory.bayes_risk(name, lam=2, prior_variance=25), 2) for name in ("scad", "lasso")]
+    [2.62, 3.57]
+    """
     chosen, lam = as_penalty(penalty), number("lam", lam, 0)
     if prior_variance is None and not hasattr(chosen, "a"):
         raise ValueError(f"Give prior_variance for {chosen!r}; only SCAD has a default.")
@@ -74,16 +138,49 @@ def bayes_risk(penalty: str | Penalty, lam: float, prior_variance: float | None 
 
 
 class Properties(NamedTuple):
+    """Which of Fan and Li's three properties a penalty has, as `check_penalty` finds.
+
+    Attributes
+    ----------
+    unbiasedness : bool
+        Whether the shrinkage fades away for large estimates.
+    sparsity : bool
+        Whether small estimates are set to 0.
+    continuity : bool
+        Whether the thresholding rule has no jump.
+    """
+
     unbiasedness: bool
     sparsity: bool
     continuity: bool
 
 
 def check_penalty(penalty: str | Penalty, lam: float = 1.0) -> Properties:
-    """Whether the rule leaves large z (nearly) alone, sets small z to zero, and has no jump.
+    """Check a penalty, numerically, for Fan and Li's three properties of a good one.
 
-    For a fixed penalty these say: p'(t) goes to 0; t + p'(t) has a positive minimum; and that minimum is at
-    0.
+    - Unbiasedness: large estimates are left nearly alone, because ``p'(t)`` goes to 0.
+    - Sparsity: small estimates are set to 0, because the minimum of ``t + p'(t)`` is positive.
+    - Continuity: the thresholding rule has no jump, because that minimum is at t = 0.
+
+    Parameters
+    ----------
+    penalty : str or Penalty
+        A name such as "scad" or "lasso", or a penalty object, which may be your own.
+    lam : float, default 1.0
+        Lambda, above 0.
+
+    Returns
+    -------
+    Properties
+        A named tuple of three booleans: ``unbiasedness``, ``sparsity`` and ``continuity``.
+
+    Examples
+    --------
+    >>> from penreg import theory
+    >>> theory.check_penalty("scad")
+    Properties(unbiasedness=True, sparsity=True, continuity=True)
+    >>> theory.check_penalty("lasso")
+    Properties(unbiasedness=False, sparsity=True, continuity=True)
     """
     chosen, lam = as_penalty(penalty), number("lam", lam, 0)
     size = max(lam, np.sqrt(lam), 1.0)
@@ -112,8 +209,30 @@ def _grid(named: dict[str, tuple[Penalty, float]]) -> Array:
     return np.linspace(-5, 5, 1001) * max(lam for _, lam in named.values())
 
 
+@filled
 def plot_penalties(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Axes | None = None) -> Axes:
-    """p(theta) for a list or dict of penalties; `lam` may be a dict by the same names."""
+    """Plot penalties against the coefficient theta.
+
+    Parameters
+    ----------
+    penalties : str, Penalty, list or dict, default ("scad", "lasso", "hard", "clipped_l1")
+        One or more penalties, as names or objects. The keys of a dict label the curves.
+    lam : float or dict, default 2.0
+        Lambda, or a dict that gives one for each curve's label.
+    $ax
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> ax = penreg.theory.plot_penalties({"SCAD": "scad", "L0.5": penreg.Lq(0.5)}, lam=1)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['SCAD', 'L0.5']
+    """
     theta = _grid(named := _named(penalties, lam))
     return plots.curves(
         ax,
@@ -124,8 +243,32 @@ def plot_penalties(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Axes | None =
     )
 
 
+@filled
 def plot_rules(penalties: Any = _CLASSICS, lam: Any = 2.0, ax: Axes | None = None) -> Axes:
-    """The thresholding rules of a list or dict of penalties."""
+    """Plot thresholding rules: the penalized estimate against the unpenalized one, z.
+
+    A dotted diagonal shows the rule that does not shrink.
+
+    Parameters
+    ----------
+    penalties : str, Penalty, list or dict, default ("scad", "lasso", "hard", "clipped_l1")
+        One or more penalties, as names or objects. The keys of a dict label the curves.
+    lam : float or dict, default 2.0
+        Lambda, or a dict that gives one for each curve's label.
+    $ax
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> ax = penreg.theory.plot_rules(["scad", "hard"], lam={"scad": 1, "hard": 2})
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['scad', 'hard']
+    """
     z = _grid(named := _named(penalties, lam))
     rules = {name: each.threshold(z, its_lam) for name, (each, its_lam) in named.items()}
     return plots.curves(ax, z, rules, "z", "estimate", diagonal=True)

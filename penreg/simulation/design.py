@@ -35,15 +35,51 @@ def correlated_normals(rng: np.random.Generator, n: int, p: int, rho: float) -> 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Data sets of `n` rows whose linear predictor is x'beta.
+    """A recipe for simulated data sets, whose true coefficients are known.
 
-    beta : the coefficients, or a function of a random generator that draws them for each data set.
-    model : "linear", "robust", "binomial" or "poisson".
-    sigma, errors : a linear or robust response adds sigma * errors(rng, X); standard normal by default.
-    rho, covariates : the columns are normal with correlation rho^|i - j|, or `covariates(rng, n)`.
-    intercept : whether the fits get an intercept, whose true value is 0.
-    test_size : the rows from which a model error is estimated where it has no closed form.
-    options : arguments for every model, such as M="lad".
+    Each data set has `n` rows x, with the linear predictor ``x'beta``. Pass the design to `run`,
+    or make one data set with `draw`. The arguments are kept as read-only attributes.
+
+    Parameters
+    ----------
+    beta : sequence of float, or callable
+        The true coefficients, or a function of a NumPy random generator that draws them anew
+        for each data set.
+    n : int
+        The number of rows.
+    model : {"linear", "robust", "binomial", "poisson"}, default "linear"
+        How the response is drawn and fitted. "robust" draws it as "linear" does, but fits
+        `penreg.PenalizedRLM`. The last two use the logit and the log link.
+    sigma : float, default 1.0
+        The factor on the errors of a linear or robust response.
+    rho : float, default 0.5
+        The columns are standard normal, and columns i and j have the correlation
+        ``rho^|i - j|``.
+    errors : callable, optional
+        A function ``errors(rng, X)`` that gives an error for each row of X, for a linear or
+        robust response. The default errors are standard normal.
+    covariates : callable, optional
+        A function ``covariates(rng, n)`` that gives an array of shape (n, p), in place of the
+        normal columns.
+    intercept : bool, default False
+        Whether the fits get an intercept, whose true value is 0.
+    test_size : int, default 1000
+        The number of new rows from which a model error or test error is estimated, where it has
+        no closed form.
+    options : dict, optional
+        Arguments for every model, such as ``{"M": "lad"}``.
+
+    See Also
+    --------
+    fan_li, ghosh, kanba_naito : The designs of the three papers.
+
+    Examples
+    --------
+    >>> from penreg import simulation
+    >>> data = simulation.Design(beta=[2, 0, 0, 1, 0], n=80).draw(seed=1)
+    >>> res = data.model(penalty="scad").fit("bic")
+    >>> res.params.round(1).tolist()
+    [2.0, 0.0, 0.0, 0.9, 0.0]
     """
 
     beta: Any
@@ -70,7 +106,18 @@ class Design:
             raise ValueError("beta must be a flat sequence of finite numbers, or a function that draws one.")
 
     def draw(self, seed: Any = 0) -> DataSet:
-        """One data set."""
+        """Draw one data set.
+
+        Parameters
+        ----------
+        seed : int, SeedSequence or Generator, default 0
+            Anything that ``numpy.random.default_rng`` takes.
+
+        Returns
+        -------
+        DataSet
+            The rows, with the true coefficients.
+        """
         return DataSet(self, *np.random.default_rng(seed).integers(2**63, size=3))
 
     def _rows(self, rng: np.random.Generator, beta: Array, n: int) -> tuple[Array, Array]:
@@ -94,7 +141,31 @@ class Design:
 
 
 class DataSet:
-    """`y`, `X` and the true `beta`; the last two begin with the intercept if the design has one."""
+    """One simulated data set, with its true coefficients.
+
+    `Design.draw` makes it, and `run` hands it to each method. Fit it through `model`, and score
+    the estimates with `model_error` or `test_error`.
+
+    Parameters
+    ----------
+    design : Design
+        The design to draw from.
+    seed : int
+        The seed of the rows, and of the coefficients if they are random.
+    validation_seed : int
+        The seed of the rows in `validation`.
+    test_seed : int
+        The seed of the new rows from which errors are estimated.
+
+    Attributes
+    ----------
+    y : ndarray of shape (n,)
+        The response.
+    X : ndarray of shape (n, p)
+        The design matrix. Its first column is constant if the design has an intercept.
+    beta : ndarray of shape (p,)
+        The true coefficient of each column of `X`.
+    """
 
     def __init__(self, design: Design, seed: int, validation_seed: int, test_seed: int) -> None:
         rng = np.random.default_rng(seed)
@@ -104,7 +175,20 @@ class DataSet:
         self.beta = np.concatenate([[0.0] * design.intercept, self._coefs])
 
     def model(self, columns: Any = None, **options: Any) -> PenalizedOLS | PenalizedRLM | PenalizedGLM:
-        """The design's kind of model for these data, or for some of their columns."""
+        """Build the design's kind of model for these data.
+
+        Parameters
+        ----------
+        columns : array_like, optional
+            The columns of ``X`` to use, as positions or as a boolean mask. The default is all.
+        **options
+            Arguments for the model, such as ``penalty="lasso"``. They override the design's.
+
+        Returns
+        -------
+        PenalizedOLS, PenalizedRLM or PenalizedGLM
+            The model, not yet fitted.
+        """
         kind, X = self.design.model, self.X if columns is None else self.X[:, columns]
         options = {**self.design.options, **options}
         if kind in ("binomial", "poisson"):
@@ -113,7 +197,7 @@ class DataSet:
 
     @cached_property
     def validation(self) -> Validation:
-        """As many rows again, to pass as `lam`."""
+        """A `penreg.Validation` of n further rows from the same model, to pass to ``fit`` as ``lam``."""
         return Validation(
             self.design._rows(np.random.default_rng(self._seeds[0]), self._coefs, self.design.n)
         )
@@ -123,7 +207,21 @@ class DataSet:
         return self.design._rows(np.random.default_rng(self._seeds[1]), self._coefs, self.design.test_size)
 
     def model_error(self, params: Any) -> float:
-        """E(fitted mean - true mean)^2 over new rows."""
+        """Compute the mean squared distance between the fitted and the true mean, over new rows.
+
+        It is exact for a linear or robust model with the default normal columns. Otherwise it is
+        estimated from the design's ``test_size`` new rows.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+            An estimate for each column of ``X``.
+
+        Returns
+        -------
+        float
+            The model error.
+        """
         design, miss = self.design, np.asarray(params) - self.beta
         if design.model in ("linear", "robust") and design.covariates is None:
             in_predictors = miss[design.intercept :]
@@ -134,7 +232,19 @@ class DataSet:
             return float(np.mean((mean(X @ params) - mean(X @ self.beta)) ** 2))
 
     def test_error(self, params: Any) -> float:
-        """The mean deviance of new rows; for a linear or robust model, the squared error."""
+        """Compute how well some estimates predict the responses of new rows.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+            An estimate for each column of ``X``.
+
+        Returns
+        -------
+        float
+            The mean deviance or, for a linear or robust model, the mean squared error. With the
+            default errors, the latter is `model_error` plus ``sigma^2``.
+        """
         design = self.design
         if design.model in ("linear", "robust") and design.errors is None:
             return self.model_error(params) + design.sigma**2

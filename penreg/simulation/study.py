@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from penreg._docstrings import filled
 from penreg._messages import silenced, whole_number
 from penreg._progress import seeded_map
 from penreg._typing import Array
@@ -32,14 +33,48 @@ def _median_error(values: Array) -> float:
 
 
 class Study:
-    """`records` has a row for each data set and method, with the model error and the zeros found."""
+    """The outcome of a simulation, as `run` returns it.
+
+    `summary` compares the methods' accuracy and selection, and `standard_errors` checks the
+    standard errors that they report.
+
+    Parameters
+    ----------
+    records : pandas.DataFrame
+        A row for each data set and method.
+    params : ndarray
+        The estimates, with a row for each record and no intercept.
+    bse : ndarray
+        Their standard errors, in the same shape.
+    beta : ndarray
+        The true coefficients, in the same shape.
+
+    Attributes
+    ----------
+    records : pandas.DataFrame
+        Its columns are "rep", "method", "model_error", "relative_error" (the model error over
+        the full fit's), "test_error", "correct_zeros", "incorrect_zeros" and "not_converged".
+    """
 
     def __init__(self, records: pd.DataFrame, params: Array, bse: Array, beta: Array) -> None:
         self.records, self._params, self._bse, self._beta = records, params, bse, beta
 
     def summary(self) -> pd.DataFrame:
-        """For each method: MRME, the median model error relative to the full fit's; the mean model and
-        test errors; the mean numbers of correct and incorrect zeros; and the Monte Carlo error of each."""
+        """Compare the methods' accuracy and selection over the data sets.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each method, with these columns. Each but the last has its Monte Carlo error
+            beside it, under a name that ends in ``_se``.
+
+            - "MRME": the median of the model error relative to the full fit's; NaN if there are too
+              few rows for a full fit.
+            - "model_error" and "test_error": their means, as `DataSet` defines them.
+            - "correct_zeros": the mean number of dropped coefficients that are truly 0.
+            - "incorrect_zeros": the mean number of real effects that were dropped.
+            - "not_converged": the number of fits that did not converge.
+        """
         by_method = self.records.groupby("method", sort=False)
         table = by_method["relative_error"].agg(MRME="median", MRME_se=_median_error)
         for name in ("model_error", "test_error", "correct_zeros", "incorrect_zeros"):
@@ -47,8 +82,22 @@ class Study:
         return table.assign(not_converged=by_method["not_converged"].sum())
 
     def standard_errors(self) -> pd.DataFrame:
-        """For each method and nonzero coefficient (numbered from 1): SD, the robust spread of the estimates;
-        SD_m and SD_mad, the median and the robust spread of their standard errors; and Monte Carlo errors."""
+        """Compare the reported standard errors with the actual spread of the estimates.
+
+        A spread here is the median absolute deviation divided by 0.6745.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each method and truly nonzero coefficient, numbered from 1. "SD" is the spread
+            of the estimates. "SD_m" and "SD_mad" are the median and the spread of their standard
+            errors, in the fits that have one. "SD_se" and "SD_m_se" are Monte Carlo errors.
+
+        Raises
+        ------
+        ValueError
+            If the design draws new coefficients for each data set.
+        """
         if (self._beta != self._beta[0]).any():
             raise ValueError(
                 "The design draws a new beta for each data set, so its estimates have no one spread."
@@ -116,11 +165,40 @@ def _one_data_set(design: Design, methods: Methods, seed: np.random.SeedSequence
     return rows
 
 
+@filled
 def run(design: Design, methods: Methods, reps: int = 100, seed: int = 0, n_jobs: int | None = None) -> Study:
-    """Fit each method to `reps` data sets; a seed gives the same study for any `n_jobs`.
+    """Fit several methods to many simulated data sets.
 
-    A method is a function of a `DataSet` that returns a fit or its coefficients, such as
-    `lambda data: data.model(penalty="scad").fit("bic")`. The "full" and "oracle" fits are added.
+    Two unpenalized fits are added, where there are enough rows for them: "full" uses every
+    column, and "oracle" only the true ones. penreg's warnings are silenced meanwhile.
+
+    Parameters
+    ----------
+    design : Design
+        How the data sets are drawn.
+    methods : dict
+        The methods by name. Each is a function of a `DataSet` that returns a fit, or just its
+        coefficients. The names "full" and "oracle" are taken.
+    reps : int, default 100
+        The number of data sets.
+    $seed_and_n_jobs
+
+    Returns
+    -------
+    Study
+        The errors and the zeros found, for each data set and method.
+
+    Examples
+    --------
+    >>> from penreg import simulation
+    >>> methods = {"scad": lambda data: data.model(penalty="scad").fit("bic")}
+    >>> study = simulation.run(simulation.fan_li("linear"), methods, reps=20)
+    >>> print(study.summary()[["MRME", "correct_zeros", "incorrect_zeros"]].round(2))
+            MRME  correct_zeros  incorrect_zeros
+    method
+    scad    0.46            4.9              0.0
+    full    1.00            0.0              0.0
+    oracle  0.44            5.0              0.0
     """
     if (
         not isinstance(methods, Mapping)
