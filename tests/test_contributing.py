@@ -47,10 +47,11 @@ assert np.isfinite([fit.resid_pearson, fit.resid_deviance, fit.get_influence().c
 assert str(pickle.loads(pickle.dumps(fit)).summary()) == str(fit.summary())
 """,
     "model": """
-from penreg.models.expectile import PenalizedExpectile
-model = PenalizedExpectile.from_formula("lpsa ~ .", data, tau=0.2)
+model = penreg.PenalizedExpectile.from_formula("lpsa ~ .", data, tau=0.2)
 assert_allclose(model.fit(0).params_standardized, expectile(0.2), atol=1e-5)
-use_it(model.fit("cv"))
+use_it(fit := model.fit("cv"))
+fit.save("fit")
+assert "Expectile" in str(fit.summary()) and str(penreg.load("fit").summary()) == str(fit.summary())
 """,
 }
 
@@ -73,6 +74,12 @@ def test_the_recipe_works(recipe, tmp_path):
     for path, code in steps(recipe) + steps("loss")[:1] * (recipe == "model"):
         with (tmp_path / path).open("a", encoding="utf-8") as file:
             file.write(code)
+    if recipe == "model":
+        entry, saving = re.search(r"add `(.*?)` to `_MODELS`", TEXT)[1], tmp_path / "penreg/io/format2.py"
+        source = saving.read_text(encoding="utf-8").replace('    "ols": (', f'    {entry},\n    "ols": (')
+        saving.write_text(
+            f"from penreg.outcomes.expectile import ExpectileOutcome\n{source}", encoding="utf-8"
+        )
     script = SHARED + TRIALS[recipe]
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0 and done.stderr == "", done.stderr

@@ -100,7 +100,7 @@ class ModelData:
     def without_rows(self) -> "ModelData":
         return replace(self, stored=None, rows=Rows(0), fingerprint=None)
 
-    def other_rows(self, given: Frame | Validation) -> Observations:
+    def other_observations(self, given: Frame | Validation) -> Observations:
         """Validation or test data, read as the model's own were."""
         given = given if isinstance(given, Validation) else Validation(given)
         design = other_rows(self.schema, given.data, given.row_arguments)

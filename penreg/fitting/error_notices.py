@@ -38,8 +38,10 @@ def about_errors(
                 data, covariance.columns[lost], len(uncertainty.exact) > 0 and cov_spec.clusters is not None
             )
         )
-    rows = tuned.solver.problem.objective
-    if isinstance(rows, RowObjective) and len(at_edge := rows.loss.rows_at_edge(rows.eta(tuned.coef))):
+    objective = tuned.solver.problem.objective
+    if isinstance(objective, RowObjective) and len(
+        at_edge := objective.loss.rows_at_edge(objective.eta(tuned.coef))
+    ):
         notices.append(_at_edge_of_range(data, np.unique(data.fitted_sample.rows[at_edge])))
     return notices
 

@@ -159,7 +159,7 @@ def jeffreys_added(data: ModelData, diverging: Array) -> Notice:
     )
 
 
-def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, asked_for_lqa: bool) -> list[Notice]:
+def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: bool) -> list[Notice]:
     fit, solver, diverging = tuned.fit, tuned.solver, tuned.diverging
     problem, optimality = solver.problem, fit.violations[0] / solver.problem.gradient_scale
     notices = separation(data, diverging)
@@ -181,7 +181,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, asked_for_lqa: 
                 f"maxiter for one"
             )
         notices.append(
-            Notice(text + ".", None if asked_for_lqa or optimality <= solver.tol else ConvergenceWarning)
+            Notice(text + ".", None if named_method or optimality <= solver.tol else ConvergenceWarning)
         )
     elif optimality > solver.tol and not len(diverging):
         text = (

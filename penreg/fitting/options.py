@@ -24,7 +24,7 @@ from penreg.tuning.grid import checked_lams
 from penreg.tuning.rules import CV, DEFAULT_FOLDS, PriorRule, Validation
 from penreg.tuning.search import LambdaSearch, PriorRules, Rule
 
-Lam: TypeAlias = float | str | CV | Validation | PriorRule
+LamOrRule: TypeAlias = float | str | CV | Validation | PriorRule
 
 _COV_KWDS = {
     "nonrobust": ["scale"],
@@ -42,7 +42,7 @@ def settings_of(
 
 
 def search_of(
-    data: ModelData, lam: Lam, lams: ArrayLike | None, method: str, maxiter: int | None, tol: float
+    data: ModelData, lam: LamOrRule, lams: ArrayLike | None, method: str, maxiter: int | None, tol: float
 ) -> LambdaSearch:
     settings = settings_of(data, method, maxiter, tol, isinstance(lam, PriorRule))
     rule: Rule
@@ -64,7 +64,7 @@ def search_of(
     elif isinstance(lam, CV):
         rule = _folds(data, lam)
     elif isinstance(lam, Validation):
-        rule = data.holdout(data.other_rows(lam))
+        rule = data.holdout(data.other_observations(lam))
     elif isinstance(lam, PriorRule):
         if settings.method.startswith("tcs"):
             raise ValueError(

@@ -101,7 +101,7 @@ def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         at = objective.point(coef[active])
         dispersion = cov_spec.dispersion(objective, at, n_params)
-        if isinstance(objective, RowObjective) and len(active) > 2 * objective.n:
+        if isinstance(objective, RowObjective) and objective.is_wide(len(active)):
             covariance = Covariance(
                 *back(wide_sandwich(objective, at, Sigma, cov_spec, n_params), active), is_root=True
             )

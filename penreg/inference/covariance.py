@@ -97,11 +97,11 @@ def _hc3_inflation(freq: Array, leverage: Array) -> Array:
     return np.divide(1, room, out=np.zeros_like(room), where=room > 1e-10)  # such a row has no residual
 
 
-def leverages(rows: RowObjective, at: Point, inverse_information: Array) -> Array:
+def leverages(objective: RowObjective, at: Point, inverse_information: Array) -> Array:
     scaled, gain = linalg.unit_diagonal(inverse_information)
     spread, axes = np.linalg.eigh(scaled)
     root = axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None]
-    return rows.loss.information(rows.eta(at)) * rows.X.squared_row_norms(root)
+    return objective.loss.information(objective.eta(at)) * objective.X.squared_row_norms(root)
 
 
 def at_least(matrix: Array, floor: Array) -> Array:
@@ -142,9 +142,9 @@ def sandwich(
         return Sandwich(matrix, _boundless(null, matrix), exact)
     inflation = None
     if cov_spec.kind == "HC3":
-        rows = rows_of(objective, "cov_type='HC3'")
+        objective = rows_of(objective, "cov_type='HC3'")
         inflation = _hc3_inflation(
-            rows.loss.freq, leverages(rows, at, linalg.inverse(information + stiffness))
+            objective.loss.freq, leverages(objective, at, linalg.inverse(information + stiffness))
         )
     meat = objective.score_covariance(at, cov_spec.dependence, inflation) * cov_spec.correction(
         likelihood, n_params
@@ -174,16 +174,16 @@ def _boundless(null: Array, matrix: Array) -> Array:
 
 
 def wide_sandwich(
-    rows: RowObjective, at: Point, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
+    objective: RowObjective, at: Point, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
 ) -> Array:
     """A root of the same covariance, for many more columns than rows."""
-    loss = rows.loss
-    root = loss.hessian_root(rows.X.dense(), rows.eta(at))
+    loss = objective.loss
+    root = loss.hessian_root(objective.X.dense(), objective.eta(at))
     if cov_spec.kind == "nonrobust":
         return linalg.wide_solve(root, Sigma, root) * np.sqrt(
-            cov_spec.dispersion(rows, at, n_params) / loss.total
+            cov_spec.dispersion(objective, at, n_params) / loss.total
         )
-    scores = rows.centred_scores(at)
+    scores = objective.centred_scores(at)
     if cov_spec.kind == "HC3":
         scores *= _hc3_inflation(loss.freq, np.vecdot(linalg.wide_solve(root, Sigma, root), root))[:, None]
     independent = cov_spec.dependence.independent_rows(scores, loss.freq)

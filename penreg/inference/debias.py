@@ -101,7 +101,7 @@ def _fits(
     sample: Sample, targets: list[Array], cov_spec: CovarianceSpec, keep_all: bool, jeffreys: Jeffreys
 ) -> Iterator[OrdinaryFit]:
     """For each target, the ordinary fit from which it is estimated."""
-    problem, rows, z = sample.problem, sample.objective, sample.standardized
+    problem, objective, z = sample.problem, sample.objective, sample.standardized
     if keep_all:
         yield from [OrdinaryFit(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)] * len(
             targets
@@ -112,8 +112,8 @@ def _fits(
     if jeffreys != "never" and len(problem.diverging(pilot.coef, known)):
         selected = problem.restricted_to(np.isin(np.arange(problem.p), known))
         pilot = selected.with_jeffreys().unpenalized
-    weights, n = rows.loss.curvature(rows.eta(pilot), "expected"), rows.loss.nobs
-    finder = ControlFinder(rows.X, weights, problem.usable, known, n)
+    weights, n = objective.loss.curvature(objective.eta(pilot), "expected"), objective.loss.nobs
+    finder = ControlFinder(objective.X, weights, problem.usable, known, n)
     for target in targets:
         if z.intercept[target].any():
             # The intercept is the mean where the columns are 0, so it is confounded by their means.

@@ -41,9 +41,11 @@ def spread_of_counts(sample: Sample) -> Spread:
     if len(problem.usable) > min(max(problem.n, _SMALL_TABLE), LARGEST_RANK_CHECK):
         return Spread(False)
     assert isinstance(loss, BinomialLoss)
-    fit, rows = problem.unpenalized, sample.objective.plain.on_columns(problem.independent)
-    mean = np.clip(loss.family.link.inverse(loss.with_offset(rows.eta(fit))), 0, 1)
-    room = np.maximum(1 - leverages(rows, fit, linalg.inverse(rows.information(fit))) / loss.freq, 0.0)
+    fit, objective = problem.unpenalized, sample.objective.plain.on_columns(problem.independent)
+    mean = np.clip(loss.family.link.inverse(loss.with_offset(objective.eta(fit))), 0, 1)
+    room = np.maximum(
+        1 - leverages(objective, fit, linalg.inverse(objective.information(fit))) / loss.freq, 0.0
+    )
     variance = mean * (1 - mean)
     # Single trials say nothing of this, and neither do the cells whose mean is at its limit.
     tells = (loss.trials * variance > _LEAST_CELL_VARIANCE) & (loss.trials > 1)

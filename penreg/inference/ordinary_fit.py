@@ -45,14 +45,14 @@ class OrdinaryFit:
         self.null = estimable.null_space(gram)  # over the columns offered
         self._kept = np.delete(np.arange(len(columns)), list(linalg.combinations(gram)))
         self.columns, solved = columns[self._kept], offered.on_columns(self._kept)
-        self.rows, self.Z = solved.plain, solved.X.dense()
+        self.objective, self.Z = solved.plain, solved.X.dense()
         self.diverging = self.rows_at_edge = np.zeros(0, dtype=int)
         if jeffreys != "always":
             fit = newton(solved, start[self.columns], precision=1e-14)
             if not fit.value <= problem.null.value:  # the start was that of other columns, and a wild one
                 fit = newton(solved, problem.null.coef[self.columns], precision=1e-14)
             if loss.can_separate:
-                ray = diverging_columns(self.rows, fit.coef, np.arange(solved.p), problem.null_curvature)
+                ray = diverging_columns(self.objective, fit.coef, np.arange(solved.p), problem.null_curvature)
                 self.diverging = self.columns[ray]
             self.rows_at_edge = whole.loss.rows_at_edge(solved.eta(fit))
         self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
@@ -68,12 +68,12 @@ class OrdinaryFit:
         self.exact = estimable.ExactFits(np.zeros(0, dtype=int), np.zeros((solved.p, 0)))
         if cov_spec.kind != "nonrobust":
             self.exact = estimable.exact_fits(
-                self.rows, gram[np.ix_(self._kept, self._kept)], cov_spec.clusters
+                self.objective, gram[np.ix_(self._kept, self._kept)], cov_spec.clusters
             )
 
     def _remove_bias(self, value: float) -> None:
         """Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit."""
-        loss, k = self.loss, self.rows.p
+        loss, k = self.loss, self.objective.p
         if not (bend := loss.link_bend(self.eta)).any():
             return
         dispersion = self.dispersion
@@ -84,21 +84,21 @@ class OrdinaryFit:
         pull = (self.leverage * bend) @ self.Z
         corrected = self.at.coef + 0.5 * dispersion / loss.total * self.model_bread @ pull
         if (
-            loss.misfit(self.rows.values(corrected))
+            loss.misfit(self.objective.values(corrected))
             < loss.misfit(np.asarray(value)) + _MOST_MISFIT_FOR_BIAS * k
         ):
             self._expand_at(corrected)
 
     def _expand_at(self, coef: Array) -> None:
-        rows, loss = self.rows, self.loss
-        self.at = rows.point(coef)
-        self.eta, hessian = rows.eta(self.at), rows.hessian(self.at, "true")
+        objective, loss = self.objective, self.loss
+        self.at = objective.point(coef)
+        self.eta, hessian = objective.eta(self.at), objective.hessian(self.at, "true")
         self.weights, self.bread = loss.information(self.eta), linalg.inverse(hessian)
         same = loss.quadratic or not loss.has_row_terms
-        self.information = hessian if same else rows.X.gram(self.weights)
+        self.information = hessian if same else objective.X.gram(self.weights)
         self.model_bread = self.bread if same else linalg.inverse(self.information)
         self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
-        self.dispersion = self.cov_spec.dispersion(rows, self.at, rows.p)
+        self.dispersion = self.cov_spec.dispersion(objective, self.at, objective.p)
 
     def infer(self, contrasts: Array) -> Inference:
         """For the identified combinations of the offered columns' coefficients in `contrasts` (k, m)."""
@@ -140,7 +140,7 @@ class OrdinaryFit:
 
     @cached_property
     def _unseen_root(self) -> Array:
-        dispersion = estimable.pooled_dispersion(self.rows, self.at, len(self.columns))
+        dispersion = estimable.pooled_dispersion(self.objective, self.at, len(self.columns))
         return self.exact.unseen_root(self.information, self.model_bread) * np.sqrt(
             dispersion / self.loss.total
         )

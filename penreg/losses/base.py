@@ -1,4 +1,4 @@
-"""A loss on the rows. A new one defines `row_loss` and `row_curvature`, and sets the traits that differ."""
+"""What every loss offers. CONTRIBUTING.md shows how to add one."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -87,7 +87,7 @@ class Loss(Likelihood, ABC):
     """
 
     name: ClassVar[str]  # a loss that sets it is fitted by `glm(family=name)`
-    link: ClassVar[links.Link] = links.Identity()  # which gives such a loss its predictions
+    link: links.Link = links.Identity()  # from the mean of y to eta
     _row_arrays: tuple[str, ...] = ("y", "freq", "var_weights", "offset", "trials")
 
     def __init_subclass__(cls) -> None:
@@ -150,11 +150,13 @@ class Loss(Likelihood, ABC):
 
     @abstractmethod
     def row_curvature(self, eta: Array) -> tuple[Array, Array]:
-        """Each row's second derivative, and a stand-in that is never negative (its expectation)."""
+        """Each row's second derivative, and its expectation under the model, which is never negative."""
 
     def initial_eta(self) -> float:
         """A constant eta near the empty model's."""
-        return 0.0
+        with np.errstate(all="ignore"):
+            eta = float(self.link(np.array([self.weights @ self.y]))[0])
+        return eta - (0.0 if self.offset is None else float(self.weights @ self.offset))
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, not finite outside the link's domain, and its gradient in eta."""
@@ -205,7 +207,9 @@ class Loss(Likelihood, ABC):
 
     def link_bend(self, eta: Array) -> Array:
         """mu'' / mu' in each row, which sets the first-order bias of a maximum likelihood estimate."""
-        return np.zeros_like(eta)
+        link, eta = self.link, self.with_offset(eta)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(link.inverse_deriv2(eta) / link.inverse_deriv(eta), posinf=0, neginf=0)
 
     def pearson(self, eta: Array, n_params: float) -> float:
         """Pearson's estimate of the dispersion."""

@@ -147,6 +147,9 @@ class CoxLoss(Loss):
         value = self.evaluate(eta)[0]
         return float(-self.total * (value + self.saturated + self._mass.sum() * np.log(self.total)))
 
+    def initial_eta(self) -> float:
+        return 0.0
+
     def pearson(self, eta: Array, n_params: float) -> float:
         return 1.0
 

@@ -32,7 +32,7 @@ def as_family(family: str | families.Family) -> families.Family | str:
         raise TypeError(f"family must be an object, not a class: write {family.__name__}().")
     if not isinstance(family, families.Family):
         name = choose("family", family, [*_BY_NAME, *NAMED])
-        return name if name in NAMED else _BY_NAME[name]()
+        return _BY_NAME[name]() if name in _BY_NAME else name
     family = copy.copy(family)
     if isinstance(family, families.Binomial):
         family.n = 1
@@ -52,22 +52,24 @@ def _check_variance(family: families.Family) -> None:
         )
 
 
-def has_jeffreys_term(family: families.Family) -> bool:
+def has_jeffreys_term(family: families.Family | str) -> bool:
     """The dispersion must be known, and the information must vanish where the outcome is separated."""
     if isinstance(family, families.Binomial):
         return isinstance(family.link, families.links.Logit)  # the base class of every link onto (0, 1)
     return isinstance(family, families.Poisson | families.NegativeBinomial) and has_link(family, "Log")
 
 
-def variance_power(family: families.Family) -> float | None:
-    return family.var_power if type(family) is families.Tweedie else _POWERS.get(type(family))
+def variance_power(family: families.Family | str) -> float | None:
+    return (
+        getattr(family, "var_power", None) if type(family) is families.Tweedie else _POWERS.get(type(family))
+    )
 
 
 def has_link(family: families.Family, name: str) -> bool:
     return type(family.link) is getattr(families.links, name)
 
 
-def response_range(family: families.Family, y: Array) -> tuple[Array, str]:
+def response_range(family: families.Family | str, y: Array) -> tuple[Array, str]:
     """Which responses the family allows, and what to say of the others."""
     name, power = type(family).__name__, variance_power(family)
     if isinstance(family, families.Binomial):
@@ -79,7 +81,7 @@ def response_range(family: families.Family, y: Array) -> tuple[Array, str]:
     return y >= 0, f"the {name} family needs values of 0 or more; fix such rows or use another family"
 
 
-def loss_of(family: families.Family, y: Array, rows: dict[str, Array | None]) -> Loss:
+def loss_of(family: families.Family | str, y: Array, rows: dict[str, Array | None]) -> Loss:
     if isinstance(family, str):
         return NAMED[family](y, **rows)
     if isinstance(family, families.Binomial):

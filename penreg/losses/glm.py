@@ -19,14 +19,9 @@ class FamilyLoss(Loss):
     """Any statsmodels family and link, by way of the mean. Subclasses work in eta directly."""
 
     def __init__(self, family: families.Family, y: Array, **rows: Array | None) -> None:
-        self.family = family
+        self.family, self.link = family, family.link
         self.estimates_dispersion = not isinstance(family, _KNOWN_DISPERSION)
         super().__init__(y, **rows)
-
-    def initial_eta(self) -> float:
-        with np.errstate(all="ignore"):
-            eta = float(self.family.link(np.array([self.weights @ self.y]))[0])
-        return eta - (0.0 if self.offset is None else float(self.weights @ self.offset))
 
     def row_loss(self, eta: Array) -> tuple[Array, Array]:
         family = self.family
@@ -83,11 +78,6 @@ class FamilyLoss(Loss):
     def _below(self, saturated: Array, eta: Array) -> float:
         """The log-likelihood, from each row's in the saturated model; this never rounds a mean to 0."""
         return float(self.total * self.weights @ saturated - self.total * self.evaluate(eta)[0])
-
-    def link_bend(self, eta: Array) -> Array:
-        link, eta = self.family.link, self.with_offset(eta)
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(link.inverse_deriv2(eta) / link.inverse_deriv(eta), posinf=0, neginf=0)
 
 
 class LogLinkLoss(FamilyLoss):

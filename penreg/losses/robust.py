@@ -1,4 +1,4 @@
-"""Robust losses s^2 * rho(r / s) at a fixed scale s."""
+"""Losses of the residuals, among them the robust ones s^2 * rho(r / s) at a fixed scale s."""
 
 from collections.abc import Callable
 
@@ -28,30 +28,14 @@ class SmoothedL1:
         return 1 / (self.a + np.abs(z))
 
 
-class RobustLoss(Loss):
-    """s^2 * rho(r / s) for a statsmodels norm."""
+class ResidualLoss(Loss):
+    """A function of y - eta, with no model for the errors: its expectations are means over the rows."""
 
-    shifts_with_eta = True
+    shifts_with_eta = estimates_dispersion = True
     can_separate = False
-    scale: float
-
-    def __init__(self, norm: RobustNorm, scale: float, y: Array, **rows: Array | None) -> None:
-        self.norm, self.scale = norm, scale
-        self.convex = bool(np.all(norm.psi_deriv(np.linspace(-30, 30, 601)) >= 0))
-        super().__init__(y, **rows)
-
-    def _apply(self, function: Callable[[Array], Array], eta: Array) -> Array:
-        # Some of statsmodels' norms take only vectors.
-        return np.reshape(function(np.ravel(self.y - eta) / self.scale), eta.shape).astype(float, copy=False)
 
     def initial_eta(self) -> float:
         return float(np.median(self.y if self.offset is None else self.y - self.offset))
-
-    def row_loss(self, eta: Array) -> tuple[Array, Array]:
-        return self.scale**2 * self._apply(self.norm.rho, eta), -self.scale * self._apply(self.norm.psi, eta)
-
-    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
-        return self._apply(self.norm.psi_deriv, eta), self._apply(self.norm.weights, eta)
 
     def information(self, eta: Array) -> Array:
         return self.curvature(eta, "true").sum() * self.weights
@@ -63,6 +47,28 @@ class RobustLoss(Loss):
         inflation = 1 + n_params / self.nobs * (self.weights @ (bend - mean_bend) ** 2) / mean_bend**2
         mean_square = self.per_residual_df(float(self.total * self.weights @ slope**2), n_params)
         return float(inflation**2 * mean_square / mean_bend)
+
+
+class RobustLoss(ResidualLoss):
+    """s^2 * rho(r / s) for a statsmodels norm."""
+
+    estimates_dispersion = False
+    scale: float
+
+    def __init__(self, norm: RobustNorm, scale: float, y: Array, **rows: Array | None) -> None:
+        self.norm, self.scale = norm, scale
+        self.convex = bool(np.all(norm.psi_deriv(np.linspace(-30, 30, 601)) >= 0))
+        super().__init__(y, **rows)
+
+    def _apply(self, function: Callable[[Array], Array], eta: Array) -> Array:
+        # Some of statsmodels' norms take only vectors.
+        return np.reshape(function(np.ravel(self.y - eta) / self.scale), eta.shape).astype(float, copy=False)
+
+    def row_loss(self, eta: Array) -> tuple[Array, Array]:
+        return self.scale**2 * self._apply(self.norm.rho, eta), -self.scale * self._apply(self.norm.psi, eta)
+
+    def row_curvature(self, eta: Array) -> tuple[Array, Array]:
+        return self._apply(self.norm.psi_deriv, eta), self._apply(self.norm.weights, eta)
 
     def misfit(self, value: Array) -> Array:
         return self.deviance(value) / self.likelihood_scale(0.0)

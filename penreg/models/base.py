@@ -18,7 +18,7 @@ from penreg.design.formula.read import FormulaSource, read_formula
 from penreg.design.penalty_spec import penalty_spec_of
 from penreg.fitting import notices, options
 from penreg.fitting.data import ModelData
-from penreg.fitting.options import Lam
+from penreg.fitting.options import LamOrRule
 from penreg.fitting.protocol import DataModel, attached
 from penreg.fitting.values import path_values_of
 from penreg.outcomes.base import Outcome
@@ -117,7 +117,7 @@ class PenalizedModel(DataModel, Generic[R]):
     )
     @filled
     def fit(
-        self, lam: Lam = "auto", lams: ArrayLike | None = None, method: str = "auto",
+        self, lam: LamOrRule = "auto", lams: ArrayLike | None = None, method: str = "auto",
         cov_type: str = "sandwich", cov_kwds: Mapping[str, Any] | None = None, maxiter: int | None = None,
         tol: float = DEFAULT_TOL, n_jobs: int | None = None,
     ) -> R:  # fmt: skip

@@ -1,4 +1,7 @@
-"""The objective of rows in memory. A method that needs single rows asks for them with `rows_of`."""
+"""The objective of rows in memory.
+
+A method that needs single rows asks for them with `rows_of`. One that can do without tests for this class.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -26,6 +29,10 @@ class RowObjective(Objective):
         if isinstance(at, Point):
             return self.X.times(at.coef) if at.eta is None else at.eta
         return self.X.times(at)
+
+    def is_wide(self, columns: int) -> bool:
+        """Whether systems in so many columns are better solved through the rows."""
+        return columns > 2 * self.n
 
     def with_loss(self, loss: Loss) -> Self:
         """Another loss with the same weights."""

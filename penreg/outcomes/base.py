@@ -18,11 +18,12 @@ class Outcome:
     """A subclass is a dataclass of the model's own settings, which a saved result keeps."""
 
     title: ClassVar[str]
+    loss_class: ClassVar[type[Loss]]
     has_intercept: ClassVar[bool] = True
     firth: bool | None = None
 
     def loss(self, observations: Observations) -> Loss:
-        raise NotImplementedError
+        return self.loss_class(observations.y, **observations.loss_rows())
 
     def observe(self, design: Design, training: bool) -> Observations:
         """The checked numbers. In `training`, it may learn from them, as it does the labels of a response."""
@@ -53,7 +54,7 @@ class Outcome:
 
     @property
     def link(self) -> links.Link:
-        return links.Identity()
+        return self.loss_class.link
 
     @property
     def ratio(self) -> str | None:
@@ -77,7 +78,4 @@ class Outcome:
 
 @dataclass(eq=False)
 class LinearOutcome(Outcome):
-    title = "Penalized least squares"
-
-    def loss(self, observations: Observations) -> Loss:
-        return SquaredLoss(observations.y, **observations.loss_rows())
+    title, loss_class = "Penalized least squares", SquaredLoss

@@ -37,7 +37,7 @@ class CoxOutcome(Outcome):
     firth: bool | None = None
     counts_days: bool = False  # whether the times were given as durations
 
-    title, has_intercept = "Penalized Cox regression", False
+    title, loss_class, has_intercept = "Penalized Cox regression", CoxLoss, False
     ratio, has_jeffreys_term = "hazard ratio", True
 
     def loss(self, observations: Observations) -> CoxLoss:

@@ -19,7 +19,7 @@ class RobustOutcome(Outcome):
     M: RobustNorm | str
     scale: float | None
 
-    title = "Penalized robust regression"
+    title, loss_class = "Penalized robust regression", RobustLoss
 
     @property
     def _norm(self) -> RobustNorm:

@@ -42,21 +42,21 @@ def _mad(residuals: Array, weights: Array) -> float:
     return weighted_quantile(np.abs(residuals), weights, 0.5) / ndtri(0.75)
 
 
-def _rows(problem: Problem) -> RowObjective:
+def _objective(problem: Problem) -> RowObjective:
     return rows_of(problem.objective, "A robust scale")
 
 
 def _with_loss(problem: Problem, norm: RobustNorm, scale: float, guess: Array | None = None) -> Problem:
-    rows = _rows(problem)
+    objective = _objective(problem)
     loss = RobustLoss(
         norm,
         scale,
-        rows.loss.y,
-        freq=rows.loss.freq,
-        var_weights=rows.loss.var_weights,
-        offset=rows.loss.offset,
+        objective.loss.y,
+        freq=objective.loss.freq,
+        var_weights=objective.loss.var_weights,
+        offset=objective.loss.offset,
     )
-    return replace(problem, objective=rows.with_loss(loss), guess=guess)
+    return replace(problem, objective=objective.with_loss(loss), guess=guess)
 
 
 def _huber_fit(
@@ -66,8 +66,8 @@ def _huber_fit(
 
     Least squares on the clipped residuals needs one Gram matrix for all its steps.
     """
-    rows = _rows(problem).on_columns(columns)
-    X, weights, inverse = rows.X, rows.loss.weights, linalg.inverse(rows.gram())
+    objective = _objective(problem).on_columns(columns)
+    X, weights, inverse = objective.X, objective.loss.weights, linalg.inverse(objective.gram())
     coef, residuals = np.zeros(X.p), y
     for _ in range(1000):
         s = scale or _mad(residuals, weights)
@@ -108,15 +108,17 @@ def _sparse_fit(problem: Problem, y: Array, scale: float | None, least: float) -
 def _smoothed_l1(problem: Problem, y: Array, scale: float, coef: Array) -> SmoothedL1:
     """Fan and Li's a_n, the 2 / sqrt(n) quantile of |r|, at the point where it and the L1 fit agree."""
     columns, share = problem.active(coef), min(2 / np.sqrt(problem.likelihood.nobs), 0.5)
-    rows, coef = _rows(problem).on_columns(columns), coef[columns]
+    objective, coef = _objective(problem).on_columns(columns), coef[columns]
 
     def quantile() -> float:
-        return weighted_quantile(np.abs(y - rows.eta(coef)), rows.loss.weights, share) / scale
+        return weighted_quantile(np.abs(y - objective.eta(coef)), objective.loss.weights, share) / scale
 
     a = max(quantile(), _LEAST_SMOOTHING)
     floor = _LEAST_SMOOTHING_SHARE * a
     for _ in range(_SMOOTHING_ROUNDS):
-        coef = newton(rows.with_loss(_rows(_with_loss(problem, SmoothedL1(a), scale)).loss), coef).coef
+        coef = newton(
+            objective.with_loss(_objective(_with_loss(problem, SmoothedL1(a), scale)).loss), coef
+        ).coef
         a = max(quantile(), floor)
     return SmoothedL1(a)
 
@@ -125,7 +127,7 @@ def calibrate(
     norm: RobustNorm, scale: float | None, problem: Problem, anew: bool
 ) -> tuple[Problem, list[str]]:
     """The problem under its final loss, with Huber's fit as the start for a loss with several minima."""
-    loss = _rows(problem).loss
+    loss = _objective(problem).loss
     assert isinstance(loss, RobustLoss)
     if not anew:
         if loss.convex:

@@ -22,6 +22,10 @@ Pieces = tuple[tuple[float, float, float], ...]
 def _tabulate(pieces: Pieces) -> Array:
     """Rows: knot, slope, bend, and the constant (times m^2) that joins the pieces."""
     knot, slope, bend = np.array(pieces).T
+    if (knot[0], slope[0]) != (0, 1) or (
+        np.diff(slope) + np.diff(bend) * knot[1:] > 1e-9 * slope.max()
+    ).any():
+        raise ValueError("The pieces must start at the knot 0 with the slope 1, and p' may not jump upwards.")
     jump = -np.diff(slope) * knot[1:] - np.diff(bend) * knot[1:] ** 2 / 2
     return np.array([knot, slope, bend, np.concatenate([[0.0], np.cumsum(jump)])])
 
@@ -46,14 +50,15 @@ class PiecewiseQuadratic(Penalty):
         if not self._is_built_in():  # a user's subclass may no longer follow the pieces
             return needs
         pieces, ratio = self._pieces(), self.l1_ratio
+        is_own = type(self).__module__.startswith("penreg.")  # else its constructor is unknown
         return replace(
             needs, convex=len(pieces) == 1, table=_tabulate(pieces), sparse_share=ratio,
-            takes_a_ridge=type(self) in (SCAD, MCP) and ratio == 1,
+            takes_a_ridge=is_own and len(pieces) > 1 and "l1_ratio" in self._parameters and ratio == 1,
         )  # fmt: skip
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()
-        if len(settings) > 1 and settings["l1_ratio"] == 1:
+        if len(settings) > 1 and settings.get("l1_ratio") == 1:
             del settings["l1_ratio"]
         return settings
 

@@ -229,7 +229,7 @@ class PenalizedResults(Hypotheses):
 
     def _test_error(self, test: Frame | Validation) -> tuple[float, float]:
         """The mean deviance of other rows (for a robust model too, the squared error), and its error."""
-        observations = self._data.other_rows(test)
+        observations = self._data.other_observations(test)
         loss, eta = self._data.outcome.loss(observations), observations.X @ self._values.params
         if not loss.has_row_terms:
             return 2 * float(loss.evaluate(eta)[0]), np.nan
@@ -631,12 +631,12 @@ class PenalizedResults(Hypotheses):
 
 def results_of(
     kind: type[R], model: DataModel, data: ModelData, search: Search, tuned: TunedFit,
-    cov_spec: CovarianceSpec, asked_for_lqa: bool = True,
+    cov_spec: CovarianceSpec, named_method: bool = True,
 ) -> R:  # fmt: skip
     """The last step of every fit: its covariance, its notices, and its numbers."""
     uncertainty = uncertainty_of(data, tuned, cov_spec)
     user_grid = isinstance(search, LambdaSearch) and search.lams is not None
-    found = notices.about_data(data, True) + notices.about_fit(data, tuned, user_grid, asked_for_lqa)
+    found = notices.about_data(data, True) + notices.about_fit(data, tuned, user_grid, named_method)
     notes = notices.announce(found + error_notices.about_errors(data, tuned, cov_spec, uncertainty))
     criteria, values = tuned.criteria, values_of(data, tuned, cov_spec, uncertainty, notes)
     path = (

@@ -99,7 +99,7 @@ class Solver(ABC):
         if not sigma.any():
             return len(active)
         objective = self.problem.objective.plain
-        if isinstance(objective, RowObjective) and len(active) > 2 * objective.n:
+        if isinstance(objective, RowObjective) and objective.is_wide(len(active)):
             root = objective.loss.hessian_root(objective.X.dense(active), objective.eta(coef))
             return float(np.vdot(linalg.wide_solve(root, sigma, root), root))
         system = objective.hessian(coef, "true", active)

@@ -53,8 +53,8 @@ def _tcs_method(method: str, penalty: Penalty, problem: Problem) -> str:
         raise ValueError(f"{penalty!r} cannot be fitted by method={method!r}; use method='auto'.")
     if method == "lqa" or (method == "auto" and not penalty._needs().selects and not problem.can_interpolate):
         return "tcs"
-    rows = problem.objective
-    if not (problem.likelihood.quadratic and isinstance(rows, RowObjective)) or rows.X.is_sparse:
+    objective = problem.objective
+    if not (problem.likelihood.quadratic and isinstance(objective, RowObjective)) or objective.X.is_sparse:
         raise ValueError(
             "Coordinate-wise TCS (thresholded, or with more columns than rows) is defined for linear "
             "models with a dense exog only. Use another penalty, such as 'scad'."

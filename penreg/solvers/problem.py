@@ -109,9 +109,9 @@ class Problem:
 
     def with_jeffreys(self) -> "Problem":
         """With Jeffreys' term, for all the usable columns, in the loss."""
-        rows = rows_of(self.objective, "Jeffreys' term")
-        loss = JeffreysLoss(rows.loss.plain, Matrix(rows.X.dense(self.independent)))
-        return replace(self, objective=rows.with_loss(loss))
+        objective = rows_of(self.objective, "Jeffreys' term")
+        loss = JeffreysLoss(objective.loss.plain, Matrix(objective.X.dense(self.independent)))
+        return replace(self, objective=objective.with_loss(loss))
 
     @cached_property
     def unpenalized(self) -> Point:
@@ -146,12 +146,16 @@ class Problem:
         A ridge solution is a combination of the rows, so nothing is lost. `ridge` has one weight a column.
         None where that saves little, or there are no dense rows to combine.
         """
-        rows = self.objective
-        if not isinstance(rows, RowObjective) or rows.X.is_sparse or len(self.usable) <= 2 * self.n:
+        objective = self.objective
+        if (
+            not isinstance(objective, RowObjective)
+            or objective.X.is_sparse
+            or not objective.is_wide(len(self.usable))
+        ):
             return None
         free, shrunk = self.free, np.setdiff1d(self.usable, self.free)
         root = np.sqrt(ridge[shrunk])
-        Z = rows.X.dense(shrunk) / root
+        Z = objective.X.dense(shrunk) / root
         squares, basis = np.linalg.eigh(Z @ Z.T)
         kept = squares > 1e-13 * squares[-1]
         lengths, basis = np.sqrt(squares[kept]), basis[:, kept]
@@ -163,10 +167,10 @@ class Problem:
             full[..., shrunk] = (coefs[..., k:] / lengths) @ basis.T @ Z / root
             return full
 
-        objective = RowObjective(Matrix(np.hstack([rows.X.dense(free), basis * lengths])), rows.loss)
+        rotated = RowObjective(Matrix(np.hstack([objective.X.dense(free), basis * lengths])), objective.loss)
         blocks, weights = Blocks(np.arange(width + 1)), (np.arange(width) >= k).astype(float)
         intercept = np.concatenate([self.intercept[free], np.zeros(width - k)])
-        return Problem(objective, blocks, weights, np.zeros(width, dtype=bool), intercept), restore
+        return Problem(rotated, blocks, weights, np.zeros(width, dtype=bool), intercept), restore
 
     def diverging(self, coef: Array, unshrunk: Array) -> Array:
         """Those of the `unshrunk` columns along which the loss keeps falling forever."""

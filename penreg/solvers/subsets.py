@@ -69,16 +69,16 @@ class _Subset:
         return self._neighbours[block]
 
     def values_with(self, blocks: Array) -> Array:
-        problem, rows = self.problem, self.problem.objective
+        problem, objective = self.problem, self.problem.objective
         is_linear = problem.likelihood.quadratic and not problem.blocks.grouped
-        if not (is_linear and isinstance(rows, RowObjective) and len(blocks)):
+        if not (is_linear and isinstance(objective, RowObjective) and len(blocks)):
             return np.array([self.neighbour(block).value for block in blocks])
         # A column lowers a sum of squares by its gradient squared over its length outside the model.
-        X, root = rows.X, np.sqrt(rows.loss.weights)
+        X, root = objective.X, np.sqrt(objective.loss.weights)
         basis = orth(X.dense(problem.blocks.columns(self.chosen)) * root[:, None], 1e-7)
-        squares = rows.column_squares()[blocks]
+        squares = objective.column_squares()[blocks]
         rest = squares - (X.transposed_times(basis.T * root)[:, blocks] ** 2).sum(axis=0)
-        gradient = rows.point(self.coef).gradient[blocks]
+        gradient = objective.point(self.coef).gradient[blocks]
         values = self.value - 0.5 * gradient**2 / np.maximum(rest, 1e-300)
         # Where these differences have few digits left, the fit itself decides.
         for j in np.flatnonzero((rest < 1e-6 * squares) | (values < 1e-6 * self.value)):

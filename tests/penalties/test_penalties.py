@@ -6,6 +6,7 @@ from scipy import optimize, stats
 from support import frame
 
 import penreg
+from penreg.penalties.piecewise import PiecewiseQuadratic
 
 PENALTIES = [
     penreg.SCAD(), penreg.SCAD(2.5, 0.6), penreg.MCP(), penreg.MCP(1.5, 0.8), penreg.Lasso(), penreg.Hard(),
@@ -105,3 +106,24 @@ def test_a_users_penalty_may_use_any_private_name_for_its_own_state():
     assert_allclose(mine.fit(0.1).params, lasso.fit(0.2).params, atol=1e-8)
     with pytest.raises(ValueError, match="Unknown penalty 'mine'"):
         penreg.ols("y ~ .", frame(), penalty="mine")
+
+
+class Pieces(PiecewiseQuadratic):
+    _parameters = ("first", "later")
+
+    def __init__(self, first, later):
+        self.first, self.later = first, later
+
+    def _pieces(self):
+        return (0.0, self.first, 0.0), (1.0, self.later, 0.0)
+
+
+def test_a_new_piecewise_penalty_gets_coordinate_descent():
+    new, clipped = (penreg.ols("y ~ .", frame(), penalty=each) for each in (Pieces(1.0, 0.0), "clipped_l1"))
+    assert_allclose(new.fit(method="cd").params, clipped.fit(method="cd").params)
+
+
+@pytest.mark.parametrize("slopes", [(0.01, 0.0), (1.0, 2.0)])
+def test_pieces_that_the_solvers_would_misread_are_refused(slopes):
+    with pytest.raises(ValueError, match="slope 1, and p' may not jump upwards"):
+        penreg.ols("y ~ .", frame(), penalty=Pieces(*slopes)).fit()

@@ -8,7 +8,7 @@ import numpy as np
 from penreg._typing import Array
 from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
-from penreg.objective.rows import rows_of
+from penreg.objective.rows import RowObjective
 from penreg.solvers.cd import kernels
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import SATURATED_EVENTS, Solutions
@@ -160,12 +160,12 @@ class LeastSquaresSet(GramSet):
 class RowSet(WorkingSet):
     """For more columns than a Hessian can hold: the model is a weight for each row."""
 
+    objective: RowObjective
     _HISTORY = 6
 
     def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
         super().__init__(problem, penalty_term, chosen)
-        self.rows = rows_of(self.objective, "Coordinate descent without a Hessian")
-        X, self.loss = self.rows.X, self.rows.loss
+        X, self.loss = self.objective.X, self.objective.loss
         if X.is_sparse:
             stored = X.values.data, X.values.indices.astype(np.int64), X.values.indptr.astype(np.int64)
         else:
@@ -177,12 +177,12 @@ class RowSet(WorkingSet):
         self._stored = (*stored, *((np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)))
 
     def _set_weights(self, weights: Array) -> None:
-        self.weights, self._sums = weights, self.rows.X.values.T @ weights
-        self._curvatures = self.blocks.sums(self.rows.X.squared_norms(weights))
+        self.weights, self._sums = weights, self.objective.X.values.T @ weights
+        self._curvatures = self.blocks.sums(self.objective.X.squared_norms(weights))
 
     def _renew(self) -> None:
         self._set_weights(
-            self.loss.curvature(self.rows.eta(self.point))
+            self.loss.curvature(self.objective.eta(self.point))
             + 1e-12 * self.problem.null_curvature * self.loss.weights
         )
 
@@ -220,7 +220,7 @@ class RowSet(WorkingSet):
                 history.append(coef.copy())
             guess = _extrapolate(np.array(history))
             guess[guess * coef <= 0] = 0.0
-            guessed_residual = residual + self.weights * self.rows.X.times(guess - coef)
+            guessed_residual = residual + self.weights * self.objective.X.times(guess - coef)
             if modelled(guess, guessed_residual) < modelled(coef, residual):
                 coef, residual = guess, guessed_residual
         return worst, coef, penalty(coef) - penalty(here.coef)

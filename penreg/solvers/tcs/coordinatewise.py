@@ -44,14 +44,18 @@ class TCSCoordinatewise(PenalizedSolver):
         """The unpenalized columns are projected out first, as the paper centres for the intercept."""
         from penreg.solvers.tcs.kernel import sweep_until_done  # only a fit that needs numba imports it
 
-        problem, free, rows = self.problem, self.problem.free, rows_of(self.problem.objective, self.label)
-        shrunk, root = np.setdiff1d(problem.usable, free), np.sqrt(rows.loss.weights)
-        Z, fixed = rows.X.dense(shrunk) * root[:, None], rows.X.dense(free) * root[:, None]
+        problem, free, objective = (
+            self.problem,
+            self.problem.free,
+            rows_of(self.problem.objective, self.label),
+        )
+        shrunk, root = np.setdiff1d(problem.usable, free), np.sqrt(objective.loss.weights)
+        Z, fixed = objective.X.dense(shrunk) * root[:, None], objective.X.dense(free) * root[:, None]
         through_free = np.linalg.lstsq(fixed, Z)[0]
         columns = np.ascontiguousarray((Z - fixed @ through_free).T)
-        response = -rows.loss.evaluate(rows.eta(problem.null))[1] / root
+        response = -objective.loss.evaluate(objective.eta(problem.null))[1] / root
         weights, table_of = np.unique(problem.penalty_weights[shrunk], return_inverse=True)
-        df = max(rows.loss.nobs - len(free) - 1, 1.0)
+        df = max(objective.loss.nobs - len(free) - 1, 1.0)
         for lam in lams[:, None]:
             tables = np.array([_rule_table(float(each)) for each in lam * weights]).reshape(-1, 3, _KNOTS)
             coef, cutoffs = problem.null.coef.copy(), lam * weights * self.selects
@@ -59,7 +63,7 @@ class TCSCoordinatewise(PenalizedSolver):
                 columns, response, df, tables, cutoffs, table_of, SWEEPS, _FINAL_SWEEPS
             )
             coef[free] -= through_free @ coef[shrunk]
-            values, unknown = rows.values(coef[None]), np.array([np.nan])
+            values, unknown = objective.values(coef[None]), np.array([np.nan])
             yield Solutions(lam, np.arange(problem.p), coef[None], values, unknown, np.array([SWEEPS]))
 
     def sigma(self, lams: Array, coefs: Array) -> Array:
