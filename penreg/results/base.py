@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self, TypeVar
@@ -403,8 +403,8 @@ class PenalizedResults(Hypotheses):
         return stability_of(self._data, self._solver_settings(), resampler, threshold, size)
 
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", atexog: Frame = None, dummy: bool = False,
-        count: bool = False,
+        self, at: str = "overall", method: str = "dydx", atexog: Mapping[Hashable, float] | None = None,
+        dummy: bool = False, count: bool = False,
     ) -> Margins:  # fmt: skip
         """Estimate how the mean response changes with each column.
 
