@@ -74,6 +74,8 @@ def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None) -> 
     is_code = whole is None or name.isidentifier() or name.startswith("Q(")
     force = f"write C({name if is_code else f'Q({name!r})'}); C() forces a factor"
     kind = types.infer_dtype(present)
+    if kind == "mixed" and not all(map(types.is_hashable, present)):
+        raise ValueError(f"Column {name!r} holds lists or records. Spread it over columns, or leave it out.")
     if column.dtype != object or kind not in ("string", "mixed", "mixed-integer"):
         raise ValueError(
             f"Column {name!r} holds {kind} values, which cannot enter a model as they are. Convert them to "

@@ -100,3 +100,10 @@ def test_an_arrow_table_keeps_the_order_of_levels_and_the_index_that_it_came_wit
 def test_what_is_no_frame_is_refused_by_name():
     with pytest.raises(TypeError, match="data must be a data frame.* not PosixPath|WindowsPath"):
         penreg.ols("y ~ .", Path("study.csv"))
+
+
+@pytest.mark.parametrize("value", [[1, 2], {"a": 1}])
+@pytest.mark.parametrize("table", [pa.table, pl.DataFrame, pd.DataFrame])
+def test_a_nested_column_is_refused_by_name(table, value):
+    with pytest.raises(ValueError, match="'x' holds lists or records"):
+        penreg.ols("y ~ .", table({"y": np.arange(20.0), "x": [value] * 20}))
