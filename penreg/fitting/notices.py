@@ -140,8 +140,8 @@ def _separation_along(data: ModelData, diverging: Array) -> str:
 
 def _about_remedies(data: ModelData, tuned: TunedFit) -> list[Notice]:
     notices = [Notice(tuned.left_gcv, None)] if tuned.left_gcv else []
-    if len(tuned.held_back):
-        along = _separation_along(data, data.sample.standardized.source[tuned.held_back])
+    if len(tuned.kept_finite):
+        along = _separation_along(data, data.sample.standardized.source[tuned.kept_finite])
         text = (
             f"{along} without a penalty. The sizes of those effects are the penalty's, more than the data's."
         )
@@ -194,7 +194,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
         notices += _about_weights_as_trials(data.sample.raw_loss)
     if tuned.failures and not len(tuned.remedied):
         notices.append(not_converged(tuned.failures, "at other lambdas or in the folds"))
-    if tuned.criteria is not None and not (len(tuned.remedied) or len(tuned.held_back)):
+    if tuned.criteria is not None and not (len(tuned.remedied) or len(tuned.kept_finite)):
         path = tuned.criteria.solutions
         notices += about_path(data, path, False) if not len(diverging) else []
         notices += _about_edge(tuned, path, user_grid)

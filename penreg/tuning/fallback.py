@@ -50,7 +50,7 @@ class Fallback:
             tuned = _unless_empty_is_as_good(search(ridged, self.folds))
             also = f", and the penalty has a ridge share of {1 - _L1_RATIO:g}" * (ridged is not settings)
             tuned.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
-            tuned.held_back = _separating(tuned)
+            tuned.kept_finite = _separating(tuned)
         return with_finite_estimate(tuned) if self.remedies_separation else tuned
 
 

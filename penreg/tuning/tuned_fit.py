@@ -23,7 +23,7 @@ class TunedFit:
     reached_end: bool = True  # whether the last lambda of the path could be scored
     left_gcv: str = ""  # why the default fit did not keep GCV's choice
     remedied: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # what diverged before the remedy
-    held_back: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # would diverge with no penalty
+    kept_finite: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # by the penalty alone
 
     @property
     def coef(self) -> Array:

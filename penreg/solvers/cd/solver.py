@@ -13,7 +13,7 @@ from penreg.solvers.lqa.finish import finish
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions, saturation
 
-_LARGEST_NEWTON_WALK = 1000
+_LARGEST_NEWTON_WALK = 1000  # columns; its steps are cubic in them
 # The steps down to a single lambda are about as fine as the default grid's, to reach the same minimum.
 _LEAD_IN_RATIO, _LONGEST_LEAD_IN = 0.95, 100
 

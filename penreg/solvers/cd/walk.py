@@ -13,8 +13,8 @@ from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, RowSet, Work
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
-_LARGEST_HESSIAN = 1200
-_LONGEST_SPAN = 12
+_LARGEST_HESSIAN = 1200  # columns; beyond that the sweeps go over the rows
+_LONGEST_SPAN = 12  # lambdas between two checks of all the columns
 
 
 def walk(

@@ -13,7 +13,7 @@ from penreg.solvers.solutions import Solutions
 from penreg.solvers.tcs.likelihood import LEAST_TOP
 
 SWEEPS, _FINAL_SWEEPS = 50, 10  # the paper's
-_KNOTS = 1024
+_KNOTS = 1024  # of the table from which the kernel interpolates the rule
 _GRID_LENGTH = 40  # no lambda can start from another's fit, so each costs all the sweeps
 # The grid's last critical value. On wide data a lower one lets in so much noise that the fit interpolates.
 _BOTTOM, _WIDE_BOTTOM = 0.2, 1.5
