@@ -1,5 +1,6 @@
 """Text that several docstrings share. Under `@filled`, a line `$name` stands for the entry of that name."""
 
+from functools import cache
 from inspect import cleandoc
 from string import Template
 from typing import TypeVar
@@ -9,9 +10,13 @@ T = TypeVar("T")
 
 def filled(target: T) -> T:
     if target.__doc__:  # python -OO leaves none
-        shared = {name: cleandoc(text) for name, text in _SHARED.items()}
-        target.__doc__ = Template(cleandoc(target.__doc__)).substitute(shared)
+        target.__doc__ = Template(cleandoc(target.__doc__)).substitute(_entries())
     return target
+
+
+@cache
+def _entries() -> dict[str, str]:
+    return {name: cleandoc(text) for name, text in _SHARED.items()}
 
 
 _SHARED = {

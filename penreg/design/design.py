@@ -30,6 +30,11 @@ class Schema:
     sources: dict[str, str | list[str] | None] = field(default_factory=dict)
     by_name: bool = False  # whether the names are the user's, so that a frame can be matched by them
 
+    @property
+    def is_intercept(self) -> Array:
+        """Marks the intercept's own column; there is none where several columns only add up to a constant."""
+        return (self.intercept != 0) & (np.count_nonzero(self.intercept) == 1)
+
     def term_columns(self) -> dict[Hashable, Array]:
         if self.recipe is None:
             return {name: np.array([j]) for j, name in enumerate(self.names)}

@@ -39,10 +39,10 @@ def about_errors(
             )
         )
     objective = tuned.solver.problem.objective
-    if isinstance(objective, RowObjective) and len(
-        at_edge := objective.loss.rows_at_edge(objective.eta(tuned.coef))
-    ):
-        notices.append(_at_edge_of_range(data, np.unique(data.fitted_sample.rows[at_edge])))
+    if isinstance(objective, RowObjective) and objective.loss.has_walls:
+        at_edge = objective.loss.rows_at_edge(objective.eta(tuned.coef))
+        if len(at_edge):
+            notices.append(_at_edge_of_range(data, np.unique(data.fitted_sample.rows[at_edge])))
     return notices
 
 

@@ -103,9 +103,8 @@ class Resampler:
         """For each half sample, the terms that enter the path before more than `size` have, and the
         constant columns. `owner` numbers each column's term, with -1 for an unpenalized one."""
         if settings.method == "lqa" and settings.penalty._needs().table is not None:
-            settings = replace(
-                settings, method="cd", maxiter=None
-            )  # half the rows may not give LQA its start
+            # Half the rows may not give LQA its start.
+            settings = replace(settings, method="cd", maxiter=None)
         return self._each(
             half_sample_counts, partial(_first_on_path, replace(self.sample), settings, owner, size)
         )

@@ -37,9 +37,8 @@ def _has_a_second_intercept(sample: Sample) -> bool:
 def unidentified_rows(sample: Sample, X: DesignMatrix) -> Array:
     """The new rows that break a relation which held in all the fitted ones, as an empty cell's rows do."""
     none = np.zeros(0, dtype=int)
-    if (
-        X.shape[1] > LARGEST_RANK_CHECK or not sample.penalty_spec.intercept.any()
-    ):  # before anything is standardized
+    # Asked first, since the next test has to standardize the columns.
+    if X.shape[1] > LARGEST_RANK_CHECK or not sample.penalty_spec.intercept.any():
         return none
     sample = sample.ungrouped()
     z, problem = sample.standardized, sample.problem

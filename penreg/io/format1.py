@@ -23,11 +23,11 @@ from penreg.io.saved_objects import PatsyState
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     recipe = state["parts"][0]["recipe"]
     for factor in [] if recipe is None else [*recipe["response"], *recipe["factors"].values()]:
-        factor["learned"], factor["as_numpy"] = learned_by_call(factor["name"], factor["learned"]), True
+        factor["learned"], factor["as_numpy"] = _learned_by_call(factor["name"], factor["learned"]), True
     return state
 
 
-def learned_by_call(code: str, numbered: dict[str, PatsyState]) -> dict[str, Learned]:
+def _learned_by_call(code: str, numbered: dict[str, PatsyState]) -> dict[str, Learned]:
     """patsy's keys count the transforms from the left."""
     if not numbered:
         return {}

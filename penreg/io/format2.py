@@ -88,7 +88,8 @@ def _by_key(thing: object, keys: str) -> dict[str, Any]:
 
 
 def _built(kind: type, keys: str, saved: dict[str, Any], data: ModelData | None = None) -> Any:
-    return kind(**{_fields(keys)[key]: _raised(each, data) for key, each in saved.items() if key != _TAG})
+    fields = _fields(keys)
+    return kind(**{fields[key]: _raised(each, data) for key, each in saved.items() if key != _TAG})
 
 
 def _flattened(value: Any) -> Any:

@@ -69,10 +69,8 @@ class FamilyLoss(Loss):
         if isinstance(self.family, families.Poisson):
             return self._below(xlogy(y, y) - y - gammaln(y + 1), eta)
         with np.errstate(all="ignore"):
-            mean, dispersion = (
-                self.family.link.inverse(self.with_offset(eta)),
-                self.dispersion_at(eta, n_params),
-            )
+            mean = self.family.link.inverse(self.with_offset(eta))
+            dispersion = self.dispersion_at(eta, n_params)
             return float(self.family.loglike(y, mean, self.var_weights, self.freq, dispersion))
 
     def _below(self, saturated: Array, eta: Array) -> float:

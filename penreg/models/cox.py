@@ -69,10 +69,8 @@ class PenalizedCox(PenalizedModel[PenalizedCoxResults]):
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
         var_weights: Column = None, offset: Column = None, missing: str | None = None,
     ) -> None:  # fmt: skip
-        ties, firth = (
-            choose("ties", ties, ("efron", "breslow")),
-            None if firth is None else flag("firth", firth),
-        )
+        ties = choose("ties", ties, ("efron", "breslow"))
+        firth = None if firth is None else flag("firth", firth)
         outcome = CoxOutcome(ties, firth=firth)
         super().__init__(
             outcome, endog, exog, penalty, unpenalized, penalty_weights, penalty_groups, standardize, missing,

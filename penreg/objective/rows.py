@@ -108,10 +108,8 @@ class RowObjective(Objective):
             rows = dependence.independent_rows(self.centred_scores(at), loss.freq)
             return rows.T @ rows
         # The same sum, expanded so that no (n, k) array of scores is made.
-        slope, share = (
-            loss.evaluate(self.eta(at))[1],
-            (1.0 if inflation is None else inflation**2) / loss.freq,
-        )
+        slope = loss.evaluate(self.eta(at))[1]
+        share = (1.0 if inflation is None else inflation**2) / loss.freq
         mean = X.transposed_times(slope)
         cross = X.transposed_times(share * slope * loss.weights) - 0.5 * (share @ loss.weights**2) * mean
         return X.gram(share * slope**2) - np.outer(cross, mean) - np.outer(mean, cross)

@@ -41,10 +41,8 @@ class CoxOutcome(Outcome):
     ratio, has_jeffreys_term = "hazard ratio", True
 
     def loss(self, observations: Observations) -> CoxLoss:
-        status, strata, entry = (
-            observations.arrays["status"],
-            *map(observations.arrays.get, ("strata", "entry")),
-        )
+        arrays = observations.arrays
+        status, strata, entry = arrays["status"], arrays.get("strata"), arrays.get("entry")
         return CoxLoss(observations.y, status, strata, entry, self.ties, **observations.loss_rows())
 
     def observe(self, design: Design, training: bool) -> Observations:

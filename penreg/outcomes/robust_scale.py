@@ -143,10 +143,8 @@ def calibrate(
         guess, s = _sparse_fit(problem, y, scale, least)
     notes = []
     if s <= least:
-        s, notes = (
-            float(loss.weights @ deviations) * np.sqrt(np.pi / 2) or 1.0,
-            [_ZERO_SCALE] * bool(deviations.any()),
-        )
+        s = float(loss.weights @ deviations) * np.sqrt(np.pi / 2) or 1.0
+        notes = [_ZERO_SCALE] * bool(deviations.any())
     if isinstance(norm, SmoothedL1):
         norm = _smoothed_l1(problem, y, s, guess)
     return _with_loss(problem, norm, float(s), guess), notes

@@ -176,10 +176,8 @@ def compare(
     shown, notes = numbers.rows_to_show(
         overall["kept"].to_numpy(), overall["strength"].to_numpy(), max_rows, "terms that every fit drops"
     )
-    terms, written_terms = (
-        overall.index[shown],
-        numbers.relabelled(overall.index, labels, ["Intercept", "const"]),
-    )
+    terms = overall.index[shown]
+    written_terms = numbers.relabelled(overall.index, labels, ["Intercept", "const"])
     cells = [
         {
             row["term"]: _cell(row, digits, exponentiate, stars)

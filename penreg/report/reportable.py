@@ -50,15 +50,11 @@ def summary_table(
 
     matters, hidden = ~frame["dropped"], "dropped terms"
     if "frequency" in frame:
-        matters, hidden = (
-            matters | (frame["frequency"] >= LEAST_SHOWN_FREQUENCY),
-            "dropped terms selected in under 20% of the samples",
-        )
+        matters = matters | (frame["frequency"] >= LEAST_SHOWN_FREQUENCY)
+        hidden = "dropped terms selected in under 20% of the samples"
     elif "selected" in frame:
-        matters, hidden = (
-            frame["selected"] | (frame["p_value"] < alpha),
-            f"terms not selected and with p >= {alpha:g}",
-        )
+        matters = frame["selected"] | (frame["p_value"] < alpha)
+        hidden = f"terms not selected and with p >= {alpha:g}"
     shown, hidden_notes = rows_to_show(
         matters.to_numpy(), np.abs(frame.get("frequency", frame["statistic"]).to_numpy()), max_rows, hidden
     )

@@ -83,9 +83,8 @@ class PenalizedResults(Hypotheses):
     """
 
     _exponentiates = False
-    normalized_cov_params = cov_params_default = (
-        None  # statsmodels looks for the names, then calls cov_params
-    )
+    # statsmodels looks for these names, then calls cov_params.
+    normalized_cov_params = cov_params_default = None
 
     def __init__(
         self, model: DataModel, data: ModelData, values: FitValues, search: Search | None,
@@ -93,12 +92,8 @@ class PenalizedResults(Hypotheses):
     ) -> None:  # fmt: skip
         self.model, self._data, self._values, self.path = model, data, values, path
         self._search, self._cov_spec = search, cov_spec
-        self.lam, self.penalty, self.method, self.notes = (
-            values.lam,
-            values.penalty,
-            values.method,
-            tuple(values.notes),
-        )
+        self.lam, self.penalty, self.method = values.lam, values.penalty, values.method
+        self.notes = tuple(values.notes)
         self.converged, self.optimality, self.n_iter = values.converged, values.optimality, values.n_iter
         self.nobs, self.edf, self.k_constant = values.nobs, values.edf, model.k_constant
         self.df_model, self.df_resid = values.n_params - model.k_constant, values.nobs - values.n_params
@@ -137,8 +132,7 @@ class PenalizedResults(Hypotheses):
     def selected(self) -> list[Hashable]:
         """A list of the names of the nonzero coefficients, without the intercept."""
         schema = self._data.schema
-        is_intercept = (schema.intercept != 0) & (np.count_nonzero(schema.intercept) == 1)
-        return [schema.names[j] for j in np.flatnonzero((self._values.params != 0) & ~is_intercept)]
+        return [schema.names[j] for j in np.flatnonzero((self._values.params != 0) & ~schema.is_intercept)]
 
     # Prediction.
 
@@ -527,20 +521,20 @@ class PenalizedResults(Hypotheses):
 
     def _estimates(self, alpha: float) -> Estimates:
         values, schema, described = self._values, self._data.schema, self._described(alpha)
-        selected = f"{len(self.selected)} of {len(schema.names) - (np.count_nonzero(schema.intercept) == 1)}"
+        selected = f"{len(self.selected)} of {np.count_nonzero(~schema.is_intercept)}"
         if values.penalty is None:
             tuning = [("Chosen by", values.how)] * bool(values.how)
         else:
-            penalty = "group " * bool(self._data.penalty_spec.groups) + repr(values.penalty).removesuffix(
-                "()"
-            )
+            name = repr(values.penalty).removesuffix("()")
+            penalty = f"group {name}" if self._data.penalty_spec.groups else name
             tuning = [("Penalty", penalty), ("Lambda", f"{values.lam:.4g} ({values.how})")]
-        state = "NO" if not values.converged else "not iterated" if values.method == "onestep" else "yes"
-        state = (
-            f"{SWEEPS} sweeps; no test"
-            if values.converged is None
-            else f"{state} (optimality {values.optimality:.0e})"
-        )
+        if values.converged is None:
+            state = f"{SWEEPS} sweeps; no test"
+        else:
+            verdict = (
+                "NO" if not values.converged else "not iterated" if values.method == "onestep" else "yes"
+            )
+            state = f"{verdict} (optimality {values.optimality:.0e})"
         facts = [*described.facts, *self._fit_facts(), ("Covariance", values.cov_label), *tuning]
         facts += [("Finite estimate", "Jeffreys' term (Firth)")] * values.jeffreys
         facts += [("Method", values.method_label), ("Selected", f"{selected} (edf {values.edf:.2f})")]
@@ -638,12 +632,10 @@ def results_of(
     user_grid = isinstance(search, LambdaSearch) and search.lams is not None
     found = notices.about_data(data, True) + notices.about_fit(data, tuned, user_grid, named_method)
     notes = notices.announce(found + error_notices.about_errors(data, tuned, cov_spec, uncertainty))
-    criteria, values = tuned.criteria, values_of(data, tuned, cov_spec, uncertainty, notes)
-    path = (
-        None
-        if criteria is None
-        else path_of(kind, model, data, path_values_of(data, criteria, tuned), criteria)
-    )
+    values = values_of(data, tuned, cov_spec, uncertainty, notes)
+    path = None
+    if tuned.criteria is not None:
+        path = path_of(kind, model, data, path_values_of(data, tuned.criteria, tuned), tuned.criteria)
     return kind(model, data, values, search, cov_spec, path)
 
 

@@ -90,11 +90,9 @@ class Bootstrap(Reportable):
         return self._fit.labelled(self._varying_draws().quantile([tail, 1 - tail]).to_numpy().T)
 
     def _estimates(self, alpha: float) -> Estimates:
-        fit, frequency, limits = (
-            self._fit.frame,
-            np.asarray(self.frequency),
-            np.asarray(self.conf_int(alpha)).T,
-        )
+        fit = self._fit.frame
+        frequency = np.asarray(self.frequency)
+        limits = np.asarray(self.conf_int(alpha)).T
         frame = tidy(
             fit["term"], self.params, self.bse, *[frequency * np.nan] * 2, *limits, dropped=fit["dropped"]
         )

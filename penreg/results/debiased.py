@@ -155,10 +155,8 @@ class Debiased(Tested):
 
     def _estimates(self, alpha: float) -> Estimates:
         frame = self._tidy(self.names, alpha)
-        frame["adjusted_p_value"], frame["selected"] = (
-            np.asarray(self.adjusted_pvalues()),
-            ~self._fit.frame["dropped"],
-        )
+        frame["adjusted_p_value"] = np.asarray(self.adjusted_pvalues())
+        frame["selected"] = ~self._fit.frame["dropped"]
         return replace(self._fit, frame=frame)
 
 

@@ -86,10 +86,8 @@ class Influence:
             errors = np.sqrt(np.einsum("ij,ij->j", contrasts, inverse @ contrasts) * dispersion / loss.total)
             changes = np.zeros((2, len(Z), len(fit.params)))
             changes[:, :, columns] = [steps @ contrasts, steps @ contrasts / errors / without[:, None]]
-            reach, threshold = (
-                np.sqrt(leverage / room),
-                2 * np.sqrt(fit.edf / fit.nobs),
-            )  # Belsley, Kuh and Welsch's
+            reach = np.sqrt(leverage / room)
+            threshold = 2 * np.sqrt(fit.edf / fit.nobs)  # Belsley, Kuh and Welsch's
         self.hat_matrix_diag = self._in_all_rows(leverage)
         self.resid_studentized = self.resid_studentized_internal = self._in_all_rows(studentized)
         self.resid_studentized_external = self._in_all_rows(studentized / without)

@@ -157,8 +157,8 @@ def margins_of(
             gradients[j] = b[k] * (weights * second * scale) @ X
             gradients[j, k] += weights @ (first * scale)
         effects[:, j] = effect if at == "all" else weights @ effect
-    intercept, facts = data.schema.intercept, [*fit.facts, ("Effect", _HEADERS[method]), ("At", at)]
-    shown = np.flatnonzero((intercept == 0) | (np.count_nonzero(intercept) > 1))
+    facts = [*fit.facts, ("Effect", _HEADERS[method]), ("At", at)]
+    shown = np.flatnonzero(~data.schema.is_intercept)
     fit = replace(
         fit.of_terms(shown), title=f"{fit.title}: marginal effects", statistic="z", ratio=None, facts=facts
     )

@@ -68,9 +68,8 @@ def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, s
         tests.append((part.values < SATURATED_EVENTS * null, "the outcome is almost perfectly predicted"))
     if problem.can_interpolate:
         size = part.sizes(problem)
-        is_explained = (part.values < _SATURATED * null) & (
-            size > n / 2
-        )  # and not by a strong, sparse signal
+        # The size tells an interpolating fit from one that has found a strong, sparse signal.
+        is_explained = (part.values < _SATURATED * null) & (size > n / 2)
         tests.append((is_explained, "99.9% of the deviance is explained"))
         if selects:
             tests.append((size >= n, "there are as many coefficients as rows"))

@@ -44,10 +44,8 @@ def read_formula(
         frame = frame.iloc[rows.keep_subset(source.subset)]
     left, right = sides(source.formula)
     outside = source.environment.namespace
-    parser, reader = (
-        Parser(frame.columns, lambda name: name in outside or name in BUILT_IN),
-        Reader(rows, frame, missing),
-    )
+    parser = Parser(frame.columns, lambda name: name in outside or name in BUILT_IN)
+    reader = Reader(rows, frame, missing)
     response = [Factor.of(each, frame, outside) for each in parser.response(left)]
     inputs = [reader.inputs(factor) for factor in response]
     extras = {name: rows.argument(name, given) for name, given in row_arguments.items()}

@@ -44,11 +44,8 @@ class TCSCoordinatewise(PenalizedSolver):
         """The unpenalized columns are projected out first, as the paper centres for the intercept."""
         from penreg.solvers.tcs.kernel import sweep_until_done  # only a fit that needs numba imports it
 
-        problem, free, objective = (
-            self.problem,
-            self.problem.free,
-            rows_of(self.problem.objective, self.label),
-        )
+        problem, free = self.problem, self.problem.free
+        objective = rows_of(problem.objective, self.label)
         shrunk, root = np.setdiff1d(problem.usable, free), np.sqrt(objective.loss.weights)
         Z, fixed = objective.X.dense(shrunk) * root[:, None], objective.X.dense(free) * root[:, None]
         through_free = np.linalg.lstsq(fixed, Z)[0]
