@@ -8,7 +8,7 @@ from penreg.fitting.data import ModelData
 from penreg.fitting.notices import Notice, jeffreys_added
 from penreg.fitting.values import Uncertainty
 from penreg.inference.covariance import CovarianceSpec
-from penreg.inference.debias import Findings
+from penreg.inference.findings import Findings
 from penreg.objective.rows import RowObjective
 from penreg.tuning.tuned_fit import TunedFit
 
@@ -49,7 +49,10 @@ def about_errors(
 def about_debiasing(
     data: ModelData, cov_spec: CovarianceSpec, wanted: Array, findings: Findings
 ) -> list[Notice]:
-    numbers, _, _, exact, at_edge, separating = findings
+    numbers = findings.numbers
+    exact, at_edge, separating = (
+        np.array(sorted(met), dtype=int) for met in (findings.exact, findings.at_edge, findings.separating)
+    )
     notices = [Notice(cov_spec.note, None)] if cov_spec.note else []
     if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
         constant = "constant" if data.outcome.has_intercept else "constant within the risk sets"

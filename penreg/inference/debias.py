@@ -7,14 +7,13 @@ that it causes is the product of two small numbers. With few columns, all of the
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from penreg._progress import Progress
 from penreg._typing import Array
-from penreg.inference import estimable
-from penreg.inference.covariance import CovarianceSpec, wald_statistic
+from penreg.inference.covariance import CovarianceSpec
+from penreg.inference.findings import Findings
 from penreg.inference.ordinary_fit import Jeffreys, OrdinaryFit
 from penreg.objective.matrix import Matrix
 from penreg.penalties import SCAD
@@ -127,36 +126,6 @@ def _fits(
         yield OrdinaryFit(problem, columns, pilot.coef, cov_spec, jeffreys)
 
 
-def _infer_term(sample: Sample, fit: OrdinaryFit, columns: Array, numbers: Array) -> tuple[float, int, float]:
-    """Fill in the `numbers` of these columns, and test all that the data can tell about them together."""
-    z, diverging = sample.standardized, [] if fit.has_jeffreys else list(fit.diverging)
-    copied = [twin for copy, twin in z.copies.items() if not (copy in columns and twin in columns)]
-    present = columns[np.isin(columns, fit.offered) & ~np.isin(columns, [*diverging, *copied])]
-    present = np.array([j for j in present if j not in z.copies or z.copies[j] in columns], dtype=int)
-    contrasts = z.coefficients_of(present, fit.offered)
-    shift = sample.shift * z.intercept[present]
-    alone = estimable.is_identified(fit.null, contrasts) & ~np.isin(present, list(z.copies.values()))
-    found = fit.infer(contrasts[:, alone])
-    errors = np.sqrt(np.maximum(found.covariance.diagonal(), 0))
-    numbers[:, present[alone]] = found.estimates + shift[alone], errors, found.df
-    mixtures = np.eye(len(present))
-    if not alone.all():
-        mixtures = estimable.identified_mixtures(fit.null, contrasts)
-        found = fit.infer(contrasts @ mixtures)
-    statistic, df = wald_statistic(found.estimates + shift @ mixtures, found.covariance)
-    return statistic, df or len(columns), found.df.min(initial=np.inf)
-
-
-class Findings(NamedTuple):
-    numbers: Array  # (3, p): estimates, errors and degrees of freedom; NaN where not wanted or not estimable
-    tests: dict[Hashable, tuple[float, int, float]]  # of each term: Wald's statistic and both df
-    how: str
-    # What the fits met: rows of leverage 1, rows at the edge of the link's range, and separating columns.
-    exact: Array
-    at_edge: Array
-    separating: Array
-
-
 def debias(
     sample: Sample, terms: dict[Hashable, Array], wanted: Array, cov_spec: CovarianceSpec,
     remedies_separation: bool,
@@ -168,16 +137,14 @@ def debias(
         sample, jeffreys = replace(sample, jeffreys=False), "always"
     keep_all = _can_keep_all_columns(sample.problem, jeffreys)
     terms = {name: columns for name, columns in terms.items() if wanted[columns].any()}
-    numbers, tests, met = np.full((3, len(wanted)), np.nan), {}, [set[int]() for _ in range(3)]
-    exact, at_edge, separating = met
+    findings = Findings.empty("fit of all columns" if keep_all else "double selection", len(wanted))
     with Progress(len(terms), "debiasing") as progress:
         fits = _fits(sample, list(terms.values()), cov_spec, keep_all, jeffreys)
         for (name, columns), fit in zip(terms.items(), fits):
             progress.advance()
-            tests[name] = _infer_term(sample, fit, columns[wanted[columns]], numbers)
-            exact.update(sample.rows[fit.exact.members] if cov_spec.clusters is None else ())
-            at_edge.update(sample.rows[fit.rows_at_edge])
-            separating.update(fit.diverging if fit.has_jeffreys else ())
-    how = "fit of all columns" if keep_all else "double selection"
-    how += ", with Jeffreys' term" * (jeffreys == "always" or bool(separating))
-    return Findings(numbers, tests, how, *(np.array(sorted(each), int) for each in met))
+            findings.add(sample, name, columns[wanted[columns]], fit)
+            findings.exact.update(sample.rows[fit.exact.members] if cov_spec.clusters is None else ())
+            findings.at_edge.update(sample.rows[fit.rows_at_edge])
+            findings.separating.update(fit.diverging if fit.has_jeffreys else ())
+    findings.how += ", with Jeffreys' term" * (jeffreys == "always" or bool(findings.separating))
+    return findings

@@ -1,13 +1,14 @@
 """An unpenalized fit of some columns, with small-sample corrections to its bias and variance."""
 
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.inference import estimable
 from penreg.inference.covariance import CovarianceSpec, at_least
+from penreg.inference.findings import Inference
 from penreg.losses.augmented import JeffreysLoss
 from penreg.losses.binomial import BinomialLoss
 from penreg.objective.matrix import Matrix
@@ -25,12 +26,6 @@ _MOST_ADJUSTED_CLUSTERS = 500  # beyond that the correction costs much and chang
 _LEAST_ROOM, _LEAST_ROOM_WITH_RESIDUALS = 1e-4, 0.25
 _BARTLETT_DF = 1.5  # times n / (lags + 1): the equivalent degrees of freedom of Bartlett's kernel
 _MOST_MISFIT_FOR_BIAS = 2  # for each coefficient; as AIC has it, a correction that costs more ruins the fit
-
-
-class Inference(NamedTuple):
-    estimates: Array
-    covariance: Array
-    df: Array  # of each estimate's t distribution
 
 
 class OrdinaryFit:
@@ -56,6 +51,7 @@ class OrdinaryFit:
                 self.diverging = self.columns[ray]
             self.rows_at_edge = whole.loss.rows_at_edge(solved.eta(fit))
         self.has_jeffreys = jeffreys == "always" or (jeffreys == "if separated" and len(self.diverging) > 0)
+        self.without_estimate = self.diverging[:0] if self.has_jeffreys else self.diverging
         if self.has_jeffreys:  # which removes the first-order bias too
             flat = problem.intercept[self.columns] * loss.initial_eta()
             fit = newton(solved.with_loss(JeffreysLoss(loss, Matrix(self.Z))), flat)
@@ -105,11 +101,11 @@ class OrdinaryFit:
         loss, cov_spec, contrasts = self.loss, self.cov_spec, contrasts[self._kept]
         estimates, residual_df = self.at.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
         by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
+        directions = self.bread @ contrasts
         if cov_spec.kind == "nonrobust":
             is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
             df = np.full(len(estimates), np.inf if is_known else residual_df)
-            return Inference(estimates, by_model * self.dispersion, df)
-        directions = self.bread @ contrasts
+            return Inference(estimates, by_model * self.dispersion, df, self._scores @ directions)
         # Each independent unit's share of the variance, were the model right.
         shares = self.weights[:, None] * (self.Z @ directions) ** 2
         unseen = self._unseen_root @ contrasts
@@ -136,7 +132,7 @@ class OrdinaryFit:
             df = np.minimum(df, residual_df)
         if cov_spec.kind == "HAC":
             df = np.minimum(df, _BARTLETT_DF * loss.nobs / (cov_spec.maxlags + 1))
-        return Inference(estimates, covariance, np.maximum(df, 1.0))
+        return Inference(estimates, covariance, np.maximum(df, 1.0), self._scores @ directions)
 
     @cached_property
     def _unseen_root(self) -> Array:
