@@ -153,12 +153,14 @@ _SHARED = {
             - "HC0" is that formula, always with the rows as the observations.
             - "HC1" and "HC3" correct it for small samples. Cox models have no "HC3".
             - "nonrobust" is model-based.
-            - "cluster" allows for correlation within groups of rows.
+            - "cluster" allows for correlation within groups of rows. Cross-validation and
+              resampling then keep those groups whole too.
             - "HAC" is Newey and West's estimate, for rows in time order.
         cov_kwds : dict, optional
             The options of `cov_type`.
 
-            - "cluster" needs "groups", a column's name or a label for each row.
+            - "cluster" needs "groups", a column's name or a label for each row. For two-way
+              clusters give a list of two such, or a frame or array with two columns.
             - "HAC" takes "maxlags", by default ``4 * (n / 100)^(2/9)`` rounded down.
             - Both take "use_correction", a factor for small samples. It is on by default only
               for "cluster", and there not in a Cox model.
@@ -252,8 +254,10 @@ _SHARED = {
     "groups": """
         groups : array_like or str, optional
             A cluster label for each row, or the column that holds them. Whole clusters are
-            then drawn. The default is the clusters of a fit with ``cov_type="cluster"``, or
-            the matched sets of a Cox model, or else single observations.
+            then drawn, and any random folds keep them whole. A list of two gives two ways of
+            clustering, each drawn by itself. The default is the clusters of a fit with
+            ``cov_type="cluster"``, or the matched sets of a Cox model, or else single
+            observations.
     """,
     "exponentiate": """
         exponentiate : bool, optional
@@ -281,7 +285,8 @@ _SHARED = {
         lam : float, str, CV, Validation or PriorRule, default "auto"
             Lambda, or the rule that chooses it: "gcv", "aic", "bic", "ebic", "cv" or an
             object, as in `penreg.PenalizedOLS.fit`. "auto" is generalized cross-validation,
-            or cross-validation where there are too few rows or events for that.
+            or cross-validation where there are too few rows or events for that, or groups
+            that would make it overfit.
         cv : int, array_like or splitter, default 5
             The folds, as `penreg.CV` takes them, for when "cv" or "auto" cross-validates.
         method : {"auto", "lqa", "cd", "onestep"}, default "auto"
@@ -306,5 +311,10 @@ _SHARED = {
         sample_weight : array_like of shape (n,), optional
             A weight of 0 or more for each row. If all are whole numbers they count repeated
             rows. Otherwise they are relative weights, which leave the sample size alone.
+    """,
+    "estimator_groups": """
+        groups : array_like of shape (n,), optional
+            A cluster label for each row. Random folds keep the clusters whole, a group splitter
+            is given them, and ``results_`` has clustered standard errors.
     """,
 }

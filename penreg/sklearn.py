@@ -57,7 +57,7 @@ class _Estimator(BaseEstimator):
 
     def _fit(
         self, kind: Callable[..., PenalizedOLS | PenalizedGLM], X: Any, y: Array, sample_weight: Any,
-        **family: str,
+        groups: Any, **family: str,
     ) -> Array:  # fmt: skip
         weights: dict[str, Array] = {}
         if sample_weight is not None:
@@ -71,8 +71,15 @@ class _Estimator(BaseEstimator):
             penalty_weights=self.penalty_weights, penalty_groups=self.penalty_groups, **weights, **family,
         )  # fmt: skip
         if self.lam in ("auto", "cv"):
-            model._data.default_cv = CV(min(self.cv, X.shape[0]) if isinstance(self.cv, int) else self.cv)
-        self.results_ = model.fit(self.lam, method=self.method, tol=self.tol, n_jobs=self.n_jobs)
+            is_count = isinstance(self.cv, int)
+            if not (
+                is_count and self.cv == DEFAULT_FOLDS and groups is not None
+            ):  # that adapts to few groups
+                model._data.default_cv = CV(min(self.cv, X.shape[0]) if is_count else self.cv)
+        clustered: dict[str, Any] = {}
+        if groups is not None:  # by position, as scikit-learn matches everything
+            clustered = {"cov_type": "cluster", "cov_kwds": {"groups": np.asarray(groups)}}
+        self.results_ = model.fit(self.lam, method=self.method, tol=self.tol, n_jobs=self.n_jobs, **clustered)
         self.lam_ = self.results_.lam
         return np.concatenate([[0.0] * (not self.fit_intercept), self.results_.params])
 
@@ -121,7 +128,7 @@ class PenalizedRegressor(RegressorMixin, _Estimator):
     """
 
     @filled
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose lambda and estimate the coefficients.
 
         Parameters
@@ -131,6 +138,7 @@ class PenalizedRegressor(RegressorMixin, _Estimator):
         y : array_like of shape (n,)
             The response.
         $sample_weight
+        $estimator_groups
 
         Returns
         -------
@@ -140,7 +148,7 @@ class PenalizedRegressor(RegressorMixin, _Estimator):
         X, y = validate_data(
             self, X, y, accept_sparse="csc", dtype=float, y_numeric=True, ensure_min_samples=2
         )
-        params = self._fit(PenalizedOLS, X, y, sample_weight)
+        params = self._fit(PenalizedOLS, X, y, sample_weight, groups)
         self.intercept_, self.coef_ = float(params[0]), params[1:]
         return self
 
@@ -207,7 +215,7 @@ class PenalizedClassifier(ClassifierMixin, _Estimator):
         return tags
 
     @filled
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose lambda and estimate the coefficients.
 
         Parameters
@@ -217,6 +225,7 @@ class PenalizedClassifier(ClassifierMixin, _Estimator):
         y : array_like of shape (n,)
             The class labels, of which there must be two.
         $sample_weight
+        $estimator_groups
 
         Returns
         -------
@@ -230,7 +239,7 @@ class PenalizedClassifier(ClassifierMixin, _Estimator):
                 "Only binary classification is supported. For more classes use OneVsRestClassifier."
             )
         self.classes_, codes = np.unique(y, return_inverse=True)
-        params = self._fit(PenalizedGLM, X, codes, sample_weight, family="binomial")
+        params = self._fit(PenalizedGLM, X, codes, sample_weight, groups, family="binomial")
         self.intercept_, self.coef_ = params[:1], params[None, 1:]
         return self
 

@@ -152,9 +152,9 @@ class Rows:
 
 
 def parts_of(what: str, given: Any, rows: Rows) -> list[Any]:
-    """The columns or column names in an argument. Only strata may have several."""
+    """The columns or column names in an argument. Only strata and groups may have several."""
     given = to_pandas(given)
-    if what != "strata":
+    if what not in ("strata", "groups"):
         return [given]
     if isinstance(given, pd.DataFrame):
         return [given.iloc[:, j] for j in range(given.shape[1])]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from penreg._messages import listing
-from penreg._typing import Array, Column, Frame
+from penreg._typing import Array, Frame
 from penreg.design.design import Observations, Schema, fingerprint_of
 from penreg.design.new_data import other_rows
 from penreg.design.penalty_spec import PenaltySpec
@@ -108,13 +108,6 @@ class ModelData:
 
     def holdout(self, other: Observations) -> Holdout:
         return Holdout(RowObjective(Matrix(other.X), self.outcome.held_out_loss(other, self.sample)), other)
-
-    def cluster_codes(self, groups: Column) -> Array:
-        """A whole number from 0 for each row of positive weight."""
-        codes = np.unique(self.rows.codes("groups", groups)[self.sample.rows], return_inverse=True)[1]
-        if codes.max() == 0:
-            raise ValueError("groups puts every row in one cluster; at least two are needed.")
-        return codes
 
     def log_likelihood(self, params: Array) -> float:
         return self.sample.loss.log_likelihood(self.sample.X @ params, int(np.count_nonzero(params)))

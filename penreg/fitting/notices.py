@@ -139,7 +139,7 @@ def _separation_along(data: ModelData, diverging: Array) -> str:
 
 
 def _about_remedies(data: ModelData, tuned: TunedFit) -> list[Notice]:
-    notices = [Notice(tuned.left_gcv, None)] if tuned.left_gcv else []
+    notices = [Notice(text, None) for text in (tuned.left_gcv, tuned.for_clusters) if text]
     if len(tuned.kept_finite):
         along = _separation_along(data, data.sample.standardized.source[tuned.kept_finite])
         text = (

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from penreg._messages import choose, flag, number, unknown, warn, whole_number
-from penreg._typing import Column
+from penreg._typing import Array, Column
+from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
+from penreg.fitting.folds import default_folds, folds_of
 from penreg.inference.covariance import COV_TYPES, CovarianceSpec
 from penreg.inference.independence import is_a_small_table, matched_sets
 from penreg.inference.resampling import Resampler
@@ -18,10 +20,10 @@ from penreg.losses.base import Loss
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.choose import resolve_method
 from penreg.tuning.criteria import CRITERIA
-from penreg.tuning.cross_validation import Folds
+from penreg.tuning.design_effect import HARMLESS_DESIGN_EFFECT, design_effect
 from penreg.tuning.fallback import Fallback
 from penreg.tuning.grid import checked_lams
-from penreg.tuning.rules import CV, DEFAULT_FOLDS, PriorRule, Validation
+from penreg.tuning.rules import CV, PriorRule, Validation
 from penreg.tuning.search import LambdaSearch, PriorRules, Rule
 
 LamOrRule: TypeAlias = float | str | CV | Validation | PriorRule
@@ -42,8 +44,9 @@ def settings_of(
 
 
 def search_of(
-    data: ModelData, lam: LamOrRule, lams: ArrayLike | None, method: str, maxiter: int | None, tol: float
-) -> LambdaSearch:
+    data: ModelData, lam: LamOrRule, lams: ArrayLike | None, method: str, maxiter: int | None, tol: float,
+    clusters: Array | None = None,
+) -> LambdaSearch:  # fmt: skip
     settings = settings_of(data, method, maxiter, tol, isinstance(lam, PriorRule))
     rule: Rule
     fallback = None
@@ -54,15 +57,11 @@ def search_of(
         if is_default:
             rule = "cv" if is_wide or settings.method == "tcs_coordinatewise" else "gcv"
         if rule == "cv":
-            rule = _default_folds(data)
-        if is_default and not problem.likelihood.shifts_with_eta:
-            folds = None
-            if rule == "gcv" and problem.likelihood.has_events:
-                with suppress(ValueError):  # folds that cannot be made are no reason to refuse GCV's fit
-                    folds = _default_folds(data)
-            fallback = Fallback(folds, data.may_add_jeffreys)
+            rule = default_folds(data, clusters)
+        if is_default:
+            fallback = _fallback(data, rule == "gcv", clusters)
     elif isinstance(lam, CV):
-        rule = _folds(data, lam)
+        rule = folds_of(data, lam, clusters)
     elif isinstance(lam, Validation):
         rule = data.holdout(data.other_observations(lam))
     elif isinstance(lam, PriorRule):
@@ -70,7 +69,7 @@ def search_of(
             raise ValueError(
                 "PriorRule does not apply to TCS, whose lambda is a critical value; use lam='cv'."
             )
-        rule = PriorRules(lam.rules, _folds(data, lam.cv))
+        rule = PriorRules(lam.rules, folds_of(data, lam.cv, clusters))
     elif isinstance(lam, numbers.Real):
         rule = number("lam", lam, 0, closed=True)
         if len(data.penalty._candidates()) > 1:
@@ -85,25 +84,22 @@ def search_of(
     return LambdaSearch(settings, rule, None if lams is None else checked_lams(lams), fallback)
 
 
-def _default_folds(data: ModelData) -> Folds:
-    return _folds(data, data.default_cv or CV(min(DEFAULT_FOLDS, len(data.sample.rows))))
+def _fallback(data: ModelData, is_gcv: bool, clusters: Array | None) -> Fallback | None:
+    sample, folds, effect = data.fitted_sample, None, 1.0
+    likelihood = sample.problem.likelihood
+    if is_gcv and clusters is not None:
+        effect = design_effect(sample, clusters[sample.rows])
+    if is_gcv and (likelihood.has_events or effect > HARMLESS_DESIGN_EFFECT):
+        with suppress(ValueError):  # folds that cannot be made are no reason to refuse GCV's fit
+            folds = default_folds(data, clusters)
+    if likelihood.shifts_with_eta:
+        return None if folds is None else Fallback(folds, False, effect)
+    return Fallback(folds, data.may_add_jeffreys, effect)
 
 
-def _folds(data: ModelData, cv: CV) -> Folds:
-    folds = cv.folds
-    if hasattr(folds, "split") and not isinstance(folds, str):
-        events = data.outcome.loss(data.observations).events()
-        outcome = data.observations.y if events is None else events
-        folds = list(folds.split(data.observations.X, outcome))
-    if (
-        isinstance(folds, list)
-        and folds
-        and all(isinstance(each, tuple) and np.ndim(each[0]) for each in folds)
-    ):
-        folds = [(np.asarray(train), np.asarray(test)) for train, test in folds]
-    elif not isinstance(folds, int):
-        folds = data.rows.codes("folds", folds)
-    return Folds(folds, cv.rule, cv.seed)
+def declared_clusters(data: ModelData, cov_kwds: Mapping[str, Any] | None) -> Array | None:
+    """For the folds, from `cov_kwds` that `cov_spec_of` has checked."""
+    return clusters_of(data, cov_kwds["groups"]).by_label if cov_kwds and "groups" in cov_kwds else None
 
 
 def _default_cov_spec(data: ModelData) -> CovarianceSpec:
@@ -128,7 +124,7 @@ def _default_cov_spec(data: ModelData) -> CovarianceSpec:
         "The strata are small, as matched sets are, and a sandwich by rows would be too small. The errors are"
     )
     if np.ptp(loss.var_weights) > 0:
-        return CovarianceSpec("cluster", sets, note=f"{note} clustered by stratum.")
+        return CovarianceSpec("cluster", sets, note=f"{note} clustered by stratum.", by_stratum=True)
     return CovarianceSpec("nonrobust", scale=float(loss.var_weights[0]), note=f"{note} model-based.")
 
 
@@ -162,7 +158,8 @@ def cov_spec_of(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | No
             raise ValueError(
                 "cov_type='cluster' needs cov_kwds={'groups': ...}: a column name or a label for each row."
             )
-        return CovarianceSpec(kind, clusters=data.cluster_codes(given["groups"]), use_correction=correct)
+        codes, crossed, _, note = clusters_of(data, given["groups"])
+        return CovarianceSpec(kind, codes, use_correction=correct, note=note, crossed=crossed)
     if kind == "HAC":
         return _hac(loss, given, correct)
     scale = given.get("scale")
@@ -177,13 +174,18 @@ def resampler_of(
 ) -> tuple[Resampler, str]:
     """Also what it draws: rows, trials, clusters or strata."""
     sample, fitted, notes = data.sample, data.fitted_sample, []
-    clusters = cov_spec.clusters if groups is None else data.cluster_codes(groups)
+    clusters, crossed, for_folds = cov_spec.clusters, cov_spec.crossed, None
+    if groups is not None:
+        clusters, crossed, for_folds, _ = clusters_of(data, groups)
     if clusters is not None:
-        clusters, drawn = clusters[np.searchsorted(sample.rows, fitted.rows)], "clusters"
+        cells = np.searchsorted(sample.rows, fitted.rows)
+        clusters, drawn = clusters[cells], "clusters"
+        if crossed is not None:
+            crossed, drawn = crossed[cells], "clusters in two ways"
     elif (clusters := matched_sets(sample.raw_loss)) is not None:
         drawn = "strata"
     else:
         drawn = "rows" if fitted is sample else "trials"
         if cov_spec.kind == "HAC":
             notes.append("Drawing single rows ignores serial correlation; pass groups= with blocks of time.")
-    return Resampler(fitted, clusters, reps, seed, n_jobs, notes), drawn
+    return Resampler(fitted, clusters, reps, seed, n_jobs, notes, crossed, for_folds), drawn

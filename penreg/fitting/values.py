@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.fitting.cluster_notices import about_clusters
 from penreg.fitting.data import ModelData
+from penreg.fitting.notices import announce
 from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
 from penreg.objective.rows import RowObjective
 from penreg.outcomes.base import LinearOutcome
@@ -15,6 +17,11 @@ from penreg.solvers.base import SolverSettings
 from penreg.tuning.criteria import Criteria
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
+
+_REPAIRED = (
+    "The two-way covariance was not positive semi-definite, as is common with few clusters. In the "
+    "directions where it was negative, the mean of the two one-way covariances takes its place."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +92,7 @@ class Uncertainty(NamedTuple):
     edf: float
     n_params: float
     exact: Array  # the clusters, or else the model's rows, that have a coefficient to themselves
+    is_repaired: bool = False
 
 
 def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -> Uncertainty:
@@ -102,11 +110,10 @@ def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
         at = objective.point(coef[active])
         dispersion = cov_spec.dispersion(objective, at, n_params)
         if isinstance(objective, RowObjective) and objective.is_wide(len(active)):
-            covariance = Covariance(
-                *back(wide_sandwich(objective, at, Sigma, cov_spec, n_params), active), is_root=True
-            )
+            root, is_repaired = wide_sandwich(objective, at, Sigma, cov_spec, n_params)
+            covariance = Covariance(*back(root, active), is_root=True)
         else:
-            matrix, unseen, exact = sandwich(objective, at, Sigma, cov_spec, n_params)
+            matrix, unseen, exact, is_repaired = sandwich(objective, at, Sigma, cov_spec, n_params)
             columns, matrix = back(back(matrix, active)[1].T, active)
             covariance = Covariance(
                 columns, (matrix + matrix.T) / 2, False, back(unseen, active)[1] if len(unseen) else None
@@ -115,18 +122,19 @@ def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
     has_room = n_params < likelihood.nobs + (likelihood.knows_dispersion and not likelihood.has_events)
     if len(tuned.diverging) or not has_room:
         covariance = replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None)
-        exact = exact[:0]
+        exact, is_repaired = exact[:0], False
     exact = sample.rows[exact] if cov_spec.clusters is None else exact
     label = _cov_label(cov_spec, dispersion, likelihood.has_row_terms)
     if cov_spec.clusters is None and len(exact):
         label += f"; model-based at leverage 1 ({len(exact)} row{'s' * (len(exact) > 1)})"
-    return Uncertainty(covariance, label, dispersion, edf, n_params, exact)
+    return Uncertainty(covariance, label, dispersion, edf, n_params, exact, is_repaired)
 
 
 def _cov_label(cov_spec: CovarianceSpec, dispersion: float, has_dispersion: bool) -> str:
     label = cov_spec.kind
     if cov_spec.clusters is not None:
-        label = f"cluster ({cov_spec.clusters.max() + 1} groups)"
+        counts = " and ".join(str(way.max() + 1) for way in cov_spec.dependence.ways[:2])
+        label = f"{'two-way ' * (cov_spec.crossed is not None)}cluster ({counts} groups)"
     elif cov_spec.kind == "HAC":
         label = f"HAC ({cov_spec.maxlags} lags)"
     elif cov_spec.scale is not None and has_dispersion:
@@ -160,6 +168,7 @@ def values_of(
     params[columns] = values[0] + 0.0
     at_means = params[z.intercept == 0] @ z.mean[z.intercept == 0] * z.intercept
     optimality = float(fit.violations[0] / problem.gradient_scale)
+    notes = notes + announce(about_clusters(data, tuned, cov_spec)) + [_REPAIRED] * uncertainty.is_repaired
     return FitValues(
         params=params,
         params_standardized=np.where(z.intercept != 0, params + at_means, params * z.sd),

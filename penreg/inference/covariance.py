@@ -10,6 +10,7 @@ from penreg.inference import estimable
 from penreg.losses.base import Likelihood
 from penreg.objective.base import Dependence, Objective, Point
 from penreg.objective.rows import RowObjective, rows_of
+from penreg.objective.two_way import cluster_sums, difference_root, two_way_rows
 from penreg.solvers import linalg
 
 COV_TYPES = ("sandwich", "nonrobust", "HC0", "HC1", "HC3", "cluster", "HAC")
@@ -20,7 +21,7 @@ class CovarianceSpec:
     """How the variance of the scores is estimated."""
 
     kind: str = "sandwich"
-    clusters: Array | None = None  # a whole number for each row
+    clusters: Array | None = None  # a whole number for each row; of two ways, the one with fewer clusters
     maxlags: int = 0
     use_correction: bool = False
     scale: str | float | None = None  # for "nonrobust": a dispersion, or "X2" or "dev" to estimate it
@@ -28,10 +29,12 @@ class CovarianceSpec:
     at_least_model: bool = False  # no variance may fall below the model-based one
     use_t: bool = False
     note: str = ""  # why this is not quite what the name of the default suggests
+    crossed: Array | None = None  # the other way
+    by_stratum: bool = False  # the clusters are matched sets, which the user did not declare
 
     @property
     def dependence(self) -> Dependence:
-        return Dependence(self.clusters, self.maxlags if self.kind == "HAC" else None)
+        return Dependence(self.clusters, self.maxlags if self.kind == "HAC" else None, self.crossed)
 
     def dispersion(self, objective: Objective, at: Point, n_params: float) -> float:
         likelihood = objective.likelihood
@@ -43,12 +46,13 @@ class CovarianceSpec:
             objective.pearson(at, n_params) if self.scale == "X2" or not likelihood.knows_dispersion else 1.0
         )
 
-    def correction(self, likelihood: Likelihood, n_params: float) -> float:
+    def correction(self, likelihood: Likelihood, n_params: float, way: Array | None = None) -> float:
+        """The factor for small samples; each `way` of clustering has its own."""
         if not self.use_correction:
             return 1.0
         if self.clusters is None:
             return likelihood.per_residual_df(likelihood.nobs, n_params)
-        count = len(np.unique(self.clusters))
+        count = len(np.unique(self.clusters if way is None else way))
         return count / (count - 1) * likelihood.per_residual_df(likelihood.nobs - 1, n_params)
 
 
@@ -119,6 +123,7 @@ class Sandwich(NamedTuple):
     matrix: Array
     unseen: Array  # a root of the variance that `matrix` lacks
     exact: Array  # the rows, or the clusters, that have a coefficient to themselves
+    is_repaired: bool = False  # a two-way variance was negative in some direction
 
 
 def sandwich(
@@ -146,26 +151,50 @@ def sandwich(
         inflation = _hc3_inflation(
             objective.loss.freq, leverages(objective, at, linalg.inverse(information + stiffness))
         )
-    meat = objective.score_covariance(at, cov_spec.dependence, inflation) * cov_spec.correction(
-        likelihood, n_params
-    )
+    fits = estimable.ExactFits(exact, np.zeros((objective.p, 0)))
+    # A ridge on as many columns as rows leaves residuals, although every row could be fitted exactly.
+    if isinstance(objective, RowObjective) and (objective.p < objective.n or n_params == objective.p):
+        fits = estimable.exact_fits(objective, gram, cov_spec.clusters, cov_spec.crossed)
+    if cov_spec.crossed is None:
+        meat = objective.score_covariance(at, cov_spec.dependence, inflation)
+        meat, is_repaired = meat * cov_spec.correction(likelihood, n_params), False
+    else:
+        first, second, cells = (
+            objective.score_covariance(at, Dependence(way)) * cov_spec.correction(likelihood, n_params, way)
+            for way in cov_spec.dependence.ways
+        )
+        meat, is_repaired = _two_way_meat(first + second, cells, (hessian + stiffness) @ fits.directions)
     if cov_spec.at_least_model:
         meat = at_least(meat, information * likelihood.weight_scale / likelihood.total)
     matrix = bread @ meat @ bread
     unseen = _boundless(null, matrix)
-    # A ridge on as many columns as rows leaves residuals, although every row could be fitted exactly.
-    if isinstance(objective, RowObjective) and (objective.p < objective.n or n_params == objective.p):
-        fits = estimable.exact_fits(objective, gram, cov_spec.clusters)
-        if len(exact := fits.members):
-            # What rests on a cluster's own effect depends on the columns, not on how far they are shrunk.
-            shrinking = stiffness if cov_spec.clusters is None else stiffness - np.diag(Sigma)
-            root = fits.unseen_root(information, linalg.inverse(information + shrinking))
-            root *= np.sqrt(estimable.pooled_dispersion(objective, at, n_params) / likelihood.total)
-            if cov_spec.clusters is not None:
-                unseen = np.vstack([unseen, root])
-            elif not cov_spec.at_least_model:
-                matrix += root.T @ root
-    return Sandwich(matrix, unseen, exact)
+    if len(fits.members):
+        # What rests on a cluster's own effect depends on the columns, not on how far they are shrunk.
+        shrinking = stiffness if cov_spec.clusters is None else stiffness - np.diag(Sigma)
+        root = fits.unseen_root(information, linalg.inverse(information + shrinking))
+        root *= np.sqrt(estimable.pooled_dispersion(objective, at, n_params) / likelihood.total)
+        if cov_spec.clusters is not None:
+            unseen = np.vstack([unseen, root])
+        elif not cov_spec.at_least_model:
+            matrix += root.T @ root
+    return Sandwich(matrix, unseen, fits.members, is_repaired)
+
+
+def _two_way_meat(both: Array, cells: Array, own_effects: Array) -> tuple[Array, bool]:
+    """`both` - `cells`, and whether it had to be repaired for an estimate that has an error.
+
+    Along the scores of the clusters' `own_effects` (k, m) it is nearly always negative somewhere. Those get
+    no errors, so they are repaired apart, and add nothing to the errors of the rest.
+    """
+    root, is_repaired = difference_root(both, cells)
+    if not is_repaired or not own_effects.size:
+        return root.T @ root, is_repaired
+    axes, lengths, _ = np.linalg.svd(own_effects / np.linalg.norm(own_effects, axis=0))
+    meat = np.zeros_like(both)
+    for part in np.split(axes, [np.count_nonzero(lengths > 1e-8)], axis=1):  # the rest come last
+        root, is_repaired = difference_root(part.T @ both @ part, part.T @ cells @ part)
+        meat += part @ root.T @ root @ part.T
+    return meat, is_repaired
 
 
 def _boundless(null: Array, matrix: Array) -> Array:
@@ -175,19 +204,25 @@ def _boundless(null: Array, matrix: Array) -> Array:
 
 def wide_sandwich(
     objective: RowObjective, at: Point, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
-) -> Array:
-    """A root of the same covariance, for many more columns than rows."""
+) -> tuple[Array, bool]:
+    """A root of the same covariance, for many more columns than rows, and whether it was repaired."""
     loss = objective.loss
     root = loss.hessian_root(objective.X.dense(), objective.eta(at))
     if cov_spec.kind == "nonrobust":
-        return linalg.wide_solve(root, Sigma, root) * np.sqrt(
-            cov_spec.dispersion(objective, at, n_params) / loss.total
-        )
+        variance = cov_spec.dispersion(objective, at, n_params) / loss.total
+        return linalg.wide_solve(root, Sigma, root) * np.sqrt(variance), False
     scores = objective.centred_scores(at)
     if cov_spec.kind == "HC3":
         scores *= _hc3_inflation(loss.freq, np.vecdot(linalg.wide_solve(root, Sigma, root), root))[:, None]
-    independent = cov_spec.dependence.independent_rows(scores, loss.freq)
-    return linalg.wide_solve(root, Sigma, independent) * np.sqrt(cov_spec.correction(loss, n_params))
+    if cov_spec.crossed is None:
+        independent, is_repaired = cov_spec.dependence.independent_rows(scores, loss.freq), False
+        independent = independent * np.sqrt(cov_spec.correction(loss, n_params))
+    else:
+        ways = cov_spec.dependence.ways
+        independent, is_repaired = two_way_rows(
+            *(cluster_sums(scores, way) * np.sqrt(cov_spec.correction(loss, n_params, way)) for way in ways)
+        )
+    return linalg.wide_solve(root, Sigma, independent), is_repaired
 
 
 def wald_statistic(estimates: Array, covariance: Array) -> tuple[float, int]:

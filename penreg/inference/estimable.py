@@ -60,8 +60,14 @@ class ExactFits(NamedTuple):
         return (bread @ pushed @ (axes[:, kept] / np.sqrt(spread[kept] / self.size))).T
 
 
-def exact_fits(objective: RowObjective, gram: Array, clusters: Array | None) -> ExactFits:
+def exact_fits(
+    objective: RowObjective, gram: Array, clusters: Array | None, crossed: Array | None = None
+) -> ExactFits:
     """Rows of leverage 1 or, given clusters, the effects nested in them. `gram` is the identifying one."""
+    if crossed is not None:
+        first, second = (exact_fits(objective, gram, way) for way in (clusters, crossed))
+        of_both, size = np.concatenate([first.members, second.members]), max(first.size, second.size)
+        return ExactFits(of_both, np.hstack([first.directions, second.directions]), size)
     X, loss = objective.X, objective.loss
     scaled, gain = linalg.unit_diagonal(gram if loss.has_row_terms else objective.gram())
     spread, axes = np.linalg.eigh(scaled)

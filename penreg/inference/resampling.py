@@ -38,6 +38,16 @@ def half_sample_counts(freq: Array, clusters: Array | None, rng: np.random.Gener
     return freq * (rng.permutation(owner.max() + 1) < (owner.max() + 1) // 2)[owner]
 
 
+def _in_two_ways(
+    counts: Counts, crossed: Array, freq: Array, clusters: Array | None, rng: np.random.Generator
+) -> Array:
+    """Owen's (2007) pigeonhole scheme: a row counts as often as its two clusters' counts multiply to."""
+    product = counts(counts(freq, clusters, rng), crossed, rng)
+    if np.count_nonzero(product) < 2:
+        raise ValueError("the clusters that were drawn in the two ways share fewer than two rows.")
+    return product
+
+
 class Draw(NamedTuple):
     """One bootstrap sample's fit."""
 
@@ -93,9 +103,13 @@ class Resampler:
     seed: int
     n_jobs: int | None
     notes: list[str]
+    crossed: Array | None = None  # a second way of clustering, which is drawn independently
+    for_folds: Array | None = None  # clusters of the model's rows that the fit did not know of
 
     def bootstrap(self, search: Search) -> list[Draw]:
-        by_strata = holds_whole_strata(self.sample.raw_loss, self.clusters)
+        ways = [way for way in (self.clusters, self.crossed) if way is not None]
+        by_strata = bool(ways) and all(holds_whole_strata(self.sample.raw_loss, way) for way in ways)
+        search = search if self.for_folds is None else search.keeping_whole(self.for_folds)
         # replace() leaves behind what the sample has worked out, which would be sent to every worker.
         return self._each(bootstrap_counts, partial(_whole_search, replace(self.sample), search, by_strata))
 
@@ -111,6 +125,7 @@ class Resampler:
 
     def _each(self, counts: Counts, statistic: Callable[[Array], T]) -> list[T]:
         reps, seed = whole_number("reps", self.reps, 2), whole_number("seed", self.seed, 0)
+        counts = counts if self.crossed is None else partial(_in_two_ways, counts, self.crossed)
         task = partial(_attempt, partial(counts, self.sample.raw_loss.freq, self.clusters), statistic)
         outcomes = seeded_map(task, reps, seed, self.n_jobs, "samples")
         failures = [each for each in outcomes if isinstance(each, ValueError)]

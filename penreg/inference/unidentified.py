@@ -52,7 +52,7 @@ def unidentified_rows(sample: Sample, X: DesignMatrix) -> Array:
     return np.flatnonzero(is_moved.any(axis=1) | is_off)
 
 
-def resting_on_one_unit(sample: Sample, clusters: Array | None) -> Array:
+def resting_on_one_unit(sample: Sample, clusters: Array | None, crossed: Array | None = None) -> Array:
     """The columns whose ordinary estimates carry the unseen noise of a single row or cluster."""
     sample = sample.ungrouped()
     problem = sample.problem
@@ -61,7 +61,7 @@ def resting_on_one_unit(sample: Sample, clusters: Array | None) -> Array:
     objective = sample.objective.on_columns(problem.independent)
     gram = objective.identifying_gram()
     inverse = linalg.inverse(gram)
-    unseen = estimable.exact_fits(objective, gram, clusters).unseen_root(gram, inverse)
+    unseen = estimable.exact_fits(objective, gram, clusters, crossed).unseen_root(gram, inverse)
     columns, contrasts = sample.standardized.to_original(np.eye(objective.p), problem.independent)
     variances = np.einsum("ij,ij->j", contrasts, inverse @ contrasts)
     return columns[estimable.is_unseen(variances, unseen @ contrasts)]

@@ -5,7 +5,8 @@ It has format 2's keys, less these, which take their fields' defaults:
     settings     firth counts_days
     factor       tables dtypes mixes_rows as_numpy
     covariance   unseen
-    middle       by_trial at_least_model use_t note
+    middle       by_trial at_least_model use_t note crossed by_stratum
+    folds        clusters
     penalized    fallback
     fit          jeffreys
 

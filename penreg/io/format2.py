@@ -48,13 +48,13 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "covariance": (Covariance, "columns array is_root unseen"),
     "middle": (
         CovarianceSpec,
-        "kind clusters maxlags use_correction scale by_trial at_least_model use_t note",
+        "kind clusters maxlags use_correction scale by_trial at_least_model use_t note crossed by_stratum",
     ),
     "estimator": (SolverSettings, "penalty method maxiter tol on_likelihood_scale"),
     "penalized": (LambdaSearch, "estimator=settings rule lams fallback"),
-    "fallback": (Fallback, "folds remedies_separation"),
+    "fallback": (Fallback, "folds remedies_separation design_effect"),
     "unpenalized": (SubsetSearch, "search=kind criterion selector"),
-    "folds": (Folds, "folds rule seed"),
+    "folds": (Folds, "folds rule seed clusters"),
     "prior": (PriorRules, "rules folds"),
     "holdout": (Holdout, "source"),
     "fit": (

@@ -135,12 +135,14 @@ class PenalizedModel(DataModel, Generic[R]):
             - "gcv" (generalized cross-validation), "aic", "bic" and "ebic" (extended BIC)
               minimize that criterion. GCV often keeps noise columns. To find the terms that
               matter, use "bic", or "ebic" with many columns.
-            - "cv" is five-fold cross-validation, and `penreg.CV` sets other folds.
+            - "cv" is five-fold cross-validation, and `penreg.CV` sets other folds. With
+              ``cov_type="cluster"``, random folds keep the clusters whole.
             - `penreg.Validation` uses other rows, and `penreg.PriorRule` a formula.
             - "auto" is GCV. Cross-validation takes its place where p >= n, for coordinate-wise
-              TCS, and where a binary or survival outcome has too few events; in that last case
-              SCAD and MCP are also mixed with a ridge. If the chosen fit has no finite estimate,
-              "auto" adds Jeffreys' term (see the model's ``firth``).
+              TCS, where declared clusters would make GCV overfit, and where a binary or survival
+              outcome has too few events; in that last case SCAD and MCP are also mixed with a
+              ridge. If the chosen fit has no finite estimate, "auto" adds Jeffreys' term (see the
+              model's ``firth``).
         $lams_and_method
         $covariance
         $maxiter_and_tol
@@ -172,7 +174,8 @@ class PenalizedModel(DataModel, Generic[R]):
         data = self._data
         data.own_rows()
         cov_spec = options.cov_spec_of(data, cov_type, cov_kwds)
-        search = options.search_of(data, lam, lams, method, maxiter, tol)
+        clusters = options.declared_clusters(data, cov_kwds)
+        search = options.search_of(data, lam, lams, method, maxiter, tol, clusters)
         tuned = search.run(data.fitted_sample, n_jobs)
         return results_of(self._results_class, self, data, search, tuned, cov_spec, method != "auto")
 

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from penreg._typing import Array
 from penreg.losses.base import Curvature, Likelihood
+from penreg.objective.two_way import cells_of, cluster_sums, two_way_rows
 
 
 class Point(NamedTuple):
@@ -34,12 +34,25 @@ class Dependence(NamedTuple):
 
     clusters: Array | None = None
     maxlags: int | None = None
+    crossed: Array | None = None  # a second way of clustering
+
+    @property
+    def ways(self) -> list[Array]:
+        """The clusters whose variances are combined: none, one way, or two ways and their cells."""
+        if self.clusters is None:
+            return []
+        if self.crossed is None:
+            return [self.clusters]
+        return [self.clusters, self.crossed, cells_of(self.clusters, self.crossed)]
 
     def independent_rows(self, scores: Array, freq: Array) -> Array:
-        """Rows R such that R'R estimates the variance of the summed `scores` (n, k)."""
-        if self.clusters is not None:
-            n = len(scores)
-            return sparse.csc_array((np.ones(n), self.clusters, np.arange(n + 1))) @ scores
+        """Rows R such that R'R estimates the variance of the summed `scores` (n, k).
+
+        With two ways the rows are no clusters, and R is not linear in `scores`: pass the very combinations
+        whose variance is wanted. The more of them, the more the repair of negative directions adds.
+        """
+        if sums := [cluster_sums(scores, way) for way in self.ways]:
+            return sums[0] if len(sums) == 1 else two_way_rows(*sums)[0]
         if self.maxlags is None:
             return scores / np.sqrt(freq)[:, None]
         # Products of moving sums over L + 1 rows weight lag l by 1 - l / (L + 1): Bartlett's kernel.

@@ -138,7 +138,7 @@ def bootstrap_of(
             "Some samples cannot estimate a coefficient, as when a level is absent, and are left out for it: "
             f"{counted(data, np.isnan(draws).sum(axis=0))}."
         )
-    if len(unseen := resting_on_one_unit(resampler.sample, resampler.clusters)):
+    if len(unseen := resting_on_one_unit(resampler.sample, resampler.clusters, resampler.crossed)):
         notes.append(
             f"No error or interval exists for {data.named(unseen)}: they depend on an effect "
             "that belongs to a single row or cluster, which is the same in every sample that holds it."

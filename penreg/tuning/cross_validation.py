@@ -1,6 +1,6 @@
 """Deviance on rows that a fit has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from penreg._progress import parallel_map
 from penreg._typing import Array
 from penreg.design.design import Observations
 from penreg.objective.base import Objective
+from penreg.objective.two_way import cells_of
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.choose import solver_for
 from penreg.solvers.solutions import Solutions
@@ -22,6 +23,7 @@ class Folds:
     folds: int | Array | list[tuple[Array, Array]]
     rule: str
     seed: int
+    clusters: Array | None = None  # a number for each of the model's rows; random folds keep them whole
 
     def splits(self, sample: Sample) -> list[tuple[Array, Array]]:
         if isinstance(self.folds, list):
@@ -36,8 +38,26 @@ class Folds:
             raise ValueError("Cross-validation needs at least two folds, and two training rows in each.")
         return splits
 
+    def would_split(self, sample: Sample, clusters: Array) -> bool:
+        """Whether some fold trains and tests on one of these clusters of the sample's rows."""
+        return any(np.isin(clusters[test], clusters[train]).any() for train, test in self.splits(sample))
+
+    def name(self, sample: Sample, count: int) -> str:
+        are_whole = self.clusters is not None and (
+            isinstance(self.folds, int) or not self.would_split(sample, self.clusters[sample.rows])
+        )
+        return f"{count}-fold CV" + " of whole clusters" * are_whole
+
+    def keeping_whole(self, clusters: Array) -> "Folds":
+        """With these clusters in place of its own, unless its own already hold them whole."""
+        if self.clusters is not None and cells_of(clusters, self.clusters).max() == clusters.max():
+            return self
+        return replace(self, clusters=clusters)
+
     def _random(self, sample: Sample, count: int) -> Array:
         """Rows that stand for one row of the data, as a cell's successes and failures do, stay together."""
+        if self.clusters is not None:
+            return _balanced(sample, self.clusters[sample.rows], count, np.random.default_rng(self.seed))
         owner = np.unique(sample.rows, return_inverse=True)[1]
         n, events = owner.max() + 1, sample.loss.events()
         if count > n:
@@ -49,6 +69,20 @@ class Folds:
         labels = np.empty(n, dtype=int)
         labels[order] = np.arange(n) % count
         return labels[owner]
+
+
+def _balanced(sample: Sample, clusters: Array, count: int, rng: np.random.Generator) -> Array:
+    """Each row's fold. From the largest down, a cluster joins the fold that has least of what it brings."""
+    owner, freq, events = np.unique(clusters, return_inverse=True)[1], sample.loss.freq, sample.loss.events()
+    amounts = [freq] if events is None else [freq, freq * events, freq * ~events]
+    shares = np.column_stack([np.bincount(owner, each) / each.sum() for each in amounts if each.any()])
+    # The order is only roughly by size, or clusters of distinct sizes would leave the seed nothing to do.
+    order = np.argsort(-shares.max(axis=1) * rng.uniform(1, 2, len(shares)))
+    loads, labels = np.zeros((count, shares.shape[1])), np.empty(len(shares), dtype=int)
+    for cluster in order:
+        labels[cluster] = fold = (loads @ shares[cluster]).argmin()
+        loads[fold] += shares[cluster]
+    return labels[owner]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +130,8 @@ def _held_out_deviance(
 
 def cross_validate(
     sample: Sample, plans: list[tuple[SolverSettings, Array]], folds: Folds, n_jobs: int | None
-) -> tuple[list[tuple[Array, Array]], int, int]:
-    """For each plan the mean deviance and its standard error; the folds; the fits that did not converge."""
+) -> tuple[list[tuple[Array, Array]], str, int]:
+    """For each plan the mean deviance and its standard error; the folds' name; the fits that failed."""
     task = partial(_score_fold, sample, plans)
     weights, scores, failures = zip(*parallel_map(task, folds.splits(sample), n_jobs, "folds", "threads"))
     shares = np.array(weights) / sum(weights)
@@ -106,7 +140,7 @@ def cross_validate(
         mean = shares @ per_fold
         with np.errstate(over="ignore"):
             curves.append((mean, np.sqrt(shares @ (per_fold - mean) ** 2 / max(len(shares) - 1, 1))))
-    return curves, len(shares), sum(failures)
+    return curves, folds.name(sample, len(shares)), sum(failures)
 
 
 def validate(sample: Sample, solutions: Solutions, holdout: Holdout) -> Array:

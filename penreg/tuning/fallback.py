@@ -1,4 +1,4 @@
-"""What the default fit does where GCV fails: with few events, or with no finite estimate.
+"""What the default fit does where GCV fails: with few events, with clusters, or with no finite estimate.
 
 docs/real-data.md measures the result on real data.
 """
@@ -14,6 +14,7 @@ from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.problem import Problem
 from penreg.tuning.criteria import Criteria
 from penreg.tuning.cross_validation import Folds
+from penreg.tuning.design_effect import HARMLESS_DESIGN_EFFECT
 from penreg.tuning.tuned_fit import TunedFit
 
 # The usual rules of thumb: five events for each column at the least, and ten to be safe. On real data GCV
@@ -29,8 +30,9 @@ _RETUNED = np.geomspace(1, 0.02, 12)  # shares of the lambda that GCV chose befo
 
 @dataclass(frozen=True, eq=False)
 class Fallback:
-    folds: Folds | None  # None unless GCV chooses lambda for a binary or survival outcome
+    folds: Folds | None  # None unless GCV chooses lambda for a binary or survival outcome, or for clusters
     remedies_separation: bool
+    design_effect: float = 1.0  # of the declared clusters
 
     def checked(
         self, tuned: TunedFit, search: Callable[[SolverSettings, Folds], TunedFit], settings: SolverSettings
@@ -38,8 +40,16 @@ class Fallback:
         """`tuned`, or what replaces it; `search` tunes again."""
         if len(tuned.diverging) and not self.remedies_separation:
             return tuned
-        can_leave = self.folds is not None and _suits_folds(tuned.solver.problem)
+        problem = tuned.solver.problem
+        can_leave = self.folds is not None and problem.likelihood.has_events and _suits_folds(problem)
         if not (why := _why_gcv_fails(tuned) if can_leave else ""):
+            if self.folds is not None and self.design_effect > HARMLESS_DESIGN_EFFECT:
+                with suppress(ValueError):  # GCV's fit then stands, with a notice
+                    tuned = search(settings, self.folds)
+                    tuned.for_clusters = (
+                        "GCV overfits here, since the clusters multiply the variance of a typical column's "
+                        f"score by {self.design_effect:.1f}. So cross-validation chose lambda."
+                    )
             finite = with_finite_estimate(tuned) if self.remedies_separation else tuned
             if not (can_leave and len(finite.diverging)):
                 return finite

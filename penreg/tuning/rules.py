@@ -13,6 +13,13 @@ from penreg.penalties import Penalty
 DEFAULT_FOLDS = 5  # as in Fan and Li, and in scikit-learn
 
 
+class _Unspecified(int):
+    """A number of folds that the user did not ask for, and that may shrink to the number of clusters."""
+
+
+_FIVE_FOLDS = _Unspecified(DEFAULT_FOLDS)
+
+
 class CV:
     """A rule for ``fit`` that chooses lambda by cross-validation.
 
@@ -20,17 +27,25 @@ class CV:
     error) under the fit of the other rows. Each training set is standardized by itself.
     ``fit("cv")`` means ``fit(CV())``.
 
+    Random folds keep clusters whole: those of `groups`, or else those of a fit with
+    ``cov_type="cluster"``. With fewer than five clusters, the default is a fold for each.
+
     Parameters
     ----------
     folds : int, array_like, str, splitter or list, default 5
         A number of random folds, at least 2, which are stratified for a binary or survival
         outcome. Or your own folds: a label for each row, the name of a column of labels, a
-        scikit-learn splitter, or a list of (train, test) pairs of row positions.
+        scikit-learn splitter, or a list of (train, test) pairs of row positions. A group
+        splitter, such as ``GroupKFold``, is given the clusters. Your own folds are used as they
+        are, with a note in the summary if they split clusters.
     rule : {"min", "1se"}, default "min"
         "min" takes the lambda with the lowest mean score. "1se" takes the largest lambda whose
         score is within one standard error of that, and so gives a simpler model.
     seed : int, default 0
         The seed of the random folds.
+    groups : array_like or str, optional
+        A cluster label for each row, or the column that holds them. It sets the folds, and
+        leaves the standard errors alone.
 
     See Also
     --------
@@ -44,14 +59,21 @@ class CV:
     ['lcavol', 'lweight', 'svi']
     """
 
-    def __init__(self, folds: Any = DEFAULT_FOLDS, rule: str = "min", seed: int = 0) -> None:
+    groups, _is_counted = None, True  # for an object that an earlier release pickled
+
+    def __init__(
+        self, folds: Any = _FIVE_FOLDS, rule: str = "min", seed: int = 0, groups: Any = None
+    ) -> None:
+        self.groups, self._is_counted = groups, not isinstance(folds, _Unspecified)
         self.folds = whole_number("folds", folds, 2) if isinstance(folds, numbers.Number) else folds
         self.rule = choose("rule", rule, ("min", "1se"))
         self.seed = whole_number("seed", seed, 0)
 
     def __repr__(self) -> str:
         folds = self.folds if isinstance(self.folds, int | str) else ...
-        return f"CV(folds={folds!r}, rule={self.rule!r}, seed={self.seed})"
+        groups = repr(self.groups) if isinstance(self.groups, str) else "..."
+        last = f", groups={groups}" * (self.groups is not None)
+        return f"CV(folds={folds!r}, rule={self.rule!r}, seed={self.seed}{last})"
 
 
 class Validation:

@@ -39,6 +39,17 @@ class LambdaSearch:
     def remedies_separation(self) -> bool:
         return self.fallback is not None and self.fallback.remedies_separation
 
+    def keeping_whole(self, clusters: Array) -> "LambdaSearch":
+        """The same search, with random folds of these clusters of the model's rows."""
+        rule, fallback = self.rule, self.fallback
+        if isinstance(rule, Folds):
+            rule = rule.keeping_whole(clusters)
+        elif isinstance(rule, PriorRules):
+            rule = replace(rule, folds=rule.folds.keeping_whole(clusters))
+        if fallback is not None and fallback.folds is not None:
+            fallback = replace(fallback, folds=fallback.folds.keeping_whole(clusters))
+        return replace(self, rule=rule, fallback=fallback)
+
     def run(self, sample: Sample, n_jobs: int | None = None) -> TunedFit:
         search = partial(_search, sample, self.lams, n_jobs)
         tuned = search(self.settings, self.rule)
@@ -65,7 +76,10 @@ def _search(
         row = int(np.argmax(score <= score[row] + curves[best]["cv_se"][row]))
     failures += int(np.delete(solver.failures(path), row).sum())
     fit = solver.at(path.lams[row], path)
-    return TunedFit(solver, fit, how, criteria[best], curves[best], at_edge, failures, last == len(score) - 1)
+    folds, reached_end = rule if isinstance(rule, Folds) else None, last == len(score) - 1
+    return TunedFit(
+        solver, fit, how, criteria[best], curves[best], at_edge, failures, reached_end, folds=folds
+    )
 
 
 def _score(
@@ -78,8 +92,8 @@ def _score(
         scores = [validate(sample, each.solutions, rule) for each in criteria]
         return scores, [{"validation": score} for score in scores], "validation set", 0
     plans = [(each.solver.settings, each.solutions.lams) for each in criteria]
-    curves, count, failures = cross_validate(sample, plans, rule, n_jobs)
-    how = f"{count}-fold CV" + (", one-SE rule" if rule.rule == "1se" else "")
+    curves, name, failures = cross_validate(sample, plans, rule, n_jobs)
+    how = name + (", one-SE rule" if rule.rule == "1se" else "")
     return [mean for mean, _ in curves], [{"cv": m, "cv_se": se} for m, se in curves], how, failures
 
 
@@ -108,14 +122,15 @@ def _by_prior_rule(
         raise ValueError(
             "PriorRule 'alpha1' needs q < 1/2 and 'alpha2' needs q < 1; lower q or use 'theta1'."
         )
-    best, picked, failures = 0, "", 0
+    best, picked, failures, folds = 0, "", 0, None
     if len(options) > 1:
         plans = [(settings, np.array([lam])) for settings, lam, _ in options]
-        curves, count, failures = cross_validate(sample, plans, prior_rule.folds, n_jobs)
-        best, picked = _minimum([mean for mean, _ in curves])[0], f" by {count}-fold CV"
+        folds = prior_rule.folds
+        curves, name, failures = cross_validate(sample, plans, folds, n_jobs)
+        best, picked = _minimum([mean for mean, _ in curves])[0], f" by {name}"
     settings, lam, rule = options[best]
     solver = solver_for(settings, sample.problem)
-    return TunedFit(solver, solver.at(lam), f"prior rule {rule}{picked}", failures=failures)
+    return TunedFit(solver, solver.at(lam), f"prior rule {rule}{picked}", failures=failures, folds=folds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +144,9 @@ class SubsetSearch:
     @property
     def remedies_separation(self) -> bool:
         return self.selector is not None and self.selector.remedies_separation
+
+    def keeping_whole(self, clusters: Array) -> "SubsetSearch":
+        return replace(self, selector=self.selector and self.selector.keeping_whole(clusters))
 
     def run(self, sample: Sample, n_jobs: int | None = None) -> TunedFit:
         if self.selector is not None:

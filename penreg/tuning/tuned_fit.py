@@ -9,6 +9,7 @@ from penreg._typing import Array
 from penreg.solvers.base import Solver
 from penreg.solvers.solutions import Solutions
 from penreg.tuning.criteria import Criteria
+from penreg.tuning.cross_validation import Folds
 
 
 @dataclass(eq=False)
@@ -24,6 +25,8 @@ class TunedFit:
     left_gcv: str = ""  # why the default fit did not keep GCV's choice
     remedied: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # what diverged before the remedy
     kept_finite: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # by the penalty alone
+    folds: Folds | None = None  # those that chose the fit
+    for_clusters: str = ""  # why the clusters made the default fit cross-validate
 
     @property
     def coef(self) -> Array:

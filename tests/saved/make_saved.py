@@ -46,6 +46,9 @@ def fits_since_format_2():
             "ols-nested": penreg.ols("bwt ~ lwt + C(race)", births).fit(
                 0, cov_type="cluster", cov_kwds={"groups": "race"}
             ),
+            "ols-two-way": penreg.ols("bwt ~ lwt + smoke + ui", births).fit(
+                "cv", cov_type="cluster", cov_kwds={"groups": ["age", "ftv"]}
+            ),
             "cox-durations": penreg.cox(
                 "pd.to_timedelta(time, 'D') ~ age + bili", data_of("cox"), "dead", strata=["sex", "hepato"]
             ).fit(),

@@ -1,0 +1,51 @@
+"""Reading `groups`: one way of clustering the rows, or two."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from penreg._typing import Array
+from penreg.design.rows import parts_of
+from penreg.fitting.data import ModelData
+from penreg.objective.two_way import cells_of
+
+
+class Clusters(NamedTuple):
+    """Whole numbers from 0, for the rows of positive weight."""
+
+    codes: Array  # of two ways, the one with fewer clusters
+    crossed: Array | None  # the other way
+    by_label: Array  # the first way again, for all the model's rows, and numbered in the labels' order
+    note: str = ""
+
+
+def _one_way(data: ModelData, groups: Any) -> tuple[Array, Array]:
+    every = data.rows.codes("groups", groups)
+    codes = np.unique(every[data.sample.rows], return_inverse=True)[1]
+    if codes.max() == 0:
+        raise ValueError("groups puts every row in one cluster; at least two are needed.")
+    try:  # in this order, a splitter makes the same folds as it would of the labels themselves
+        return codes, pd.factorize(data.rows.column("groups", groups).to_numpy(), sort=True)[0]
+    except TypeError:
+        return codes, every
+
+
+def clusters_of(data: ModelData, groups: Any) -> Clusters:
+    parts = parts_of("groups", groups, data.rows)
+    if not 1 <= len(parts) <= 2:
+        raise ValueError(
+            f"groups gives {len(parts)} ways of clustering, but only one or two are possible. Give a column "
+            "name or a label for each row, or a list of two such. Of nested ways, give only the coarsest."
+        )
+    (codes, by_label), *others = sorted((_one_way(data, part) for part in parts), key=lambda w: w[0].max())
+    if not others:
+        return Clusters(codes, None, by_label)
+    crossed = others[0][0]
+    if cells_of(codes, crossed).max() > crossed.max():
+        return Clusters(codes, crossed, by_label)
+    note = (
+        "One way of clustering is nested in the other, so two-way clustering is the same as clustering by "
+        f"the {codes.max() + 1} larger groups."
+    )
+    return Clusters(codes, None, by_label, note)

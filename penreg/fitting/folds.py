@@ -1,0 +1,70 @@
+"""From a `CV` object, and any declared clusters, to the folds of a search."""
+
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.fitting.clusters import clusters_of
+from penreg.fitting.data import ModelData
+from penreg.tuning.cross_validation import Folds
+from penreg.tuning.rules import CV, DEFAULT_FOLDS
+
+
+def default_folds(data: ModelData, clusters: Array | None) -> Folds:
+    if data.default_cv is not None:
+        return folds_of(data, data.default_cv, clusters)
+    return folds_of(
+        data, CV(min(DEFAULT_FOLDS, len(data.sample.rows))) if clusters is None else CV(), clusters
+    )
+
+
+def folds_of(data: ModelData, cv: CV, clusters: Array | None) -> Folds:
+    """`clusters` has a number for each of the model's rows."""
+    if cv.groups is not None:
+        clusters = clusters_of(data, cv.groups).by_label
+    folds = cv.folds
+    if hasattr(folds, "split") and not isinstance(folds, str):
+        folds = _splits_of(data, folds, clusters)
+    if (
+        isinstance(folds, list)
+        and folds
+        and all(isinstance(each, tuple) and np.ndim(each[0]) for each in folds)
+    ):
+        folds = [(np.asarray(train), np.asarray(test)) for train, test in folds]
+    elif not isinstance(folds, int):
+        folds = data.rows.codes("folds", folds)
+    elif clusters is not None and cv._is_counted and folds > (count := len(set(clusters[data.sample.rows]))):
+        raise ValueError(
+            f"folds={folds} is more than the {count} clusters, which stay whole; use at most {count}."
+        )
+    return Folds(folds, cv.rule, cv.seed, clusters)
+
+
+def _needs_groups(splitter: Any) -> bool:
+    routing = getattr(splitter, "get_metadata_routing", None)
+    return routing is not None and bool(routing().consumes("split", ["groups"]))
+
+
+def _splits_of(data: ModelData, splitter: Any, clusters: Array | None) -> list[tuple[Array, Array]]:
+    X, events = data.observations.X, data.outcome.loss(data.observations).events()
+    outcome = data.observations.y if events is None else events
+    if _needs_groups(splitter):
+        if clusters is None:
+            name = type(splitter).__name__
+            raise ValueError(
+                f"{name} needs groups. Write CV({name}(), groups=...), or declare clusters with "
+                "cov_type='cluster' and cov_kwds={'groups': ...}. A penreg.sklearn estimator takes "
+                "fit(X, y, groups=...)."
+            )
+        rows = data.sample.rows  # a cluster without weight must not use up a fold
+        splits = splitter.split(data.sample.X, outcome[rows], groups=clusters[rows])
+        return [(rows[train], rows[test]) for train, test in splits]
+    if clusters is None or "groups" not in inspect.signature(splitter.split).parameters:
+        return list(splitter.split(X, outcome))
+    # A user's own splitter may use the groups without saying so.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The groups parameter is ignored")
+        return list(splitter.split(X, outcome, groups=clusters))
