@@ -7,12 +7,15 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.inference import estimable
+from penreg.inference.bell_mccaffrey import BellMcCaffrey
 from penreg.inference.covariance import CovarianceSpec, at_least
 from penreg.inference.findings import Inference
 from penreg.losses.augmented import JeffreysLoss
 from penreg.losses.binomial import BinomialLoss
+from penreg.losses.cox import CoxLoss
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective, rows_of
+from penreg.objective.two_way import cluster_sums, difference_root
 from penreg.solvers import linalg
 from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
@@ -20,7 +23,6 @@ from penreg.solvers.separation import diverging_columns
 
 Jeffreys = Literal["never", "if separated", "always"]
 
-_MOST_ADJUSTED_CLUSTERS = 500  # beyond that the correction costs much and changes little
 # The least 1 - leverage to divide by. Under Jeffreys' term and in a Cox model, residuals do not vanish as
 # the leverage nears 1, so there it stops where an error is doubled.
 _LEAST_ROOM, _LEAST_ROOM_WITH_RESIDUALS = 1e-4, 0.25
@@ -64,7 +66,7 @@ class OrdinaryFit:
         self.exact = estimable.ExactFits(np.zeros(0, dtype=int), np.zeros((solved.p, 0)))
         if cov_spec.kind != "nonrobust":
             self.exact = estimable.exact_fits(
-                self.objective, gram[np.ix_(self._kept, self._kept)], cov_spec.clusters
+                self.objective, gram[np.ix_(self._kept, self._kept)], cov_spec.clusters, cov_spec.crossed
             )
 
     def _remove_bias(self, value: float) -> None:
@@ -93,7 +95,12 @@ class OrdinaryFit:
         same = loss.quadratic or not loss.has_row_terms
         self.information = hessian if same else objective.X.gram(self.weights)
         self.model_bread = self.bread if same else linalg.inverse(self.information)
-        self.leverage = self.weights * np.vecdot(self.Z @ self.model_bread, self.Z)
+        self._seen = self.Z  # the part of the columns that informs the fit
+        if isinstance(loss, CoxLoss):  # each baseline hazard takes up its stratum's means
+            strata = np.zeros(len(self.Z), dtype=int) if loss.strata is None else loss.strata
+            totals = np.maximum(np.bincount(strata, self.weights), 1e-300)[:, None]
+            self._seen = self.Z - (cluster_sums(self.weights[:, None] * self.Z, strata) / totals)[strata]
+        self.leverage = self.weights * np.vecdot(self._seen @ self.model_bread, self._seen)
         self.dispersion = self.cov_spec.dispersion(objective, self.at, objective.p)
 
     def infer(self, contrasts: Array) -> Inference:
@@ -106,33 +113,45 @@ class OrdinaryFit:
             is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
             df = np.full(len(estimates), np.inf if is_known else residual_df)
             return Inference(estimates, by_model * self.dispersion, df, self._scores @ directions)
-        # Each independent unit's share of the variance, were the model right.
-        shares = self.weights[:, None] * (self.Z @ directions) ** 2
         unseen = self._unseen_root @ contrasts
         if cov_spec.clusters is None:
-            room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
-            room[self.exact.members] = np.inf
-            influence = self._scores @ directions / room[:, None] ** (1 if cov_spec.kind == "HC3" else 0.5)
-            rows = np.vstack([cov_spec.dependence.independent_rows(influence, loss.freq), unseen])
-            spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
-            if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
-                spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
+            covariance, df = self._by_rows(directions, residual_df)
+            covariance += unseen.T @ unseen
         else:
-            rows = self._cluster_scores @ directions
-            spread = (cov_spec.dependence.independent_rows(shares, loss.freq) ** 2).sum(axis=0)
-        covariance = rows.T @ rows
+            covariance, df = self._by_clusters(directions)
         if self.has_jeffreys or cov_spec.at_least_model:
             covariance = at_least(covariance, by_model * loss.weight_scale)
         if cov_spec.clusters is not None:
             lost = estimable.is_unseen(covariance.diagonal(), unseen)
             covariance[lost] = covariance[:, lost] = np.nan
-        # Satterthwaite's count of the units that carry the estimate.
-        df = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300) - (cov_spec.clusters is not None)
         if len(self.exact.members) < len(self.Z) or not loss.knows_dispersion:
             df = np.minimum(df, residual_df)
         if cov_spec.kind == "HAC":
             df = np.minimum(df, _BARTLETT_DF * loss.nobs / (cov_spec.maxlags + 1))
         return Inference(estimates, covariance, np.maximum(df, 1.0), self._scores @ directions)
+
+    def _by_rows(self, directions: Array, residual_df: float) -> tuple[Array, Array]:
+        """HC2 or HC3, and Satterthwaite's count of the rows that carry each estimate."""
+        loss, cov_spec = self.loss, self.cov_spec
+        room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
+        room[self.exact.members] = np.inf
+        influence = self._scores @ directions / room[:, None] ** (1 if cov_spec.kind == "HC3" else 0.5)
+        rows = cov_spec.dependence.independent_rows(influence, loss.freq)
+        # Each row's share of the variance, were the model right.
+        shares = self.weights[:, None] * (self._seen @ directions) ** 2
+        spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
+        if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
+            spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
+        return rows.T @ rows, shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300)
+
+    def _by_clusters(self, directions: Array) -> tuple[Array, Array]:
+        """CR2. Two ways add theirs, less that of their cells, and the smaller degrees of freedom count."""
+        variances = [(rows := way.sums @ directions).T @ rows for way in self._ways]
+        df = np.min([way.df(directions) for way in self._ways[:2]], axis=0)
+        if len(variances) == 1:
+            return variances[0], df
+        root = difference_root(variances[0] + variances[1], variances[2])[0]
+        return root.T @ root, df
 
     @cached_property
     def _unseen_root(self) -> Array:
@@ -146,20 +165,9 @@ class OrdinaryFit:
         return self.loss.scores(self.Z, self.eta)
 
     @cached_property
-    def _cluster_scores(self) -> Array:
-        """Bell and McCaffrey's correction for the part of a cluster's residuals that the fit absorbs."""
-        clusters, k = self.cov_spec.clusters, len(self.columns)
-        assert clusters is not None
-        sums = self.cov_spec.dependence.independent_rows(self._scores, self.loss.freq)
-        if len(sums) > _MOST_ADJUSTED_CLUSTERS:
-            return sums * np.sqrt(self.cov_spec.correction(self.loss, k))
-        spread, axes = np.linalg.eigh(self.information)
-        root = 1 / np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
-        whitened = self.Z @ (axes * root) * np.sqrt(self.weights)[:, None]
-        adjusted = sums @ (axes * root)
-        members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
-        for score, rows in zip(adjusted, members):
-            _, lengths, turn = np.linalg.svd(whitened[rows], full_matrices=False)
-            room = np.maximum(1 - lengths**2, self._least_room)
-            score += ((turn @ score) * (room**-0.5 - 1)) @ turn
-        return adjusted / root @ axes.T
+    def _ways(self) -> list[BellMcCaffrey]:
+        weighted = self._seen * np.sqrt(self.weights)[:, None]
+        return [
+            BellMcCaffrey(weighted, self.information, self._scores, way, self._least_room)
+            for way in self.cov_spec.dependence.ways
+        ]

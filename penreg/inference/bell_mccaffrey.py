@@ -1,0 +1,83 @@
+"""Bell and McCaffrey's (2002) clustered errors, CR2, and their Satterthwaite degrees of freedom.
+
+Let W be the weighted columns, turned so that W'W = I, and W_g its rows in cluster g. The fit absorbs a part
+of the cluster's residuals, which A_g = (I - W_g W_g')^(-1/2) restores. All that is needed of W_g is
+W_g'W_g = F_g'F_g, where F_g has at most k orthogonal rows, so a large cluster costs no large matrix.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from penreg._typing import Array
+from penreg.objective.two_way import cluster_sums
+
+# Beyond so many multiplications for one estimate, the sum over pairs of clusters is taken from a sample.
+_MOST_WORK, _SAMPLED_CLUSTERS = 1e8, 300
+
+
+def _orthogonal_rows(W: Array, clusters: Array) -> tuple[Array, Array]:
+    """The rows of every F_g, and the cluster of each. Clusters of one size are done at once."""
+    sizes, order, k = np.bincount(clusters), np.argsort(clusters, kind="stable"), W.shape[1]
+    starts, rows, owners = np.cumsum(sizes) - sizes, [], []
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        blocks = W[order[starts[alike, None] + np.arange(size)]]
+        if size <= k:
+            turned = np.linalg.eigh(blocks @ blocks.mT)[1].mT @ blocks
+        else:
+            spread, axes = np.linalg.eigh(blocks.mT @ blocks)
+            turned = np.sqrt(np.maximum(spread, 0.0))[..., None] * axes.mT
+        rows.append(turned.reshape(len(alike) * min(size, k), k))
+        owners.append(np.repeat(alike, min(size, k)))
+    return np.vstack(rows), np.concatenate(owners)
+
+
+def _between_clusters(Q: Array) -> float:
+    """The sum of (q_g'q_h)^2 over the pairs of different rows of Q."""
+    squares = np.vecdot(Q, Q)
+    if Q.size * min(Q.shape) > _MOST_WORK and len(Q) > _SAMPLED_CLUSTERS and squares.any():
+        # A systematic sample in proportion to size, with Horvitz and Thompson's weights.
+        chance = np.minimum(_SAMPLED_CLUSTERS * squares / squares.sum(), 1.0)
+        drawn = np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0) > 0
+        Q, squares = Q[drawn] / np.sqrt(chance[drawn, None]), squares[drawn] / chance[drawn]
+    products = Q @ Q.T if len(Q) < Q.shape[1] else Q.T @ Q
+    return max(float((products**2).sum() - squares @ squares), 0.0)
+
+
+class BellMcCaffrey:
+    """For the `weighted` columns (n, k), whose Gram matrix is the `information`, and the rows' `scores`.
+
+    `sums` (clusters, k) are the corrected sums of the scores. 1 - leverage counts as at least `least_room`.
+    """
+
+    def __init__(
+        self, weighted: Array, information: Array, scores: Array, clusters: Array, least_room: float
+    ) -> None:
+        spread, axes = np.linalg.eigh(information)
+        root = np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
+        self._back = (axes * root).T
+        self._F, self._owner = _orthogonal_rows(weighted @ (axes / root), clusters)
+        leverage = np.vecdot(self._F, self._F)
+        self._gain = np.maximum(1 - leverage, least_room) ** -0.5
+        # Along a cluster's own effect there is no residual to restore.
+        self._is_left = np.abs(1 - leverage) > 1e-8
+        sums = cluster_sums(scores, clusters) @ (axes / root)
+        along = np.vecdot(self._F, sums[self._owner]) / np.maximum(leverage, 1e-12)
+        self.sums = (sums + self._combined(along * (self._gain - 1))) @ self._back
+
+    def _combined(self, factors: Array) -> Array:
+        """For each cluster, the sum of the rows of F_g times their `factors`."""
+        return sparse.csc_array((factors, self._owner, np.arange(len(factors) + 1))) @ self._F
+
+    def df(self, directions: Array) -> Array:
+        """For the estimates whose errors are `sums @ directions`, were the model's variances right.
+
+        A variance is then a quadratic form in normal errors, and has tr(O)^2 / tr(O^2) degrees of freedom.
+        For a direction u, O_gg = |W_g u|^2 and O_gh = -q_g'q_h, with q_g = W_g' A_g W_g u.
+        """
+        df = np.empty(directions.shape[1])
+        for j, along in enumerate((self._F @ (self._back @ directions)).T * self._is_left):
+            own = np.bincount(self._owner, along**2)
+            squares = own @ own + _between_clusters(self._combined(along * self._gain))
+            df[j] = own.sum() ** 2 / max(squares, 1e-300)
+        return df
