@@ -127,3 +127,11 @@ def test_under_jeffreys_term_no_error_is_below_the_model_based_one():
     sizes, shares = np.array([12, 8]), np.array([0.5 / 13, 8.5 / 9])
     assert debiased.params["t"] == pytest.approx(np.log(8.5 * 12.5 / 0.25), rel=1e-5)
     assert debiased.bse["t"] ** 2 == pytest.approx((1 / (sizes * shares * (1 - shares))).sum(), rel=1e-5)
+
+
+def test_overdispersed_counts_get_no_error_below_the_binomial_one():
+    """The counts of one group vary widely, and those of the other not at all."""
+    cells = pd.DataFrame({"t": np.repeat([0, 1], 8), "s": [1, 19] * 4 + [10] * 8})
+    debiased = penreg.logit("s + I(20 - s) ~ 0 + C(t)", cells).fit(0).debiased()
+    binomial = (8 * 20 * 0.25) ** -0.5
+    assert debiased.bse.iloc[0] > 3 * binomial and debiased.bse.iloc[1] == pytest.approx(binomial)
