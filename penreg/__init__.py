@@ -63,11 +63,12 @@ from penreg.penalties import (
 from penreg.penalties.tcs import winners_curse
 from penreg.report.compare import compare
 from penreg.results.base import load
+from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.rules import CV, PriorRule, Validation
 
 __all__ = [
     "CV", "MCP", "SCAD", "TCS", "AdaptiveLasso", "ClippedL1", "ConvergenceWarning", "ElasticNet", "Garrote",
     "Hard", "Lasso", "Lq", "PenalizedCox", "PenalizedGLM", "PenalizedOLS", "PenalizedRLM", "Penalty",
-    "PenregWarning", "PriorRule", "Ridge", "SeparationWarning", "Validation", "compare", "cox", "datasets",
-    "glm", "load", "logit", "ols", "poisson", "rlm", "simulation", "theory", "winners_curse",
+    "PenregWarning", "Plugin", "PriorRule", "Ridge", "SeparationWarning", "Validation", "compare", "cox",
+    "datasets", "glm", "load", "logit", "ols", "poisson", "rlm", "simulation", "theory", "winners_curse",
 ]  # fmt: skip

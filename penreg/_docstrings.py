@@ -282,8 +282,8 @@ _SHARED = {
         penalty : str or Penalty, default "scad"
             One of "scad", "mcp", "lasso", "ridge", "elastic_net", "hard", "clipped_l1",
             "adaptive_lasso", "garrote" and "tcs", or an object such as ``penreg.Lq(0.5)``.
-        lam : float, str, CV, Validation or PriorRule, default "auto"
-            Lambda, or the rule that chooses it: "gcv", "aic", "bic", "ebic", "cv" or an
+        lam : float, str, CV, Validation, PriorRule or Plugin, default "auto"
+            Lambda, or the rule that chooses it: "gcv", "aic", "bic", "ebic", "cv", "plugin" or an
             object, as in `penreg.PenalizedOLS.fit`. "auto" is generalized cross-validation,
             or cross-validation where there are too few rows or events for that, or groups
             that would make it overfit.

@@ -189,7 +189,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
             f"tol={solver.tol:g}."
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
-    notices += _about_remedies(data, tuned)
+    notices += _about_remedies(data, tuned) + _about_loadings(data, tuned)
     if tuned.how.startswith(("AIC", "BIC", "EBIC")):
         notices += _about_weights_as_trials(data.sample.raw_loss)
     if tuned.failures and not len(tuned.remedied):
@@ -205,6 +205,21 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
             Notice("This loss has several minima, so the search for the best subset is not exact.", None)
         )
     return notices
+
+
+def _about_loadings(data: ModelData, tuned: TunedFit) -> list[Notice]:
+    loadings = tuned.loadings
+    if loadings is None or not loadings.any():
+        return []
+    active = data.sample.standardized.source[tuned.solver.problem.active(tuned.coef)]
+    selected = np.intersect1d(active, np.flatnonzero(loadings))
+    shown = ", ".join(f"{data.schema.names[j]!r} {loadings[j]:.3g}" for j in selected[:8])
+    shown += f" and {len(selected) - 8} more" * (len(selected) > 8)
+    text = (
+        f"Each column is penalized at lambda times its loading, from {loadings[loadings > 0].min():.3g} to "
+        f"{loadings.max():.3g}."
+    )
+    return [Notice(text + f" The selected columns have {shown}." * bool(shown), None)]
 
 
 def _about_weights_as_trials(loss: Loss) -> list[Notice]:

@@ -15,6 +15,7 @@ from penreg.fitting.data import ModelData
 from penreg.fitting.folds import default_folds, folds_of
 from penreg.inference.covariance import COV_TYPES, CovarianceSpec
 from penreg.inference.independence import is_a_small_table, matched_sets
+from penreg.inference.plugin_controls import noise_of
 from penreg.inference.resampling import Resampler
 from penreg.losses.base import Loss
 from penreg.solvers.base import SolverSettings
@@ -23,10 +24,12 @@ from penreg.tuning.criteria import CRITERIA
 from penreg.tuning.design_effect import HARMLESS_DESIGN_EFFECT, design_effect
 from penreg.tuning.fallback import Fallback
 from penreg.tuning.grid import checked_lams
+from penreg.tuning.plugin import PluginRule, threshold_of
+from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.rules import CV, PriorRule, Validation
 from penreg.tuning.search import LambdaSearch, PriorRules, Rule
 
-LamOrRule: TypeAlias = float | str | CV | Validation | PriorRule
+LamOrRule: TypeAlias = float | str | CV | Validation | PriorRule | Plugin
 
 _COV_KWDS = {
     "nonrobust": ["scale"],
@@ -45,13 +48,22 @@ def settings_of(
 
 def search_of(
     data: ModelData, lam: LamOrRule, lams: ArrayLike | None, method: str, maxiter: int | None, tol: float,
-    clusters: Array | None = None,
+    cov_spec: CovarianceSpec, clusters: Array | None = None,
 ) -> LambdaSearch:  # fmt: skip
+    if isinstance(lam, str) and lam.lower() == "plugin":
+        lam = Plugin()
+    if isinstance(lam, Plugin):
+        threshold_of(data.penalty)  # its refusal says more than a solver's would
+        needs = data.penalty._needs()
+        if choose("method", method, ("auto", "lqa", "cd", "onestep")) == "auto" and needs.table is not None:
+            # The theory is about the minimum that is reached from the empty model. LQA starts from the full
+            # one, where SCAD has already let go of some noise.
+            method = "auto" if needs.convex else "cd"
     settings = settings_of(data, method, maxiter, tol, isinstance(lam, PriorRule))
     rule: Rule
     fallback = None
     if isinstance(lam, str):
-        rule = choose("lam", lam, ("auto", *CRITERIA, "cv"))
+        rule = choose("lam", lam, ("auto", *CRITERIA, "cv", "plugin"))
         problem = data.fitted_sample.problem
         is_default, is_wide = rule == "auto", problem.n_predictors >= problem.likelihood.nobs
         if is_default:
@@ -70,16 +82,18 @@ def search_of(
                 "PriorRule does not apply to TCS, whose lambda is a critical value; use lam='cv'."
             )
         rule = PriorRules(lam.rules, folds_of(data, lam.cv, clusters))
+    elif isinstance(lam, Plugin):
+        rule = PluginRule(lam, noise_of(lam, cov_spec), data.sample.rows)
     elif isinstance(lam, numbers.Real):
         rule = number("lam", lam, 0, closed=True)
         if len(data.penalty._candidates()) > 1:
             raise ValueError(f"{data.penalty!r} needs a rule to choose among its values; write lams=[{lam}].")
     else:
         raise TypeError(
-            "lam must be a number, a name such as 'bic', or a CV, Validation or PriorRule object, not "
-            f"{type(lam).__name__}. A grid of values goes in lams=."
+            "lam must be a number, a name such as 'bic', or a CV, Validation, PriorRule or Plugin object, "
+            f"not {type(lam).__name__}. A grid of values goes in lams=."
         )
-    if lams is not None and isinstance(rule, float | PriorRules):
+    if lams is not None and isinstance(rule, float | PriorRules | PluginRule):
         raise ValueError(f"lams is a grid to search, but lam={lam!r} searches none; give only one of them.")
     return LambdaSearch(settings, rule, None if lams is None else checked_lams(lams), fallback)
 

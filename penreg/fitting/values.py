@@ -53,6 +53,7 @@ class FitValues:
     notes: list[str]
     extras: dict[str, Any] = field(default_factory=dict)
     jeffreys: bool = False
+    loadings: Array | None = None  # the plugin rule's
 
     def __post_init__(self) -> None:
         self.params.flags.writeable = self.params_standardized.flags.writeable = False
@@ -197,4 +198,5 @@ def values_of(
         notes=notes,
         extras=data.outcome.extras(sample, params),
         jeffreys=problem.likelihood.has_jeffreys,
+        loadings=tuned.loadings,
     )

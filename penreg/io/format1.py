@@ -8,7 +8,7 @@ It has format 2's keys, less these, which take their fields' defaults:
     middle       by_trial at_least_model use_t note crossed by_stratum
     folds        clusters
     penalized    fallback
-    fit          jeffreys
+    fit          jeffreys loadings
 
 A factor's "learned" holds patsy's own objects, under keys such as _patsy_stobj0__bs__.
 """

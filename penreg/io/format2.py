@@ -18,6 +18,7 @@ from penreg.design.rows import Rows
 from penreg.fitting.data import ModelData
 from penreg.fitting.values import FitValues, PathValues
 from penreg.inference.covariance import Covariance, CovarianceSpec
+from penreg.objective.base import Dependence
 from penreg.outcomes.base import LinearOutcome
 from penreg.outcomes.cox import CoxOutcome
 from penreg.outcomes.glm import GLMOutcome
@@ -25,6 +26,9 @@ from penreg.outcomes.robust import RobustOutcome
 from penreg.solvers.base import SolverSettings
 from penreg.tuning.cross_validation import Folds, Holdout
 from penreg.tuning.fallback import Fallback
+from penreg.tuning.loadings import Noise
+from penreg.tuning.plugin import PluginRule
+from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.search import LambdaSearch, PriorRules, Search, SubsetSearch
 
 FORMAT = 2
@@ -56,12 +60,16 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "unpenalized": (SubsetSearch, "search=kind criterion selector"),
     "folds": (Folds, "folds rule seed clusters"),
     "prior": (PriorRules, "rules folds"),
+    "plugin rule": (PluginRule, "plugin noise rows"),
+    "plugin": (Plugin, "loadings rules c gamma"),
+    "noise": (Noise, "kind dependence scale"),
+    "dependence": (Dependence, "clusters maxlags crossed"),
     "holdout": (Holdout, "source"),
     "fit": (
         FitValues,
         "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
-        "null_deviance scale use_t notes extras jeffreys",
+        "null_deviance scale use_t notes extras jeffreys loadings",
     ),
 }
 _TAG = "penreg record"

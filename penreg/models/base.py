@@ -128,7 +128,7 @@ class PenalizedModel(DataModel, Generic[R]):
 
         Parameters
         ----------
-        lam : float, str, CV, Validation or PriorRule, default "auto"
+        lam : float, str, CV, Validation, PriorRule or Plugin, default "auto"
             Lambda, or the rule that chooses it.
 
             - A number is lambda itself, and 0 gives the ordinary fit with no penalty.
@@ -137,6 +137,8 @@ class PenalizedModel(DataModel, Generic[R]):
               matter, use "bic", or "ebic" with many columns.
             - "cv" is five-fold cross-validation, and `penreg.CV` sets other folds. With
               ``cov_type="cluster"``, random folds keep the clusters whole.
+            - "plugin" takes lambda, and a weight for each column, from theory. It keeps few
+              columns, and hardly ever noise. `penreg.Plugin` sets its options.
             - `penreg.Validation` uses other rows, and `penreg.PriorRule` a formula.
             - "auto" is GCV. Cross-validation takes its place where p >= n, for coordinate-wise
               TCS, where declared clusters would make GCV overfit, and where a binary or survival
@@ -175,7 +177,7 @@ class PenalizedModel(DataModel, Generic[R]):
         data.own_rows()
         cov_spec = options.cov_spec_of(data, cov_type, cov_kwds)
         clusters = options.declared_clusters(data, cov_kwds)
-        search = options.search_of(data, lam, lams, method, maxiter, tol, clusters)
+        search = options.search_of(data, lam, lams, method, maxiter, tol, cov_spec, clusters)
         tuned = search.run(data.fitted_sample, n_jobs)
         return results_of(self._results_class, self, data, search, tuned, cov_spec, method != "auto")
 

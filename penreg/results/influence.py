@@ -14,6 +14,7 @@ from penreg.report import plots
 from penreg.solvers import linalg
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.choose import solver_for
+from penreg.tuning.plugin import loaded
 from penreg.tuning.sample import Sample
 
 _MOST_COLUMNS = 3000  # the work is cubic in them
@@ -167,4 +168,6 @@ def _selected_with_sigma(
     if fit.lam == 0 or settings is None:
         return active, np.zeros(len(active))
     coef[problem.intercept != 0] = problem.null.coef[problem.intercept != 0]
+    if fit.loadings is not None:
+        problem = loaded(problem, fit.loadings[z.source[problem.blocks.starts[:-1]]])
     return active, solver_for(settings, problem).sigma(np.array([fit.lam]), coef[None])[0, active]

@@ -36,6 +36,7 @@ class Sample:
     recalibrates: bool = True  # False keeps the loss as it is, so that folds can be compared
     notes: list[str] = field(default_factory=list)
     jeffreys: bool = False
+    copies: Array | None = None  # how often a resample drew each row
 
     @cached_property
     def standardized(self) -> Standardized:
@@ -106,8 +107,10 @@ class Sample:
 
     def take(self, rows: Array) -> "Sample":
         """Some of the rows, under the same loss."""
-        loss = self.loss.take(rows)
-        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], recalibrates=False)
+        loss, copies = self.loss.take(rows), None if self.copies is None else self.copies[rows]
+        return replace(
+            self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], recalibrates=False, copies=copies
+        )
 
     def reweighted(self, counts: Array, by_strata: bool = False) -> "Sample":
         """A new data set in which each row appears `counts` times.
@@ -122,7 +125,8 @@ class Sample:
             loss = self.raw_loss.take(rows, counts[rows])
         if loss.event_count() == 0:
             raise ValueError("the sample holds only one kind of outcome.")
-        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows])
+        copies = (counts / self.raw_loss.freq)[rows]
+        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], copies=copies)
 
     def by_trial(self) -> "Sample":
         """Grouped binomial counts in long form, with the same standardized columns."""

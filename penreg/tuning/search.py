@@ -14,6 +14,7 @@ from penreg.tuning.criteria import Criteria, information_criterion, largest_size
 from penreg.tuning.cross_validation import Folds, Holdout, cross_validate, validate
 from penreg.tuning.fallback import Fallback, with_finite_estimate
 from penreg.tuning.grid import default_lams
+from penreg.tuning.plugin import PluginRule
 from penreg.tuning.rules import prior_lam
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
@@ -25,7 +26,7 @@ class PriorRules:
     folds: Folds
 
 
-Rule = float | str | Folds | Holdout | PriorRules  # a lambda, a criterion's name, or how else to choose
+Rule = float | str | Folds | Holdout | PriorRules | PluginRule  # a lambda, a criterion's name, or another way
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,8 @@ class LambdaSearch:
 def _search(
     sample: Sample, lams: Array | None, n_jobs: int | None, settings: SolverSettings, rule: Rule
 ) -> TunedFit:
+    if isinstance(rule, PluginRule):
+        return rule.fit(sample, settings)
     candidates = [replace(settings, penalty=each) for each in settings.penalty._candidates()]
     if isinstance(rule, PriorRules):
         return _by_prior_rule(sample, candidates, rule, n_jobs)

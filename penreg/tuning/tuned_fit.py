@@ -27,6 +27,7 @@ class TunedFit:
     kept_finite: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # by the penalty alone
     folds: Folds | None = None  # those that chose the fit
     for_clusters: str = ""  # why the clusters made the default fit cross-validate
+    loadings: Array | None = None  # the plugin rule's, for each of the original columns
 
     @property
     def coef(self) -> Array:

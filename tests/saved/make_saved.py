@@ -49,6 +49,9 @@ def fits_since_format_2():
             "ols-two-way": penreg.ols("bwt ~ lwt + smoke + ui", births).fit(
                 "cv", cov_type="cluster", cov_kwds={"groups": ["age", "ftv"]}
             ),
+            "ols-plugin": penreg.ols("bwt ~ lwt + smoke + ui + low", births).fit(
+                penreg.Plugin(rules="stata"), cov_type="cluster", cov_kwds={"groups": "age"}
+            ),
             "cox-durations": penreg.cox(
                 "pd.to_timedelta(time, 'D') ~ age + bili", data_of("cox"), "dead", strata=["sex", "hepato"]
             ).fit(),
