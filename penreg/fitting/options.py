@@ -54,11 +54,7 @@ def search_of(
         lam = Plugin()
     if isinstance(lam, Plugin):
         threshold_of(data.penalty)  # its refusal says more than a solver's would
-        needs = data.penalty._needs()
-        if choose("method", method, ("auto", "lqa", "cd", "onestep")) == "auto" and needs.table is not None:
-            # The theory is about the minimum that is reached from the empty model. LQA starts from the full
-            # one, where SCAD has already let go of some noise.
-            method = "auto" if needs.convex else "cd"
+        method = _method_for_plugin(data, method)
     settings = settings_of(data, method, maxiter, tol, isinstance(lam, PriorRule))
     rule: Rule
     fallback = None
@@ -96,6 +92,17 @@ def search_of(
     if lams is not None and isinstance(rule, float | PriorRules | PluginRule):
         raise ValueError(f"lams is a grid to search, but lam={lam!r} searches none; give only one of them.")
     return LambdaSearch(settings, rule, None if lams is None else checked_lams(lams), fallback)
+
+
+def _method_for_plugin(data: ModelData, method: str) -> str:
+    """The theory is about the minimum that is reached from the empty model.
+
+    LQA starts from the full one, where SCAD has already let go of some noise. But a loss with several minima
+    needs that start.
+    """
+    needs, is_auto = data.penalty._needs(), isinstance(method, str) and method.lower() == "auto"
+    lets_go = needs.table is not None and not needs.convex
+    return "cd" if is_auto and lets_go and data.fitted_sample.problem.likelihood.convex else method
 
 
 def _fallback(data: ModelData, is_gcv: bool, clusters: Array | None) -> Fallback | None:

@@ -20,10 +20,13 @@ from penreg.inference.plugin_controls import (
     Remarks,
     TermLassos,
     is_crowded,
+    less_strata_means,
     noise_of,
     predictors_among,
 )
+from penreg.losses.cox import CoxLoss
 from penreg.objective.matrix import Matrix
+from penreg.objective.two_way import cluster_sums
 from penreg.tuning.cross_validation import Folds
 from penreg.tuning.loadings import Noise
 from penreg.tuning.plugin_rule import Plugin
@@ -31,6 +34,15 @@ from penreg.tuning.sample import Sample
 
 # Errors of prediction that add half to the target's variance shrink the estimate by up to a third.
 _MOST_SHARE_LEFT = 1.5
+# A row or cluster with more of the target's residual variance is largely fitted, and its noise goes unseen.
+_MOST_LEVERAGE = 0.5
+_MOST_UNSEEN_ROWS = 0.1  # a few rows of rare levels are usual; fixed effects that the folds follow are not
+
+
+def _seen(sample: Sample, Z: Array) -> Array:
+    """In a Cox model, less each stratum's means: times each fold's own coefficients, these do not cancel."""
+    loss = sample.loss
+    return less_strata_means(Z, loss.weights, loss.strata) if isinstance(loss, CoxLoss) else Z
 
 
 class _Fold:
@@ -44,8 +56,22 @@ class _Fold:
                 "A training fold holds only one kind of outcome, so it cannot be fitted. Use other folds, or "
                 "method='double_selection'."
             )
+        self.sample, self.X = sample, sample.X[self.test]
+
+    def held_out(self, columns: Array) -> Array:
+        """These columns in the held-out rows, on the training set's scale."""
         z = self.training.standardized
-        self.held_out = Matrix(sample.X[self.test], z.centre, z.gain)
+        if isinstance(self.sample.loss, CoxLoss):
+            return _seen(self.sample, Matrix(self.sample.X, z.centre, z.gain).dense(columns))[self.test]
+        return Matrix(self.X, z.centre, z.gain).dense(columns)
+
+    def unseen_rows(self, columns: Array) -> int:
+        """How many held-out rows differ in one of these columns that is constant in the training set."""
+        z = self.training.standardized
+        constant = columns[z.sd[columns] == 0]
+        rows = Matrix(self.X, z.mean, np.ones(len(z.mean))).take(constant)
+        probe = np.random.default_rng(0).random(len(constant))  # so that no two differences cancel
+        return int(np.count_nonzero(rows.times(probe)))
 
 
 class _Predictions:
@@ -56,7 +82,7 @@ class _Predictions:
         z, self.target = sample.standardized, np.intersect1d(columns, sample.problem.usable)
         self.others = np.setdiff1d(np.flatnonzero((z.intercept == 0) | (z.sd > 0)), columns)
         self.learners = learners if len(self.others) else (None, None)
-        self.D = sample.objective.X.dense(self.target)
+        self.D = _seen(sample, sample.objective.X.dense(self.target))
         self.rest, self.predicted = np.zeros(len(self.D)), np.zeros_like(self.D)
         self.slopes: list[Array] = []  # the target's coefficients in each training set
         self.for_response = self.for_term = self.target[:0]
@@ -89,7 +115,7 @@ class _Predictions:
             controls, coef = lassos.for_response()
             used = np.flatnonzero(coef)
             slopes = coef[target] * training.standardized.gain[target] / self.sample.standardized.gain[target]
-            rest = fold.held_out.dense(used) @ coef[used] + training.shift - self.D[fold.test] @ slopes
+            rest = fold.held_out(used) @ coef[used] + training.shift - self.D[fold.test] @ slopes
             self._check_size(fold, controls)
             unshrunk = np.union1d(target, training.problem.free)
             self.reasons["separated"] |= any(np.isin(target, training.problem.diverging(coef, unshrunk)))
@@ -106,22 +132,36 @@ class _Predictions:
         else:
             values = self.D[fold.train, j]
             controls, coef, _ = lassos.projection(values, lassos.for_target(values))
-            predicted = fold.held_out.dense(controls) @ coef
+            predicted = fold.held_out(controls) @ coef
             self._check_size(fold, controls)
         self.predicted[fold.test, j] += predicted
         self.for_term = np.union1d(self.for_term, controls)
 
-    def score(self, times: Array, cov_spec: CovarianceSpec) -> OrthogonalScore:
-        """`times` counts the folds that held each row out; their predictions are averaged."""
+    def score(self, times: Array, cov_spec: CovarianceSpec, absorbed: Array) -> OrthogonalScore:
+        """`times` counts the folds that held each row out; their predictions are averaged.
+
+        In a linear model the `absorbed` columns are projected out of the residuals.
+        """
         rows = np.flatnonzero(times)
         loss, D = self.sample.loss.take(rows), self.D[rows]
         V, rest = D - self.predicted[rows] / times[rows, None], self.rest[rows] / times[rows]
+        if len(absorbed):
+            F, root = (
+                self.sample.matrix.dense(np.setdiff1d(absorbed, self.columns))[rows],
+                np.sqrt(loss.weights),
+            )
+            residuals = np.column_stack([loss.y - loss.with_offset(rest), V])
+            fitted = F @ np.linalg.lstsq(F * root[:, None], residuals * root[:, None])[0]
+            rest, V = rest + fitted[:, 0], V - fitted[:, 1:]
         start = np.mean(self.slopes, axis=0)
         weights = loss.curvature(rest + D @ start, "expected")
         whole, left = weights @ D**2, weights @ V**2
         self.reasons["predicted"] = bool((left < LEAST_SHARE_LEFT * whole).any())
         self.reasons["overfitted"] = bool((left > _MOST_SHARE_LEFT * whole).any())
         dependence = Noise(cov_spec.kind, cov_spec.dependence).on_rows(rows).dependence
+        shares = weights[:, None] * V**2
+        ways = [cluster_sums(shares, way) for way in dependence.ways] or [shares / loss.freq[:, None]]
+        self.reasons["lone"] = any((way > _MOST_LEVERAGE * left).any() for way in ways)
         D = V if loss.quadratic else D
         return OrthogonalScore(loss, self.target, D, V, rest, start, times > 0, cov_spec, dependence)
 
@@ -147,6 +187,26 @@ def _about_folds(
             "The folds split some clusters, so the predictions have seen part of the noise that they are "
             "judged on. Leave out folds, or give folds that keep each cluster whole."
         )
+
+
+def _absorbs(findings: Findings, sample: Sample, unseen: Array, cov_spec: CovarianceSpec) -> bool:
+    """Whether the unpenalized columns must be fitted in the held-out rows themselves.
+
+    `unseen` has the share of those rows that no training set could adjust for: in these columns, and in all.
+    """
+    in_free, in_any = unseen > _MOST_UNSEEN_ROWS
+    if in_free and sample.loss.quadratic:
+        findings.notes.append(
+            "Some unpenalized columns, such as a cluster's own effect, cannot be learned from other folds. "
+            "So the unpenalized columns are also projected out of the pooled residuals."
+        )
+        return True
+    if in_free or (in_any and cov_spec.clusters is not None):
+        findings.doubts.append(
+            "Some columns, such as a cluster's own effect, vary only within one fold, so no other fold can "
+            "adjust for them. Use method='double_selection', or in a linear model make them unpenalized."
+        )
+    return False
 
 
 def _about_learners(sample: Sample, learners: tuple[Any, Any], rule: Plugin, noise: Noise) -> list[str]:
@@ -188,14 +248,17 @@ def crossfit(
         for name, columns in terms.items()
         if not remarks.is_intercept(name, columns)
     }
+    free, unseen = sample.problem.free, np.zeros(2)
     with Progress(len(splits) * len(predictions), "cross-fitting") as progress:
         for split in splits:
             fold = _Fold(sample, split, noise)
+            unseen += fold.unseen_rows(free), fold.unseen_rows(sample.problem.usable)
             for each in predictions.values():
                 progress.advance()
                 each.add(fold)
+    absorbed = free if _absorbs(findings, sample, unseen / times.sum(), cov_spec) else free[:0]
     for name, each in predictions.items():
-        findings.add(sample, name, each.columns[wanted[each.columns]], each.score(times, cov_spec))
+        findings.add(sample, name, each.columns[wanted[each.columns]], each.score(times, cov_spec, absorbed))
         findings.controls[name] = Controls(
             predictors_among(sample, each.for_response), predictors_among(sample, each.for_term)
         )

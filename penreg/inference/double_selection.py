@@ -98,10 +98,11 @@ def double_selection(
             findings.exact.update(sample.rows[fit.exact.members] if cov_spec.clusters is None else ())
             findings.at_edge.update(sample.rows[fit.rows_at_edge])
             findings.separating.update(fit.diverging if fit.has_jeffreys else ())
+            estimated = values[~np.isnan(findings.numbers[0, target])]
             remarks.doubt(
                 name, columns, unconverged=lassos.failures > 0,
                 crowded=is_crowded(problem.likelihood, len(fit.columns), len(target) + 1),
-                predicted=any(lassos.projection(each, controls)[2] < LEAST_SHARE_LEFT for each in values),
+                predicted=any(lassos.projection(each, controls)[2] < LEAST_SHARE_LEFT for each in estimated),
             )  # fmt: skip
     remarks.finish(cov_spec)
     findings.how += ", with Jeffreys' term" * (jeffreys == "always" or bool(findings.separating))

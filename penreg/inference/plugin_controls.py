@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from penreg._messages import listing
 from penreg._typing import Array
@@ -16,6 +15,7 @@ from penreg.losses.cox import CoxLoss
 from penreg.losses.squared import SquaredLoss
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
+from penreg.objective.two_way import cluster_sums
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
 from penreg.tuning.loadings import Noise
@@ -37,6 +37,8 @@ _DOUBTS = {
     "unconverged": "A lasso that chose the controls of {} did not converge.",
     "overfitted": "Out of fold, the prediction of {} from the controls is much worse than a constant, which "
     "biases the estimate. Use more folds, or a learner that overfits less.",
+    "lone": "The estimate for {} rests mostly on one row or cluster, whose noise no residual shows, "
+    "so its error may be far too small. Use method='auto'.",
     "separated": "In some training fold the outcome is separated by {}, so the estimate cannot be trusted. "
     "Use method='auto'.",
 }
@@ -130,10 +132,13 @@ def _within_strata(X: Matrix, values: Array, weights: Array, strata: Array | Non
         centre, gain = (np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)
         moved = np.divide(X.transposed_times(shares), gain, out=np.zeros(X.p), where=gain != 0)
         return Matrix(X.values, centre + moved, gain), values - shares @ values
-    codes = np.unique(strata, return_inverse=True)[1]
-    means = sparse.csr_array((weights / np.bincount(codes, weights)[codes], (codes, np.arange(X.n))))
-    Z = X.dense()
-    return Matrix(Z - (means @ Z)[codes]), values - (means @ values)[codes]
+    centred = less_strata_means(values[:, None], weights, strata)[:, 0]
+    return Matrix(less_strata_means(X.dense(), weights, strata)), centred
+
+
+def less_strata_means(Z: Array, weights: Array, strata: Array | None) -> Array:
+    codes = np.zeros(len(Z), dtype=int) if strata is None else np.unique(strata, return_inverse=True)[1]
+    return Z - (cluster_sums(weights[:, None] * Z, codes) / np.bincount(codes, weights)[:, None])[codes]
 
 
 def is_crowded(likelihood: Likelihood, columns: int, free: int) -> bool:

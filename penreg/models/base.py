@@ -138,7 +138,7 @@ class PenalizedModel(DataModel, Generic[R]):
             - "cv" is five-fold cross-validation, and `penreg.CV` sets other folds. With
               ``cov_type="cluster"``, random folds keep the clusters whole.
             - "plugin" takes lambda, and a weight for each column, from theory. It keeps few
-              columns, and hardly ever noise. `penreg.Plugin` sets its options.
+              columns, and seldom noise. `penreg.Plugin` sets its options.
             - `penreg.Validation` uses other rows, and `penreg.PriorRule` a formula.
             - "auto" is GCV. Cross-validation takes its place where p >= n, for coordinate-wise
               TCS, where declared clusters would make GCV overfit, and where a binary or survival

@@ -62,6 +62,13 @@ def test_a_linear_lasso_follows_the_definition(plugin, errors, definition, metho
     np.testing.assert_allclose(loadings(res) * np.sqrt(np.cov(X.T, aweights=w, ddof=0).diagonal()), psi)
 
 
+def test_two_passes_still_show_where_they_started():
+    for seed in range(5):
+        data = confounded(seed=seed).drop(columns="y")
+        coef = slopes(model("ols", data, "d ~ .", penalty="lasso").fit(Plugin(rules="stata")))
+        np.testing.assert_allclose(coef, by_hand.plugin(data.pop("d"), data, "stata")[2], atol=1e-7)
+
+
 @every_kind
 @pytest.mark.parametrize("penalty", [penreg.Lasso(), penreg.SCAD(), penreg.ElasticNet(0.5)], ids=repr)
 def test_the_fit_is_stationary_under_its_loadings(kind, penalty):
@@ -104,7 +111,10 @@ def test_loadings_are_the_spread_of_the_scores(kind):
 def test_rare_indicators_without_events_are_not_selected():
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(600), rng.random((600, 50)) < 0.05])
-    assert penreg.PenalizedGLM(rng.random(600) < 0.04, X, "binomial").fit("plugin").selected == []
+    y = rng.random(600) < 0.04
+    res = penreg.PenalizedGLM(y, X, "binomial").fit("plugin")
+    assert res.selected == [] and (y @ X == 0).any()
+    assert res._values.loadings[1:].min() > y.std() / 2  # their own residuals are only about y.mean()
 
 
 def test_unpenalized_columns_are_partialled_out():
