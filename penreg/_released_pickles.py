@@ -16,6 +16,7 @@ from penreg.design.formula.factors import Factor
 from penreg.design.formula.recipe import Recipe
 from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.fitting.data import ModelData
+from penreg.fitting.debiased_values import DebiasedValues, corrected_label
 from penreg.fitting.values import PathValues
 from penreg.results.base import KINDS, path_of
 from penreg.results.bootstrap import Bootstrap
@@ -52,8 +53,13 @@ def _path(state: State) -> object:
 
 
 def _debiased(state: State) -> Debiased:
-    fit, values = state["_results"]._described().of_terms(state["_columns"]), state["_results"]._values
-    return Debiased(fit, values, state["_numbers"], state["_tests"], state["_how"], list(state["notes"]))
+    origin, tests, columns = state["_results"]._origin(), state["_tests"], state["_columns"]
+    values = DebiasedValues(
+        np.arange(len(origin.described.frame))[columns], state["_numbers"], None, list(tests),
+        np.array(list(tests.values()), dtype=float), np.zeros(0, dtype=int), None, state["_how"],
+        corrected_label(origin.saved.values), list(state["notes"]),
+    )  # fmt: skip
+    return Debiased(origin, values)
 
 
 def _bootstrap(state: State) -> Bootstrap:

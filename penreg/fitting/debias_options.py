@@ -1,6 +1,6 @@
 """From the arguments of `debiased` to the method that they ask for."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from penreg.fitting.data import ModelData
 from penreg.fitting.folds import folds_of
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.crossfit import crossfit
+from penreg.inference.debias import Method
 from penreg.inference.double_selection import double_selection
 from penreg.inference.findings import Findings
 from penreg.inference.ordinary_fit import Jeffreys
@@ -20,8 +21,6 @@ from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.rules import CV, DEFAULT_FOLDS
 from penreg.tuning.sample import Sample
 from penreg.tuning.search import LambdaSearch, Search
-
-Method = Callable[[Sample, dict[Hashable, Array], Array, Jeffreys], Findings]
 
 _USED_BY = {"plugin": ("double_selection", "crossfit"), "folds": ("crossfit",), "learner": ("crossfit",)}
 

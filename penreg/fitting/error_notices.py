@@ -12,6 +12,8 @@ from penreg.inference.findings import Findings
 from penreg.objective.rows import RowObjective
 from penreg.tuning.tuned_fit import TunedFit
 
+_LEAST_TRUSTED_DF = 4  # Tipton's (2015) limit for Satterthwaite's approximation
+
 
 def _rows_named(data: ModelData, rows: Array) -> str:
     return f"row{'s' * (len(rows) > 1)} {listing(map(data.rows.label, rows), 5)}"
@@ -38,6 +40,12 @@ def about_errors(
                 data, covariance.columns[lost], len(uncertainty.exact) > 0 and cov_spec.clusters is not None
             )
         )
+    if uncertainty.is_repaired:
+        text = (
+            "The two-way covariance was not positive semi-definite, as is common with few clusters. In the "
+            "directions where it was negative, the mean of the two one-way covariances takes its place."
+        )
+        notices.append(Notice(text, None))
     objective = tuned.solver.problem.objective
     if isinstance(objective, RowObjective) and objective.loss.has_walls:
         at_edge = objective.loss.rows_at_edge(objective.eta(tuned.coef))
@@ -54,7 +62,8 @@ def about_debiasing(
         np.array(sorted(met), dtype=int) for met in (findings.exact, findings.at_edge, findings.separating)
     )
     notices = [Notice(cov_spec.note, None)] if cov_spec.note else []
-    if len(lost := np.flatnonzero(wanted & np.isnan(numbers[0]))):
+    notices += [*(Notice(text, None) for text in findings.notes), *map(Notice, findings.doubts)]
+    if len(lost := np.setdiff1d(np.flatnonzero(wanted & np.isnan(numbers[0])), list(findings.skipped))):
         constant = "constant" if data.outcome.has_intercept else "constant within the risk sets"
         notices.append(
             Notice(
@@ -71,7 +80,24 @@ def about_debiasing(
         notices.append(_at_edge_of_range(data, at_edge))
     if len(separating):
         notices.append(jeffreys_added(data, separating))
-    return notices
+    return notices + _cautions(data, cov_spec, findings)
+
+
+def _cautions(data: ModelData, cov_spec: CovarianceSpec, findings: Findings) -> list[Notice]:
+    """About single intervals."""
+    cautions, effects = [], np.setdiff1d(findings.with_errors, np.flatnonzero(data.schema.is_intercept))
+    if len(leaking := np.intersect1d(effects, list(findings.leaking))):
+        cautions.append(
+            f"Caution for {data.named(leaking)}: more columns resemble each of these than can be adjusted "
+            "for. If those have effects, the interval may miss."
+        )
+    if len(thin := effects[findings.numbers[2, effects] < _LEAST_TRUSTED_DF]):
+        cautions.append(
+            f"Caution for {data.named(thin)}: a few {'rows' if cov_spec.clusters is None else 'clusters'} "
+            f"carry each of these estimates (under {_LEAST_TRUSTED_DF} degrees of freedom), so the error is "
+            "itself very uncertain."
+        )
+    return [Notice(text, None) for text in cautions]
 
 
 def _exact_rows(data: ModelData, rows: Array) -> Notice:

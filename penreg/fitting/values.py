@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from penreg._typing import Array
-from penreg.fitting.cluster_notices import about_clusters
 from penreg.fitting.data import ModelData
-from penreg.fitting.notices import announce
 from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
 from penreg.objective.rows import RowObjective
 from penreg.outcomes.base import LinearOutcome
@@ -17,11 +15,6 @@ from penreg.solvers.base import SolverSettings
 from penreg.tuning.criteria import Criteria
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
-
-_REPAIRED = (
-    "The two-way covariance was not positive semi-definite, as is common with few clusters. In the "
-    "directions where it was negative, the mean of the two one-way covariances takes its place."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +162,6 @@ def values_of(
     params[columns] = values[0] + 0.0
     at_means = params[z.intercept == 0] @ z.mean[z.intercept == 0] * z.intercept
     optimality = float(fit.violations[0] / problem.gradient_scale)
-    notes = notes + announce(about_clusters(data, tuned, cov_spec)) + [_REPAIRED] * uncertainty.is_repaired
     return FitValues(
         params=params,
         params_standardized=np.where(z.intercept != 0, params + at_means, params * z.sd),

@@ -14,6 +14,7 @@ from penreg.objective.two_way import cluster_sums, difference_root, two_way_rows
 from penreg.solvers import linalg
 
 COV_TYPES = ("sandwich", "nonrobust", "HC0", "HC1", "HC3", "cluster", "HAC")
+_BARTLETT_DF = 1.5  # times n / (lags + 1): the equivalent degrees of freedom of Bartlett's kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,10 @@ class CovarianceSpec:
     @property
     def dependence(self) -> Dependence:
         return Dependence(self.clusters, self.maxlags if self.kind == "HAC" else None, self.crossed)
+
+    def most_df(self, nobs: float) -> float:
+        """The degrees of freedom that the lags leave to a variance."""
+        return _BARTLETT_DF * nobs / (self.maxlags + 1) if self.kind == "HAC" else np.inf
 
     def dispersion(self, objective: Objective, at: Point, n_params: float) -> float:
         likelihood = objective.likelihood

@@ -22,7 +22,6 @@ from penreg.inference.plugin_controls import (
     is_crowded,
     less_strata_means,
     noise_of,
-    predictors_among,
 )
 from penreg.losses.cox import CoxLoss
 from penreg.objective.matrix import Matrix
@@ -259,10 +258,7 @@ def crossfit(
     absorbed = free if _absorbs(findings, sample, unseen / times.sum(), cov_spec) else free[:0]
     for name, each in predictions.items():
         findings.add(sample, name, each.columns[wanted[each.columns]], each.score(times, cov_spec, absorbed))
-        findings.controls[name] = Controls(
-            predictors_among(sample, each.for_response), predictors_among(sample, each.for_term)
-        )
+        findings.controls[name] = Controls(each.for_response, each.for_term)
         remarks.doubt(name, each.columns, **each.reasons)
-    findings.tests = {name: findings.tests[name] for name in terms}
     remarks.finish(cov_spec)
     return findings

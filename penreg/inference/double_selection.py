@@ -21,7 +21,6 @@ from penreg.inference.plugin_controls import (
     TermLassos,
     is_crowded,
     noise_of,
-    predictors_among,
     reference_df,
 )
 from penreg.tuning.plugin_rule import Plugin
@@ -92,12 +91,8 @@ def double_selection(
             elif rule.rules == "hdm":  # which counts the controls and the intercept, but not the target
                 fit.counted = len(np.setdiff1d(fit.columns, target))
             findings.add(sample, name, columns[wanted[columns]], fit)
-            findings.controls[name] = Controls(
-                predictors_among(sample, for_response), predictors_among(sample, for_term)
-            )
-            findings.exact.update(sample.rows[fit.exact.members] if cov_spec.clusters is None else ())
-            findings.at_edge.update(sample.rows[fit.rows_at_edge])
-            findings.separating.update(fit.diverging if fit.has_jeffreys else ())
+            findings.controls[name] = Controls(for_response, for_term)
+            fit.report(findings, sample.rows)
             estimated = values[~np.isnan(findings.numbers[0, target])]
             remarks.doubt(
                 name, columns, unconverged=lassos.failures > 0,

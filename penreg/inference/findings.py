@@ -7,9 +7,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from penreg._typing import Array
-from penreg.inference import estimable
+from penreg.inference import estimable, joint
 from penreg.inference.covariance import wald_statistic
+from penreg.objective.base import Dependence
 from penreg.tuning.sample import Sample
+
+_MOST_INFLUENCE_CELLS = 2**26  # half a gigabyte
 
 
 class Inference(NamedTuple):
@@ -46,7 +49,9 @@ class Findings:
     cov_label: str = ""  # empty for the usual corrections of the fit's covariance
     tests: dict[Hashable, tuple[float, int, float]] = field(default_factory=dict)  # Wald's, with both df
     blocks: list[tuple[Array, Array]] = field(default_factory=list)  # a term's columns and covariance
-    influence: dict[int, Array] = field(default_factory=dict)  # by column
+    influence: dict[int, Array] | None = field(default_factory=dict)  # by column; None if it is not kept
+    root: Array | None = None  # R'R is the correlation of the estimates `with_errors`
+    shared_controls: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # of every term
     controls: dict[Hashable, Controls] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # how the method works here
     doubts: list[str] = field(default_factory=list)  # why it may not be trusted here
@@ -54,10 +59,36 @@ class Findings:
     exact: set[int] = field(default_factory=set)
     at_edge: set[int] = field(default_factory=set)
     separating: set[int] = field(default_factory=set)
+    skipped: set[int] = field(default_factory=set)  # columns that the method does not try to estimate
+    leaking: set[int] = field(default_factory=set)  # columns that too many others resemble
 
     @classmethod
     def empty(cls, how: str, p: int) -> "Findings":
         return cls(how, np.full((3, p), np.nan))
+
+    @property
+    def with_errors(self) -> Array:
+        return np.flatnonzero(np.isfinite(self.numbers[1]))
+
+    def keep_influence(self, columns: Array, influence: Array) -> None:
+        if self.influence is not None:
+            self.influence.update(zip(columns.tolist(), influence.T))
+            if len(self.influence) * len(influence) > _MOST_INFLUENCE_CELLS:
+                self.influence = None
+
+    def link(self, dependence: Dependence, freq: Array) -> None:
+        """Settle `root`, once all the terms are in."""
+        if self.influence is not None:
+            columns = self.with_errors
+            influence = np.array([self.influence.pop(j) for j in columns]).reshape(len(columns), len(freq))
+            self.root = root = joint.linked(influence.T, dependence, freq)
+            for members, covariance in self.blocks:
+                has_error = np.isin(members, columns)
+                places = np.searchsorted(columns, members[has_error])
+                root[:, places] = joint.with_correlation(
+                    root[:, places], covariance[np.ix_(has_error, has_error)]
+                )
+        self.root = None if self.root is None else joint.completed(self.root)
 
     def add(self, sample: Sample, name: Hashable, columns: Array, fit: TermFit) -> None:
         """Estimate these columns, and test all that the data can tell about them together."""
@@ -71,8 +102,8 @@ class Findings:
         found = fit.infer(contrasts[:, alone])
         errors = np.sqrt(np.maximum(found.covariance.diagonal(), 0))
         self.numbers[:, present[alone]] = found.estimates + shift[alone], errors, found.df
-        self.blocks.append((present[alone], found.covariance))
-        self.influence.update(zip(present[alone].tolist(), found.influence.T))
+        self.blocks += [(present[alone], found.covariance)] * (len(errors) > 1)
+        self.keep_influence(present[alone], found.influence)
         mixtures = np.eye(len(present))
         if not alone.all():
             mixtures = estimable.identified_mixtures(fit.null, contrasts)

@@ -9,7 +9,7 @@ from penreg._typing import Array
 from penreg.inference import estimable
 from penreg.inference.bell_mccaffrey import BellMcCaffrey
 from penreg.inference.covariance import CovarianceSpec, at_least
-from penreg.inference.findings import Inference
+from penreg.inference.findings import Findings, Inference
 from penreg.losses.augmented import JeffreysLoss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
@@ -26,7 +26,6 @@ Jeffreys = Literal["never", "if separated", "always"]
 # The least 1 - leverage to divide by. Under Jeffreys' term and in a Cox model, residuals do not vanish as
 # the leverage nears 1, so there it stops where an error is doubled.
 _LEAST_ROOM, _LEAST_ROOM_WITH_RESIDUALS = 1e-4, 0.25
-_BARTLETT_DF = 1.5  # times n / (lags + 1): the equivalent degrees of freedom of Bartlett's kernel
 _MOST_MISFIT_FOR_BIAS = 2  # for each coefficient; as AIC has it, a correction that costs more ruins the fit
 
 
@@ -126,9 +125,14 @@ class OrdinaryFit:
             covariance[lost] = covariance[:, lost] = np.nan
         if len(self.exact.members) < len(self.Z) or not loss.knows_dispersion:
             df = np.minimum(df, residual_df)
-        if cov_spec.kind == "HAC":
-            df = np.minimum(df, _BARTLETT_DF * loss.nobs / (cov_spec.maxlags + 1))
-        return Inference(estimates, covariance, np.maximum(df, 1.0), self._scores @ directions)
+        df = np.maximum(np.minimum(df, cov_spec.most_df(loss.nobs)), 1.0)
+        return Inference(estimates, covariance, df, self._scores @ directions)
+
+    def report(self, findings: Findings, rows: Array) -> None:
+        """Add what this fit met; `rows` are the model's rows that it has."""
+        findings.exact.update(rows[self.exact.members] if self.cov_spec.clusters is None else ())
+        findings.at_edge.update(rows[self.rows_at_edge])
+        findings.separating.update(self.diverging if self.has_jeffreys else ())
 
     def _by_rows(self, directions: Array, residual_df: float) -> tuple[Array, Array]:
         """HC2 or HC3, and Satterthwaite's count of the rows that carry each estimate."""

@@ -161,6 +161,7 @@ class Remarks:
         """Such a term is skipped."""
         if not self.sample.standardized.intercept[columns].any():
             return False
+        self.findings.skipped.update(columns.tolist())
         self.findings.tests[name] = np.nan, len(columns), np.inf
         self.findings.notes.append(
             f"{listing([name])} is not estimated: this method gives the effects of columns, and not the "
@@ -187,7 +188,3 @@ def reference_df(cov_spec: CovarianceSpec) -> float:
     """Normal, as in hdm and Stata; with clusters, t with one less than their number."""
     counts = [len(np.unique(labels)) for labels in cov_spec.dependence.ways]
     return float(min(counts, default=np.inf) - 1)
-
-
-def predictors_among(sample: Sample, columns: Array) -> Array:
-    return columns[sample.standardized.intercept[columns] == 0]

@@ -16,6 +16,7 @@ from penreg.design.formula.transforms import Learned
 from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.design.rows import Rows
 from penreg.fitting.data import ModelData
+from penreg.fitting.debiased_values import DebiasedValues
 from penreg.fitting.values import FitValues, PathValues
 from penreg.inference.covariance import Covariance, CovarianceSpec
 from penreg.objective.base import Dependence
@@ -71,6 +72,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
         "null_deviance scale use_t notes extras jeffreys loadings",
     ),
+    "debiased": (
+        DebiasedValues,
+        "columns numbers root terms tests shared_controls controls how cov_label notes",
+    ),
 }
 _TAG = "penreg record"
 _NAMES = {kind: name for name, (kind, _) in (_RECORDS | _MODELS).items()}
@@ -85,6 +90,7 @@ class Saved(NamedTuple):
     cov_spec: CovarianceSpec | None
     path: PathValues | None = None
     path_table: dict[str, Array] | None = None
+    debiased: DebiasedValues | None = None  # if the file is of what debiased() returned
 
 
 def _fields(keys: str) -> dict[str, str]:
@@ -133,12 +139,12 @@ def state_of(saved: Saved) -> dict[str, Any]:
         "middle": _flattened(saved.cov_spec),
         "path": saved.path and _by_key(saved.path, _PATH[1]),
         "path_table": saved.path_table,
+        "debiased": _flattened(saved.debiased),
     }
 
 
 def saved_from(state: dict[str, Any]) -> Saved:
     data = ModelData(_built(*_MODELS[state["model"]], state["settings"]), *_raised(state["parts"]))
     values, search, cov_spec = (_raised(state[key], data) for key in ("fit", "procedure", "middle"))
-    return Saved(
-        data, values, search, cov_spec, state["path"] and _built(*_PATH, state["path"]), state["path_table"]
-    )
+    path = state["path"] and _built(*_PATH, state["path"])
+    return Saved(data, values, search, cov_spec, path, state["path_table"], _raised(state.get("debiased")))

@@ -205,6 +205,10 @@ class Loss(Likelihood, ABC):
         """Row weights whose Gram matrix, times the dispersion, is the model's variance of the score."""
         return self.curvature(eta, "expected")
 
+    def information_times(self, changes: Array, eta: Array) -> Array:
+        """The information in eta, an (n, n) matrix that is never formed, times each of the `changes` (m, n)."""
+        return changes * self.information(eta)
+
     def link_bend(self, eta: Array) -> Array:
         """mu'' / mu' in each row, which sets the first-order bias of a maximum likelihood estimate."""
         link, eta = self.link, self.with_offset(eta)

@@ -138,6 +138,12 @@ class CoxLoss(Loss):
         expected = Z * self._exposure(hazard)[:, None] - self._exposure(means * hazard[:, None])
         return risk[:, None] * expected - observed
 
+    def information_times(self, changes: Array, eta: Array) -> Array:
+        _, risk, totals = self._risks(eta)
+        hazard = self._mass / totals
+        means = self._step_sums(risk, changes.T) / totals[:, None]
+        return risk * (changes * self._exposure(hazard) - self._exposure(means * hazard[:, None]).T)
+
     def log_cumulative_hazard(self, eta: Array) -> Array:
         """At each event time, for eta + offset = 0; in logs, since raw covariates can put that far off."""
         totals = self._risks(eta)[2]

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ from penreg._docstrings import filled
 from penreg._messages import choose, flag, number
 from penreg._typing import Array, Column, Frame, Labelled
 from penreg.fitting import error_notices, notices
+from penreg.fitting.cluster_notices import about_clusters
 from penreg.fitting.data import NO_DATA, ModelData
+from penreg.fitting.debias_options import chosen_method
 from penreg.fitting.options import resampler_of
 from penreg.fitting.protocol import DataModel, attached
 from penreg.fitting.values import FitValues, PathValues, path_values_of, uncertainty_of, values_of
@@ -26,7 +28,7 @@ from penreg.io.format2 import Saved
 from penreg.outcomes.base import Outcome
 from penreg.report.estimates import Estimates
 from penreg.results.bootstrap import Bootstrap, bootstrap_of
-from penreg.results.debiased import Debiased, debiased_of
+from penreg.results.debiased import Debiased, Origin, debiased_of
 from penreg.results.hypotheses import Hypotheses
 from penreg.results.influence import Influence
 from penreg.results.margins import Margins, margins_of
@@ -35,6 +37,7 @@ from penreg.results.path import Path
 from penreg.results.prediction import (
     Prediction,
     linear_predictor,
+    prediction_of,
     rows_to_predict,
     warn_of_unidentified,
     weights_to_predict,
@@ -43,6 +46,7 @@ from penreg.results.stability import StabilitySelection, stability_of
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.tcs.coordinatewise import SWEEPS
 from penreg.tuning.criteria import Criteria
+from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.rules import Validation
 from penreg.tuning.search import LambdaSearch, Search, SubsetSearch
 from penreg.tuning.tuned_fit import TunedFit
@@ -134,6 +138,11 @@ class PenalizedResults(Hypotheses):
         schema = self._data.schema
         return [schema.names[j] for j in np.flatnonzero((self._values.params != 0) & ~schema.is_intercept)]
 
+    @property
+    def loadings(self) -> Labelled | None:
+        """After ``fit("plugin")``, the loading by which each column's lambda is multiplied; else None."""
+        return None if self._values.loadings is None else self._labelled(self._values.loadings)
+
     # Prediction.
 
     @filled
@@ -209,7 +218,7 @@ class PenalizedResults(Hypotheses):
         if exog is not None:
             warn_of_unidentified(self._data, X, rows)
         known = weights_to_predict(self._data, exog, weights, rows)
-        return Prediction(self._data.outcome, self._values, X, shift, rows.labels, known)
+        return prediction_of(self._data.outcome, self._values, X, shift, rows.labels, known)
 
     @property
     def fittedvalues(self) -> Labelled:
@@ -278,22 +287,38 @@ class PenalizedResults(Hypotheses):
         tuned = search.fit_columns(self._data.fitted_sample, self._values.covariance.columns)
         return results_of(type(self), self.model, self._data, search, tuned, cov_spec)
 
-    def debiased(self, terms: Hashable | Sequence[Hashable] = None) -> Debiased:
+    def debiased(
+        self, terms: Hashable | Sequence[Hashable] = None, method: str = "auto", plugin: Plugin | None = None,
+        folds: Any = None, learner: Any = None,
+    ) -> Debiased:  # fmt: skip
         """Estimate every coefficient, with intervals and p-values that allow for the selection.
 
         These are the ones to publish. Dropped coefficients get them too, and they do not depend on
-        the fit's penalty or lambda.
+        the fit's penalty or lambda. The fit's weights, offset and ``cov_type`` carry over.
 
         With few columns (in a linear model, up to half as many as rows), the estimates come from
-        the unpenalized fit of them all. With more, the method is double selection. Each column is
-        fitted with no penalty, beside the columns that were selected to predict the response and
-        those that were selected to predict that column. This assumes that few columns matter for
-        either.
+        the unpenalized fit of them all. With more, each column is adjusted for the columns that
+        predict the response, for those that resemble it, and for the columns' common factors. Its
+        error is then widened to allow for an effect too small to find. This assumes that few
+        columns have large effects. The summary says where the data cast doubt on an interval.
 
         Parameters
         ----------
         terms : str or list, optional
             The terms or columns to estimate. The default is all of them.
+        method : {"auto", "double_selection", "crossfit"}, default "auto"
+            "auto" is the method above. "double_selection" chooses the controls by the plugin
+            lasso, as R's hdm and Stata's pdslasso do. "crossfit" is double machine learning, as in
+            DoubleML. Those two can cover too seldom where the columns are strongly correlated.
+        plugin : Plugin, optional
+            The rules of those two methods' lassos. The default is the fit's own `penreg.Plugin`,
+            or else hdm's rules.
+        folds : int, CV, array_like, str or splitter, optional
+            The folds of "crossfit": anything that `penreg.CV` takes. The default is five random
+            folds, which keep any clusters whole.
+        learner : scikit-learn estimator or pair of them, optional
+            What predicts the response and the term under "crossfit", in a linear model. The
+            default is least squares on the columns that a plugin lasso selects.
 
         Returns
         -------
@@ -313,9 +338,12 @@ class PenalizedResults(Hypotheses):
         ['lcavol', 'svi']
         """
         search, cov_spec = self._how_fitted()
-        return debiased_of(
-            self._data, self._values, self._described(), cov_spec, search.remedies_separation, terms
-        )
+        chosen = chosen_method(self._data, search, cov_spec, method, plugin, folds, learner)
+        return debiased_of(self._origin(), terms, chosen)
+
+    def _origin(self) -> Origin:
+        saved = Saved(self._data, self._values, self._search, self._cov_spec)
+        return Origin(saved, self._described(), load)
 
     @filled
     def bootstrap(
@@ -631,7 +659,8 @@ def results_of(
     uncertainty = uncertainty_of(data, tuned, cov_spec)
     user_grid = isinstance(search, LambdaSearch) and search.lams is not None
     found = notices.about_data(data, True) + notices.about_fit(data, tuned, user_grid, named_method)
-    notes = notices.announce(found + error_notices.about_errors(data, tuned, cov_spec, uncertainty))
+    found += error_notices.about_errors(data, tuned, cov_spec, uncertainty)
+    notes = notices.announce(found + about_clusters(data, tuned, cov_spec))
     values = values_of(data, tuned, cov_spec, uncertainty, notes)
     path = None
     if tuned.criteria is not None:
@@ -646,7 +675,7 @@ def path_of(
     return Path(model, data, values, partial(results_of, kind), criteria, table)
 
 
-def load(fname: File | bytes) -> PenalizedResults:
+def load(fname: File | bytes) -> Any:
     """Read results that their ``save`` method wrote.
 
     Loading runs no code from the file. But the formula in it is code, which ``predict`` runs,
@@ -660,7 +689,7 @@ def load(fname: File | bytes) -> PenalizedResults:
 
     Returns
     -------
-    PenalizedResults
+    PenalizedResults or Debiased
         The results that were saved, of their own class. The data frame's other columns are not
         kept, so pass any ``groups`` as values and not as a column's name.
 
@@ -681,11 +710,12 @@ def load(fname: File | bytes) -> PenalizedResults:
     >>> penreg.load(file.getvalue()).selected
     ['lcavol', 'lweight', 'lbph', 'svi']
     """
-    data, values, search, cov_spec, path_values, table = archive.read(fname)
+    data, values, search, cov_spec, path_values, table, debiased = archive.read(fname)
     model_class, kind = KINDS[type(data.outcome)]
     model = attached(object.__new__(model_class), data)
     path = None if path_values is None else path_of(kind, model, data, path_values, table=table)
-    return kind(model, data, values, search, cov_spec, path)
+    results = kind(model, data, values, search, cov_spec, path)
+    return results if debiased is None else Debiased(results._origin(), debiased)
 
 
 load.__module__ = "penreg"  # a pickle names this function, so it must use the public address

@@ -2,26 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-from statsmodels.stats.contrast import WaldTestResults
 
-from penreg._messages import choose, number
-from penreg._typing import Array, Labelled
+from penreg._docstrings import filled
+from penreg._messages import warn
+from penreg._typing import Column, Frame, Labelled
 from penreg.design.penalty_spec import columns_named
 from penreg.fitting import error_notices, notices
-from penreg.fitting.data import ModelData
-from penreg.fitting.values import FitValues
-from penreg.inference.covariance import CovarianceSpec
-from penreg.inference.debias import debias
+from penreg.fitting.data import NO_DATA
+from penreg.fitting.debiased_values import DebiasedValues, about_controls, corrected_label, debiased_values_of
+from penreg.inference.debias import Debiaser, Method
+from penreg.io import archive
+from penreg.io.archive import File
+from penreg.io.format2 import Saved
+from penreg.outcomes.base import LinearOutcome
 from penreg.report.estimates import Estimates
-from penreg.report.reportable import Tested, term_tests
+from penreg.results.joint_tests import JointTests
 from penreg.results.neighbours import Names
+from penreg.results.prediction import (
+    Noise,
+    Prediction,
+    rows_to_predict,
+    warn_of_unidentified,
+    weights_to_predict,
+)
 
 
-class Debiased(Tested):
+class Origin(NamedTuple):
+    """The results that were debiased."""
+
+    saved: Saved
+    described: Estimates
+    load: Callable[..., object]  # what opens a saved file; it cannot be imported here
+
+    def debiaser(self) -> Debiaser:
+        data, _, search, cov_spec = self.saved[:4]
+        if search is None or cov_spec is None:
+            raise ValueError(NO_DATA)
+        sample = data.fitted_sample if cov_spec.by_trial else data.sample
+        return Debiaser(sample, cov_spec, search.remedies_separation)
+
+
+class Debiased(JointTests):
     """Estimates, intervals and p-values that allow for the selection.
 
     The results' ``debiased`` method returns it. Every coefficient has an estimate here, whether
@@ -29,7 +56,9 @@ class Debiased(Tested):
     use the t distribution, with the degrees of freedom `df`.
 
     Read it with `summary` or `plot`, or take `params`, `bse`, `pvalues` and `conf_int`. For many
-    tests at once, use `adjusted_pvalues` and `select`. `wald_test_terms` tests whole factors.
+    tests at once, use `adjusted_pvalues`, `select` and ``conf_int(joint=True)``. `t_test` and
+    `wald_test` test contrasts, `wald_test_terms` whole factors, and `get_prediction` gives
+    intervals for rows. Keep it with `save`.
 
     Attributes
     ----------
@@ -60,98 +89,54 @@ class Debiased(Tested):
       Hochberg's.
     """
 
-    def __init__(
-        self, fit: Estimates, values: FitValues, numbers: Array,
-        tests: dict[Hashable, tuple[float, int, float]], how: str, notes: list[str],
-    ) -> None:  # fmt: skip
-        covariance = "HC2" if values.cov_type in ("sandwich", "HC0", "HC1") else values.cov_label
+    def __init__(self, origin: Origin, values: DebiasedValues) -> None:
+        fit = origin.described.of_terms(values.columns)
         self._fit = replace(
-            fit, title=f"{fit.title}: debiased estimates", statistic="t", notes=notes,
-            facts=[*fit.facts, ("Method", how), ("Covariance", covariance)],
+            fit, title=f"{fit.title}: debiased estimates", statistic="t", notes=values.notes,
+            facts=[*fit.facts, ("Method", values.how), ("Covariance", values.cov_label)],
             footer={"Observations": fit.footer["Observations"]},
             caveat="Debiased: the intervals and p-values allow for the selection; adjusted p-values are "
             "Benjamini-Hochberg's.",
         )  # fmt: skip
-        self._numbers, self._tests = numbers, tests
-        self.names, self.notes, self.nobs = fit.frame["term"].tolist(), tuple(notes), values.nobs
-        self.model = Names(dict(fit.facts)["Response"], self.names)
+        self._origin, self._values = origin, values
+        self.names, self.notes = fit.frame["term"].tolist(), tuple(values.notes)
+        self.nobs, self.model = origin.saved.values.nobs, Names(dict(fit.facts)["Response"], self.names)
 
     @property
     def params(self) -> Labelled:
         """The debiased estimates, on the data's own scale."""
-        return self._fit.labelled(self._numbers[0])
+        return self._fit.labelled(self._values.numbers[0])
 
     @property
     def bse(self) -> Labelled:
         """The standard errors of the debiased estimates."""
-        return self._fit.labelled(self._numbers[1])
+        return self._fit.labelled(self._values.numbers[1])
 
     @property
     def df(self) -> Labelled:
         """The degrees of freedom of each coefficient's t distribution, by Satterthwaite's method."""
-        return self._fit.labelled(self._numbers[2])
+        return self._fit.labelled(self._values.numbers[2])
 
-    def _tested(self) -> tuple[Array, Array, Array]:
-        return self._numbers[0], self._numbers[1], np.minimum(self._numbers[2], 1e12)
+    @property
+    def controls(self) -> dict[Hashable, list[Hashable]]:
+        """For each term, the names of the columns that it was adjusted for, without the intercept.
 
-    def _labelled(self, values: Array) -> Labelled:
-        return self._fit.labelled(values)
-
-    def adjusted_pvalues(self, method: str = "bh") -> Labelled:
-        """Adjust the p-values for testing all the coefficients here at once.
-
-        Parameters
-        ----------
-        method : {"bh", "holm"}, default "bh"
-            "bh" (Benjamini and Hochberg) controls the false discovery rate, the expected share of
-            false findings. "holm" controls the chance of any false finding.
-
-        Returns
-        -------
-        Series or ndarray
-            A p-value for each coefficient. The intercept is not counted as a test, and has NaN.
+        With many columns, the default method also adjusts for common factors, and in part for other columns.
         """
-        from statsmodels.stats.multitest import multipletests  # slow to import
-
-        name = {"bh": "fdr_bh", "holm": "holm"}[choose("method", method, ("bh", "holm"))]
-        raw = np.asarray(self.pvalues)
-        tested, adjusted = ~np.isnan(self._fit.sd) & ~np.isnan(raw), np.full(len(raw), np.nan)
-        if tested.any():
-            adjusted[tested] = multipletests(raw[tested], method=name)[1]
-        return self._fit.labelled(adjusted)
-
-    def select(self, level: float = 0.05, method: str = "bh") -> list[Hashable]:
-        """List the coefficients that are significant after adjusting for multiple tests.
-
-        Parameters
-        ----------
-        level : float, default 0.05
-            The largest adjusted p-value to accept.
-        method : {"bh", "holm"}, default "bh"
-            With "bh" (Benjamini and Hochberg), `level` is the false discovery rate. With "holm" it
-            is the chance of any false finding.
-
-        Returns
-        -------
-        list
-            The names of those coefficients, without the intercept.
-        """
-        significant = np.asarray(self.adjusted_pvalues(method)) <= number("level", level, 0, 1)
-        return [self.names[j] for j in np.flatnonzero(significant)]
-
-    def wald_test_terms(self) -> WaldTestResults:
-        """Test, for each term or penalty group, that all its coefficients here are 0.
-
-        These F tests allow for the selection, and cover dropped terms too.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row for each term.
-        """
-        return term_tests(
-            {name: test[:2] for name, test in self._tests.items()}, [test[2] for test in self._tests.values()]
+        data, values, marks = self._origin.saved.data, self._values, self._values.controls
+        if marks is None:
+            raise ValueError(
+                "An earlier release made these estimates, and kept no controls. Call debiased() again."
+            )
+        names, members, controls = data.schema.names, data.tested_terms(), {}
+        shared, intercept = (
+            set(values.shared_controls.tolist()),
+            np.flatnonzero(data.schema.is_intercept).tolist(),
         )
+        for term, own in zip(values.terms, np.split(marks.indices, marks.indptr[1:-1])):
+            columns = shared.union(own.tolist()).difference(members[term].tolist(), intercept)
+            controls[term] = [names[j] for j in sorted(columns)]
+        return controls
 
     def _estimates(self, alpha: float) -> Estimates:
         frame = self._tidy(self.names, alpha)
@@ -159,19 +144,105 @@ class Debiased(Tested):
         frame["selected"] = ~self._fit.frame["dropped"]
         return replace(self._fit, frame=frame)
 
+    @cached_property
+    def _debiaser(self) -> Debiaser:
+        return self._origin.debiaser()
 
-def debiased_of(
-    data: ModelData, values: FitValues, fit: Estimates, cov_spec: CovarianceSpec, remedies_separation: bool,
-    terms: object,
-) -> Debiased:  # fmt: skip
+    @filled
+    def get_prediction(
+        self, exog: Frame = None, transform: bool = True, offset: Column = None, exposure: Column = None,
+        weights: Column = None,
+    ) -> Prediction:  # fmt: skip
+        """Predict with standard errors and intervals that allow for the selection.
+
+        Each row is debiased in its own direction, by the default method and from all the model's
+        columns, whichever `terms` and `method` were asked for. With many columns, a row's mean
+        depends on every effect too small to find. So its interval is wide, and for the best point
+        prediction the fit's own ``predict`` is better. This needs the fitted rows.
+
+        Parameters
+        ----------
+        $new_rows
+        weights : float, array_like or str, optional
+            The ``var_weights`` of the rows, for a linear model's interval for a new response. By
+            default the fitted rows have their own, and other rows have 1.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> data = penreg.datasets.load("prostate")
+        >>> debiased = penreg.ols("lpsa ~ .", data).fit("bic").debiased()
+        >>> debiased.get_prediction(data.head(2)).conf_int().round(2).tolist()
+        [[0.44, 1.32], [0.35, 1.1]]
+        """
+        data, debiaser = self._origin.saved.data, self._debiaser
+        X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
+        if exog is not None:
+            warn_of_unidentified(data, X, rows)
+        known = weights_to_predict(data, exog, weights, rows)
+        eta, error, df = debiaser.predictions(X).T
+        if len(lost := np.flatnonzero(np.isnan(error) & np.isfinite(X @ np.ones(X.shape[1])))):
+            warn(
+                f"No interval exists for {len(lost)} of these rows (the first is row {rows.label(int(lost[0]))!r}). "
+                "Their means depend on an effect that has no finite estimate, that the data cannot tell from "
+                "another, or that belongs to a single cluster."
+            )
+        noise = None
+        if isinstance(data.outcome, LinearOutcome):
+            variance, noise_df = debiaser.default.noise()
+            noise = Noise(variance, known, noise_df)
+        return Prediction(data.outcome, eta + shift, error, df, rows.labels, noise)
+
+    def _saved(self, remove_data: bool = False) -> Saved:
+        saved = self._origin.saved._replace(debiased=self._values)
+        if remove_data:
+            return saved._replace(data=saved.data.without_rows(), search=None, cov_spec=None)
+        return saved
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write these estimates to a file that `penreg.load` reads. Later releases will open it.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write. An existing file is replaced.
+        remove_data : bool, default False
+            Whether to leave the rows out of the file. Everything but `get_prediction` then still works.
+
+        Examples
+        --------
+        >>> import io
+        >>> import penreg
+        >>> res, file = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic"), io.BytesIO()
+        >>> res.debiased().save(file)
+        >>> penreg.load(file.getvalue()).select(0.1)
+        ['lcavol', 'svi']
+        """
+        archive.save(self._saved(remove_data), fname)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return self._origin.load, (archive.pickled(self._saved()),)
+
+    def __copy__(self) -> Self:
+        return type(self)(self._origin, self._values)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self.__copy__()  # nothing inside ever changes
+
+
+def debiased_of(origin: Origin, terms: object, method: Method | None) -> Debiased:
+    data, debiaser = origin.saved.data, origin.debiaser()
     wanted = np.full(len(data.schema.names), terms is None)
     for columns in [] if terms is None else columns_named(data.schema, terms, "terms"):
         wanted[columns] = True
     if not wanted.any():
         raise ValueError("terms is empty; name at least one term, or leave it out for all.")
-    sample = data.fitted_sample if cov_spec.by_trial else data.sample
-    findings = debias(sample, data.tested_terms(), wanted, cov_spec, remedies_separation)
-    notes = notices.announce(error_notices.about_debiasing(data, cov_spec, wanted, findings))
-    return Debiased(
-        fit.of_terms(wanted), values, findings.numbers[:, wanted], findings.tests, findings.how, notes
-    )
+    findings = debiaser.findings(data.tested_terms(), wanted, method)
+    notes = notices.announce(error_notices.about_debiasing(data, debiaser.cov_spec, wanted, findings))
+    notes = [*about_controls(data, findings), *notes]
+    return Debiased(origin, debiased_values_of(findings, wanted, corrected_label(origin.saved.values), notes))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,6 +18,18 @@ from penreg.fitting.protocol import DataModel
 from penreg.fitting.values import FitValues
 from penreg.inference.covariance import wald_statistic
 from penreg.report.reportable import Tested, term_tests
+
+
+def read_hypotheses(r_matrix: Any, names: Sequence[Hashable]) -> tuple[Array, Array]:
+    """R and q of the hypotheses R b = q."""
+    texts = [str(name) for name in names]
+    try:
+        parsed = DesignInfo(texts).linear_constraint(r_matrix)
+    except PatsyError as error:
+        raise ValueError(
+            f"Cannot read the hypothesis: {error.message}. The names are {listing(texts)}."
+        ) from None
+    return parsed.coefs, parsed.constants[:, 0]
 
 
 class Hypotheses(Tested, LikelihoodModelResults):
@@ -93,18 +106,13 @@ class Hypotheses(Tested, LikelihoodModelResults):
 
     def _constraints(self, r_matrix: Any) -> tuple[tuple[Array, Array], Array]:
         """(R, q), and which rows of R involve a dropped coefficient."""
-        names = [str(name) for name in self._data.schema.names]
-        try:
-            parsed = DesignInfo(names).linear_constraint(r_matrix)
-        except PatsyError as error:
-            raise ValueError(
-                f"Cannot read the hypothesis: {error.message}. The names are {listing(names)}."
-            ) from None
-        involved = (parsed.coefs != 0) & self._values.dropped
+        names = self._data.schema.names
+        R, q = read_hypotheses(r_matrix, names)
+        involved = (R != 0) & self._values.dropped
         if involved.any():
-            dropped = listing(names[j] for j in np.flatnonzero(involved.any(axis=0)))
+            dropped = listing(str(names[j]) for j in np.flatnonzero(involved.any(axis=0)))
             warn(f"{dropped} was dropped and has no standard error, so the test gives NaN. Use debiased().")
-        return (parsed.coefs, parsed.constants[:, 0]), involved.any(axis=1)
+        return (R, q), involved.any(axis=1)
 
     def t_test(self, r_matrix: Any, cov_p: Array | None = None, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses about the coefficients, one at a time.

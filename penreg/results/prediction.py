@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -69,11 +71,19 @@ def linear_predictor(X: DesignMatrix, params: Array) -> Array:
         return X @ params + 0.0 * np.asarray(X.sum(axis=1))
 
 
+class Noise(NamedTuple):
+    """Of a linear model's new responses."""
+
+    variance: float
+    weights: Array | float | None
+    df: float | None = None  # of the variance, if they are not those of the means' errors
+
+
 class Prediction:
     """Predictions with their standard errors and intervals.
 
-    The results' ``get_prediction`` method returns it. Read it with `summary_frame`. Like the
-    errors in the summary, these take the selection as given.
+    A ``get_prediction`` method returns it. Read it with `summary_frame`. The intervals of a fit's
+    results take the selection as given, and those of ``debiased()`` allow for it.
 
     Attributes
     ----------
@@ -83,18 +93,17 @@ class Prediction:
         The standard errors of those predictions, by the delta method.
     """
 
+    _noise_df: float | None = None  # a pickle of the first release has none
+
     def __init__(
-        self, outcome: Outcome, fit: FitValues, X: DesignMatrix, shift: Array | float,
-        labels: pd.Index | None, weights: Array | float | None,
+        self, outcome: Outcome, eta: Array, error: Array, df: Array | float | None, labels: pd.Index | None,
+        noise: Noise | None,
     ) -> None:  # fmt: skip
-        self._outcome, self._labels, self._weights = outcome, labels, weights
-        self._eta = linear_predictor(X, fit.params) + shift
-        variances = fit.covariance.of_rows(Matrix(X).dense(fit.covariance.columns))
-        self._error = np.sqrt(np.maximum(variances, 0.0)) + 0.0 * self._eta
-        self._distribution = stats.t(fit.nobs - fit.n_params) if fit.use_t else stats.norm()
-        self._noise = fit.scale if isinstance(outcome, LinearOutcome) else None
-        self.predicted_mean = outcome.mean(self._eta)
-        self.se_mean = np.abs(outcome.mean_slope(self._eta)) * self._error
+        self._outcome, self._labels, self._eta, self._error = outcome, labels, eta, error + 0.0 * eta
+        self._distribution = stats.norm() if df is None else stats.t(np.minimum(df, 1e12))
+        self._noise, self._weights, self._noise_df = noise or (None, None, None)
+        self.predicted_mean = outcome.mean(eta)
+        self.se_mean = np.abs(outcome.mean_slope(eta)) * self._error
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Give intervals for the rows' means, or for new responses.
@@ -114,7 +123,8 @@ class Prediction:
         ndarray of shape (n, 2)
             The lower and upper limit for each row.
         """
-        error = self._error
+        tail = number("alpha", alpha, 0, 1) / 2
+        half = self._distribution.isf(tail) * self._error
         if obs:
             if self._noise is None:
                 raise ValueError(
@@ -125,9 +135,10 @@ class Prediction:
                     "The model has var_weights, but these rows' are not known, so the interval is for a "
                     "response of weight 1. Pass weights= to get_prediction: values, or a column name."
                 )
+            distribution = self._distribution if self._noise_df is None else stats.t(self._noise_df)
             with np.errstate(divide="ignore"):
-                error = np.sqrt(error**2 + self._noise / (1.0 if self._weights is None else self._weights))
-        half = self._distribution.isf(number("alpha", alpha, 0, 1) / 2) * error
+                spread = np.sqrt(np.divide(self._noise, 1.0 if self._weights is None else self._weights))
+            half = np.hypot(half, distribution.isf(tail) * spread)
         return np.sort(self._outcome.mean(np.column_stack([self._eta - half, self._eta + half])))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -149,3 +160,14 @@ class Prediction:
         if self._noise is not None:
             table[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha)
         return table
+
+
+def prediction_of(
+    outcome: Outcome, fit: FitValues, X: DesignMatrix, shift: Array | float, labels: pd.Index | None,
+    weights: Array | float | None,
+) -> Prediction:  # fmt: skip
+    """With the selection taken as given."""
+    error = np.sqrt(np.maximum(fit.covariance.of_rows(Matrix(X).dense(fit.covariance.columns)), 0.0))
+    noise = Noise(fit.scale, weights) if isinstance(outcome, LinearOutcome) else None
+    df = fit.nobs - fit.n_params if fit.use_t else None
+    return Prediction(outcome, linear_predictor(X, fit.params) + shift, error, df, labels, noise)

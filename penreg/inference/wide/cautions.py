@@ -1,0 +1,38 @@
+"""What the summary says of the method's assumptions, and of signs that they fail."""
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.inference.wide.pilot import Pilot
+from penreg.solvers.problem import Problem
+
+# The fewest in docs/coverage.md's designs are about 70 rows and 30 events.
+_FEW_ROWS, _FEW_EVENTS = 40, 20
+_LEAST_RETAINED = 0.75
+
+
+def about_widening(pilot: Pilot, widenings: Array) -> list[str]:
+    count = len(pilot.span.loadings)
+    text = "The columns are too many to fit them all, so the method assumes that few have large effects."
+    if count:
+        text += f" It adjusts for {count} common factor{'s' * (count > 1)} of the columns."
+    if len(widenings) and (percent := 100 * (np.sqrt(np.median(widenings)) - 1)) >= 0.5:
+        text += f" To allow for effects that it missed, a typical error is widened by {percent:.0f}%."
+    return [text]
+
+
+def about_pilot(pilot: Pilot, problem: Problem) -> list[str]:
+    likelihood, cautions = problem.likelihood, []
+    events, rows = likelihood.event_count(), likelihood.nobs - len(problem.free)
+    if rows < _FEW_ROWS or (events is not None and events < _FEW_EVENTS):
+        what = f"{rows:g} spare rows" if rows < _FEW_ROWS else f"{events:g} events"
+        cautions.append(
+            f"Caution: {what} are too few to find the columns that matter among {problem.n_predictors}, so "
+            "the intervals are only a rough guide."
+        )
+    elif pilot.is_crowded or pilot.retained_share < _LEAST_RETAINED:
+        cautions.append(
+            "Caution: the response seems to depend on more columns than these data can tell apart. Their "
+            "effects may then bias the estimates by more than the intervals allow for."
+        )
+    return cautions

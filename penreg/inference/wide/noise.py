@@ -1,0 +1,63 @@
+"""The sandwich for many estimates at once, each of which has controls of its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.inference.covariance import CovarianceSpec
+from penreg.inference.estimable import MOST_UNSEEN
+from penreg.losses.base import Loss
+from penreg.objective.base import Dependence
+from penreg.objective.two_way import cluster_sums
+
+# A row or cluster with less of its noise left in the residuals than this says too little about that noise.
+# A Cox model's residuals do not vanish as the leverage nears 1, so there it stops where an error is doubled.
+_LEAST_ROOM, _LEAST_ROOM_IN_COX = 0.05, 0.25
+
+
+class Noise(NamedTuple):
+    variances: Array
+    df: Array
+    is_seen: Array  # whether the residuals show all of it
+
+
+def _combined(by_way: list[Array]) -> Array:
+    """Two ways count for at least as much as either alone (MacKinnon, Nielsen and Webb's max-se)."""
+    if len(by_way) == 1:
+        return by_way[0]
+    first, second, cells = by_way
+    return np.maximum(first + second - cells, np.maximum(first, second))
+
+
+def variances_of(scores: Array, dependence: Dependence, freq: Array) -> Array:
+    """Of the sum of each row of `scores` (m, n), by itself."""
+    parts = [Dependence(way) for way in dependence.ways] or [dependence]
+    return _combined([(part.independent_rows(scores.T, freq) ** 2).sum(axis=0) for part in parts])
+
+
+def noise_of(loss: Loss, cov_spec: CovarianceSpec, influence: Array, z: Array, fitted: list[Array]) -> Noise:
+    """For m estimates with this `influence` (m, n), whose errors are z (m, n) times standardized noise.
+
+    The residuals lack the noise along the orthonormal vectors in `fitted`, each (n,) or (m, n). So a row's
+    score is divided by the root of the share that is left, as in HC2, and so is a cluster's. Like Bell and
+    McCaffrey's correction, that makes the variance unbiased if the rows are in fact independent.
+    """
+    least, ways = _LEAST_ROOM if loss.has_row_terms else _LEAST_ROOM_IN_COX, cov_spec.dependence.ways
+    total = np.maximum(np.vecdot(z, z), 1e-300)
+    if not ways:
+        room, shares = 1 - sum(vector**2 for vector in fitted) / loss.freq, z**2 / total[:, None]
+        corrected = influence / np.maximum(room, least) ** (1 if cov_spec.kind == "HC3" else 0.5)
+        df = 1 / np.maximum(shares**2 @ (1 / loss.freq), 1e-300)  # Satterthwaite's count of the rows
+        df = np.minimum(df, cov_spec.most_df(loss.nobs))
+        is_seen = (shares * (room < _LEAST_ROOM)).sum(axis=1) <= MOST_UNSEEN
+        return Noise(variances_of(corrected, cov_spec.dependence, loss.freq), df, is_seen)
+    variances, df, unseen = [], [], []
+    for way in ways:
+        whole = cluster_sums(z.T**2, way)
+        absorbed = sum(cluster_sums((z * vector).T, way) ** 2 for vector in fitted)
+        room, shares = 1 - absorbed / np.maximum(whole, 1e-300), whole / total
+        variances.append((cluster_sums(influence.T, way) ** 2 / np.maximum(room, least)).sum(axis=0))
+        df.append(1 / np.maximum((shares**2).sum(axis=0), 1e-300) - 1)
+        unseen.append((shares * (room < _LEAST_ROOM)).sum(axis=0))
+    return Noise(_combined(variances), np.min(df, axis=0), np.max(unseen, axis=0) <= MOST_UNSEEN)
