@@ -7,7 +7,6 @@ import pandas as pd
 import plugin_by_hand as by_hand
 import pytest
 import statsmodels.api as sm
-from by_method import debiased
 from plugin_by_hand import confounded
 from scipy.optimize import brentq
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
@@ -36,7 +35,7 @@ FOLDS = np.arange(200) % 3
 
 
 def crossfit(res, terms="d", **options):
-    return debiased(res, terms, method="crossfit", **options)
+    return res.debiased(terms, method="crossfit", **options)
 
 
 def numbers(found, name="d"):

@@ -5,7 +5,6 @@ import pandas as pd
 import plugin_by_hand as by_hand
 import pytest
 import statsmodels.api as sm
-from by_method import debiased
 from plugin_by_hand import confounded
 from scipy import sparse, stats
 from support import QUIET, Notice, every_kind, model
@@ -17,7 +16,7 @@ STATA = Plugin(rules="stata")
 
 
 def double(res, terms="d", **options):
-    return debiased(res, terms, method="double_selection", **options)
+    return res.debiased(terms, method="double_selection", **options)
 
 
 def numbers(found, name="d"):
@@ -125,7 +124,7 @@ def test_a_cox_model_ignores_what_its_strata_take_up(method):
     data, strata = confounded("cox", 300), np.arange(300) % 3
     moved = data.assign(d=data["d"] + 3 * strata, x25=data["x25"] + 6 * strata)
     first, second = (
-        debiased(model("cox", each, strata=strata).fit(0), "d", method=method) for each in (data, moved)
+        model("cox", each, strata=strata).fit(0).debiased("d", method=method) for each in (data, moved)
     )
     assert first.controls == second.controls and numbers(first) == pytest.approx(numbers(second))
 
@@ -139,7 +138,7 @@ def test_spellings_of_one_model_agree(kind, method):
     def estimate(data, **more):
         folds = {"folds": data.index.to_numpy() % 3} if method == "crossfit" else {}
         res = model(kind, data.reset_index(drop=True), **options, **more).fit("plugin")
-        return numbers(debiased(res, "d", method=method, **folds))
+        return numbers(res.debiased("d", method=method, **folds))
 
     expected = pytest.approx(estimate(data.loc[data.index.repeat(counts)]), rel=1e-6)
     assert estimate(data, freq_weights=counts) == expected
@@ -153,9 +152,9 @@ def test_sparse_columns_and_offsets(method):
     data = confounded()
     X = np.column_stack([np.ones(200), data["d"], np.maximum(data.filter(like="x") - 2, 0)])
     y, offset = data["y"].to_numpy(), np.sin(np.arange(200))
-    plain = debiased(penreg.PenalizedOLS(y, X).fit(0), 1, method=method)
-    other = debiased(
-        penreg.PenalizedOLS(y + offset, sparse.csr_array(X), offset=offset).fit(0), 1, method=method
+    plain = penreg.PenalizedOLS(y, X).fit(0).debiased(1, method=method)
+    other = (
+        penreg.PenalizedOLS(y + offset, sparse.csr_array(X), offset=offset).fit(0).debiased(1, method=method)
     )
     np.testing.assert_allclose([other.params, other.bse], [plain.params, plain.bse], rtol=1e-8)
 
@@ -175,10 +174,10 @@ def test_a_factor_is_one_target_and_unpenalized_columns_are_always_controls():
 @pytest.mark.parametrize("method", ["double_selection", "crossfit"])
 def test_every_term_is_the_target_in_turn(method):
     res = model("ols", confounded(p=20).assign(flat=1.0)).fit("plugin")
-    found = debiased(res, method=method)
+    found = res.debiased(method=method)
     assert list(found.params.index[found.params.isna()]) == ["Intercept", "flat"]
     assert "'Intercept' is not estimated" in " ".join(found.notes)
-    assert numbers(found) == pytest.approx(numbers(debiased(res, "d", method=method)))
+    assert numbers(found) == pytest.approx(numbers(res.debiased("d", method=method)))
 
 
 @pytest.mark.parametrize("method", ["double_selection", "crossfit"])
@@ -192,7 +191,7 @@ def test_it_says_where_it_cannot_be_trusted(method):
         (model("ols", data).fit(0, **few), "only 8 clusters"),
     ]:
         with pytest.warns(Notice) as caught:
-            debiased(res, "d", method=method)
+            res.debiased("d", method=method)
         assert words in " ".join(str(each.message) for each in caught)
 
 
@@ -202,7 +201,7 @@ def test_what_has_no_estimate_is_nan(method):
     data = confounded()
     exact = model("ols", data.assign(d=data["x0"] - data["x1"])).fit("plugin")
     separated = model("logit", data.assign(y=data["d"] > 1), firth=False).fit("plugin")
-    assert all(np.isnan(debiased(res, "d", method=method).params["d"]) for res in (exact, separated))
+    assert all(np.isnan(res.debiased("d", method=method).params["d"]) for res in (exact, separated))
 
 
 def test_the_fits_own_plugin_is_the_default():
@@ -226,4 +225,4 @@ def test_the_fits_own_plugin_is_the_default():
 )
 def test_bad_arguments_name_the_remedy(options, error, words):
     with pytest.raises(error, match=words):
-        debiased(model("ols").fit(0), "a", **options)
+        model("ols").fit(0).debiased("a", **options)
