@@ -56,8 +56,8 @@ def debiased_values_of(findings: Findings, wanted: Array, cov_label: str, notes:
     chosen = [np.unique(np.concatenate(findings.controls.get(name, none))) for name in findings.tests]
     starts, members = np.cumsum([0, *map(len, chosen)]), np.concatenate(chosen).astype(int)
     controls = sparse.csc_array((np.ones(len(members)), members, starts), (len(wanted), len(chosen)))
+    tests = np.array(list(findings.tests.values()), dtype=float)
     return DebiasedValues(
-        np.flatnonzero(wanted), findings.numbers[:, wanted], findings.root, list(findings.tests),
-        np.array(list(findings.tests.values()), dtype=float), findings.shared_controls, controls, findings.how,
-        findings.cov_label or cov_label, notes,
+        np.flatnonzero(wanted), findings.numbers[:, wanted], findings.root, list(findings.tests), tests,
+        findings.shared_controls, controls, findings.how, findings.cov_label or cov_label, notes,
     )  # fmt: skip

@@ -206,7 +206,7 @@ class Loss(Likelihood, ABC):
         return self.curvature(eta, "expected")
 
     def information_times(self, changes: Array, eta: Array) -> Array:
-        """The information in eta, an (n, n) matrix that is never formed, times each of the `changes` (m, n)."""
+        """The information in eta, an (n, n) matrix that is never formed, times the `changes` (m, n)."""
         return changes * self.information(eta)
 
     def link_bend(self, eta: Array) -> Array:

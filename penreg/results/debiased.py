@@ -178,7 +178,7 @@ class Debiased(JointTests):
         >>> data = penreg.datasets.load("prostate")
         >>> debiased = penreg.ols("lpsa ~ .", data).fit("bic").debiased()
         >>> debiased.get_prediction(data.head(2)).conf_int().round(2).tolist()
-        [[0.44, 1.32], [0.35, 1.1]]
+        [[0.42, 1.33], [0.31, 1.14]]
         """
         data, debiaser = self._origin.saved.data, self._debiaser
         X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
@@ -188,9 +188,9 @@ class Debiased(JointTests):
         eta, error, df = debiaser.predictions(X).T
         if len(lost := np.flatnonzero(np.isnan(error) & np.isfinite(X @ np.ones(X.shape[1])))):
             warn(
-                f"No interval exists for {len(lost)} of these rows (the first is row {rows.label(int(lost[0]))!r}). "
-                "Their means depend on an effect that has no finite estimate, that the data cannot tell from "
-                "another, or that belongs to a single cluster."
+                f"No interval exists for {len(lost)} of these rows (the first is row "
+                f"{rows.label(int(lost[0]))!r}). Their means depend on an effect that has no finite "
+                "estimate, that the data cannot tell from another, or that belongs to a single cluster."
             )
         noise = None
         if isinstance(data.outcome, LinearOutcome):

@@ -125,7 +125,7 @@ class JointTests(Tested):
         >>> import penreg
         >>> res = penreg.ols("lpsa ~ .", penreg.datasets.load("prostate")).fit("bic")
         >>> print(f"p = {float(res.debiased().t_test('lcavol = svi').pvalue):.2f}")
-        p = 0.47
+        p = 0.49
         """
         effects, q, root, df = self._contrasts(r_matrix)
         sd, df = np.linalg.norm(root, axis=0), np.minimum(df, 1e12)

@@ -101,7 +101,8 @@ class Prediction:
     ) -> None:  # fmt: skip
         self._outcome, self._labels, self._eta, self._error = outcome, labels, eta, error + 0.0 * eta
         self._distribution = stats.norm() if df is None else stats.t(np.minimum(df, 1e12))
-        self._noise, self._weights, self._noise_df = noise or (None, None, None)
+        self._noise = None if noise is None else noise.variance
+        self._weights, self._noise_df = (None, None) if noise is None else (noise.weights, noise.df)
         self.predicted_mean = outcome.mean(eta)
         self.se_mean = np.abs(outcome.mean_slope(eta)) * self._error
 

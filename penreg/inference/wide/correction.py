@@ -6,13 +6,15 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
+from penreg.inference.estimable import pooled_dispersion
 from penreg.inference.wide.directions import Directions
 from penreg.inference.wide.noise import noise_of
 from penreg.inference.wide.pilot import Pilot
 from penreg.losses.base import Loss
 
 _MOST_STEPS = 40
-_SETTLED = 1e-7  # standard errors; and the rows' scores are taken there
+_LEAST_SLOPE = 1e-3  # of the curvature at the start; with less, the fit has run off along a separating ray
+_SETTLED = 1e-7  # standard errors
 _PROBE = 1e-3  # standard errors: the step of the difference that gives the curvature
 
 
@@ -54,7 +56,7 @@ def _solve(loss: Loss, eta: Array, z: Array, steps: Array, errors: Array) -> tup
     if loss.shifts_with_eta:  # a robust loss's mean curvature is steadier than that in one direction
         return shifts, np.ones(len(z)), is_settled
     slopes = (scores(np.arange(len(z)), shifts + _PROBE * errors) - score) / (_PROBE * errors)
-    is_settled &= slopes > 1e-3
+    is_settled &= slopes > _LEAST_SLOPE
     return shifts, np.where(is_settled, slopes, 1.0), is_settled
 
 
@@ -68,15 +70,15 @@ def _scores(loss: Loss, z: Array, etas: Array) -> Array:
 def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpec) -> Corrections:
     span, z, retained = pilot.span, directions.z, pilot.retained_share
     objective, eta, size = span.metric.objective.plain, span.metric.eta, len(span.basis)
-    loss, squares = objective.loss, np.maximum(directions.squares, 1e-300)
-    pearson = np.fmax(loss.pearson(eta, size), loss.weight_scale * loss.knows_dispersion)
+    loss, at, squares = objective.loss, objective.point(pilot.coef), np.maximum(directions.squares, 1e-300)
+    pearson = loss.weight_scale if loss.has_events else pooled_dispersion(objective, at, size)
     steps = z / squares[:, None]
     shifts, slopes, is_settled = _solve(loss, eta, z, steps, np.sqrt(squares * pearson / loss.total))
     etas = eta + np.where(is_settled, shifts, 0.0)[:, None] * steps
     influence = _scores(loss, z, etas) / (slopes * retained)[:, None]
     by_model, residual_df = squares / (slopes * retained**2 * loss.total), max(loss.nobs - size - 1, 1.0)
     if cov_spec.kind == "nonrobust":
-        dispersion = cov_spec.dispersion(objective, objective.point(pilot.coef), size)
+        dispersion = cov_spec.dispersion(objective, at, size)
         is_known = dispersion in (1, loss.weight_scale) or not loss.has_row_terms
         df = np.full(len(z), np.inf if is_known else residual_df)
         influence = span.metric.standardized(directions.pushed) * np.sqrt(loss.freq)  # as the model has it

@@ -15,7 +15,9 @@ from penreg.inference.wide.span import NOTHING_LEFT, Metric, Span
 
 # Controls for one contrast. Each widens the interval, and they may use up a quarter of the spare rows.
 MOST_CONTROLS, _ROWS_PER_CONTROL = 10, 4
+# Times the chance level. To chase chance correlations made the intervals wider, and no more honest.
 _STANDS_OUT = 1.2
+_LEAST_COVERAGE = 0.9  # of a 95% interval, in the worst case that it allows for
 _MEDIAN_CHI_SQUARE = 0.455
 
 
@@ -94,14 +96,14 @@ class _Search:
 
 
 def _for_one_effect(metric: Metric, largest_leak: Array, chance: float) -> Array:
-    """The factor on the variance with which a 95% interval still covers 90% if the first fit missed an effect.
+    """The factor on the variance with which a 95% interval still covers 90% if one effect was missed.
 
     That effect is put in the column that leaks most, and is as large as the best noise column seems to be.
     """
     rows = metric.effective_rows / metric.lasting_share
     share = -np.expm1(-chance / rows)  # of the residual variance, which is then not all noise
     bias = np.sqrt(rows * share * metric.lasting_share * largest_leak)
-    return ((bias + ndtri(0.9) * np.sqrt(1 - share)) / ndtri(0.975)) ** 2
+    return ((bias + ndtri(_LEAST_COVERAGE) * np.sqrt(1 - share)) / ndtri(0.975)) ** 2
 
 
 def directions_of(

@@ -9,7 +9,9 @@ from penreg.inference.wide.span import Span
 # Independent columns have components up to Marchenko and Pastur's edge, and columns correlated as
 # 0.5^|i-j| up to about one and a half times that.
 _ABOVE_EDGE = 1.5
-_DOMINANT_SHARE = 0.1  # of all the columns' variance
+# A factor with this share of all the columns' variance is always adjusted for. Weaker ones cost more width
+# than they are worth on real columns, unless the response is seen to depend on them.
+_DOMINANT_SHARE = 0.1
 # Each factor costs a degree of freedom, so the data must have this much information, and columns, for each.
 _MOST_FACTORS, _INFORMATION_PER_FACTOR, _COLUMNS_PER_FACTOR = 20, 8, 4
 

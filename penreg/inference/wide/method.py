@@ -13,9 +13,10 @@ from penreg.inference.covariance import CovarianceSpec, wald_statistic
 from penreg.inference.findings import Controls, Findings, Inference
 from penreg.inference.ordinary_fit import Jeffreys, OrdinaryFit
 from penreg.inference.wide.cautions import about_pilot, about_widening
+from penreg.inference.wide.clear_fit import chance_level
 from penreg.inference.wide.correction import corrections_of
 from penreg.inference.wide.directions import MOST_CONTROLS, Directions, directions_of
-from penreg.inference.wide.pilot import chance_level, pilot_of
+from penreg.inference.wide.pilot import pilot_of
 from penreg.inference.wide.span import Span, in_chunks
 from penreg.tuning.sample import Sample
 

@@ -27,7 +27,7 @@ class Metric:
 
     @cached_property
     def lasting_share(self) -> float:
-        """Of a squared chance correlation, the part that is not due to weights that depend on the response."""
+        """Of a squared chance correlation, the part that is not due to weights which vary with y."""
         return min(self.effective_rows * float(self.loss.weights**2 @ (1 / self.loss.freq)), 1.0)
 
     def times(self, changes: Array) -> Array:
