@@ -11,6 +11,7 @@ from penreg.solvers.problem import Problem
 # A path ends once so little of the empty model's deviance is left, as in ncvreg and in glmnet. Beyond
 # that a fit only reproduces the data, and costs the most.
 SATURATED_EVENTS, _SATURATED = 1e-2, 1e-3
+_STUCK = 1e-6  # the default tolerance; a fit within it needs no second look
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +61,23 @@ def join(parts: Sequence[Solutions]) -> Solutions:
     return Solutions(lams, columns, coefs, values, violations, steps)
 
 
+def _is_out_of_range(problem: Problem, part: Solutions) -> Array:
+    """Which fits stopped short because their hazard ratios could grow no further in floating point."""
+    stuck = (part.violations > _STUCK * problem.gradient_scale) & (not problem.likelihood.has_row_terms)
+    if stuck.any():
+        stuck[stuck] = ~np.isfinite(
+            problem.objective.on_columns(part.columns).values(1.01 * part.coefs[stuck])
+        )
+    return stuck
+
+
 def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, str] | None:
     """The first fit that all but reproduces the data, and the reason to end a path there."""
     null, n = problem.null.value, problem.n
     tests = []
     if problem.likelihood.has_events:
-        tests.append((part.values < SATURATED_EVENTS * null, "the outcome is almost perfectly predicted"))
+        is_predicted = (part.values < SATURATED_EVENTS * null) | _is_out_of_range(problem, part)
+        tests.append((is_predicted, "the outcome is almost perfectly predicted"))
     if problem.can_interpolate:
         size = part.sizes(problem)
         # The size tells an interpolating fit from one that has found a strong, sparse signal.
