@@ -74,7 +74,6 @@ class _FullFit:
         return numbers
 
     def noise(self) -> tuple[float, float]:
-        """A linear model's residual variance, and its degrees of freedom."""
         return self.fit.dispersion, max(self.fit.loss.nobs - len(self.fit.columns), 1.0)
 
 
@@ -101,6 +100,11 @@ class Debiaser:
         findings.tests = {name: findings.tests[name] for name in terms}
         findings.link(self.cov_spec.dependence, self.sample.raw_loss.freq)
         return findings
+
+    def noise(self) -> tuple[float, float]:
+        """A linear model's residual variance, and its degrees of freedom; a cluster's noise may be all one."""
+        (variance, df), clusters = self.default.noise(), self.cov_spec.clusters
+        return variance, df if clusters is None else min(df, float(clusters.max()))
 
     def predictions(self, X: DesignMatrix) -> Array:
         """(m, 3) for the rows of X: the linear predictor, its error and its degrees of freedom."""

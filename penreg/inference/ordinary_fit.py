@@ -10,6 +10,7 @@ from penreg.inference import estimable
 from penreg.inference.bell_mccaffrey import BellMcCaffrey
 from penreg.inference.covariance import CovarianceSpec, at_least
 from penreg.inference.findings import Findings, Inference
+from penreg.inference.serial import SerialNoise
 from penreg.losses.augmented import JeffreysLoss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
@@ -146,6 +147,9 @@ class OrdinaryFit:
         spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
         if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
             spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
+        if cov_spec.kind == "HAC":
+            z = (self._seen @ directions).T * np.sqrt(self.weights)
+            rows = rows * np.sqrt(self._serial_noise.shortfall(z, z / np.sqrt(room)))
         return rows.T @ rows, shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300)
 
     def _by_clusters(self, directions: Array) -> tuple[Array, Array]:
@@ -167,6 +171,12 @@ class OrdinaryFit:
     @cached_property
     def _scores(self) -> Array:
         return self.loss.scores(self.Z, self.eta)
+
+    @cached_property
+    def _serial_noise(self) -> SerialNoise:
+        root = np.sqrt(np.maximum(self.weights, 1e-300))
+        fitted = np.linalg.qr(self._seen * root[:, None])[0].T
+        return SerialNoise(self.loss.evaluate(self.eta)[1] / root, fitted, self.cov_spec.maxlags)
 
     @cached_property
     def _ways(self) -> list[BellMcCaffrey]:

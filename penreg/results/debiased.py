@@ -194,7 +194,7 @@ class Debiased(JointTests):
             )
         noise = None
         if isinstance(data.outcome, LinearOutcome):
-            variance, noise_df = debiaser.default.noise()
+            variance, noise_df = debiaser.noise()
             noise = Noise(variance, known, noise_df)
         return Prediction(data.outcome, eta + shift, error, df, rows.labels, noise)
 

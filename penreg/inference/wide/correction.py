@@ -84,8 +84,8 @@ def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpe
         influence = span.metric.standardized(directions.pushed) * np.sqrt(loss.freq)  # as the model has it
         return Corrections(shifts / retained, by_model * dispersion, df, influence, is_settled, df > 0)
     standardized = span.metric.standardized
-    fitted = [*standardized(span.pushed), standardized(directions.own) / np.sqrt(squares)[:, None]]
-    variances, df, is_seen = noise_of(loss, cov_spec, influence, standardized(directions.pushed), fitted)
+    own = standardized(directions.own) / np.sqrt(squares)[:, None]
+    variances, df, is_seen = noise_of(span, cov_spec, influence, standardized(directions.pushed), own)
     if loss.has_events or cov_spec.at_least_model:  # rare outcomes can leave small residuals by chance
         variances = np.maximum(variances, by_model * retained * loss.weight_scale)
     # For noise that no residual shows, the model stands in; for a whole cluster's, nothing does.

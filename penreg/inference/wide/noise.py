@@ -7,7 +7,8 @@ import numpy as np
 from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.estimable import MOST_UNSEEN
-from penreg.losses.base import Loss
+from penreg.inference.serial import SerialNoise
+from penreg.inference.wide.span import Span
 from penreg.objective.base import Dependence
 from penreg.objective.two_way import cluster_sums
 
@@ -36,28 +37,40 @@ def variances_of(scores: Array, dependence: Dependence, freq: Array) -> Array:
     return _combined([(part.independent_rows(scores.T, freq) ** 2).sum(axis=0) for part in parts])
 
 
-def noise_of(loss: Loss, cov_spec: CovarianceSpec, influence: Array, z: Array, fitted: list[Array]) -> Noise:
+def noise_of(span: Span, cov_spec: CovarianceSpec, influence: Array, z: Array, own: Array) -> Noise:
     """For m estimates with this `influence` (m, n), whose errors are z (m, n) times standardized noise.
 
-    The residuals lack the noise along the orthonormal vectors in `fitted`, each (n,) or (m, n). So a row's
-    score is divided by the root of the share that is left, as in HC2, and so is a cluster's. Like Bell and
-    McCaffrey's correction, that makes the variance unbiased if the rows are in fact independent.
+    The residuals lack the noise in the span, and along each estimate's `own` direction. So a row's score is
+    divided by the root of the share that is left, as in HC2, and so is a cluster's. Like Bell and McCaffrey's
+    correction, that makes the variance unbiased if the rows are in fact independent.
     """
-    least, ways = _LEAST_ROOM if loss.has_row_terms else _LEAST_ROOM_IN_COX, cov_spec.dependence.ways
-    total = np.maximum(np.vecdot(z, z), 1e-300)
-    if not ways:
-        room, shares = 1 - sum(vector**2 for vector in fitted) / loss.freq, z**2 / total[:, None]
-        corrected = influence / np.maximum(room, least) ** (1 if cov_spec.kind == "HC3" else 0.5)
-        df = 1 / np.maximum(shares**2 @ (1 / loss.freq), 1e-300)  # Satterthwaite's count of the rows
-        df = np.minimum(df, cov_spec.most_df(loss.nobs))
-        is_seen = (shares * (room < _LEAST_ROOM)).sum(axis=1) <= MOST_UNSEEN
-        return Noise(variances_of(corrected, cov_spec.dependence, loss.freq), df, is_seen)
+    least = _LEAST_ROOM if span.metric.loss.has_row_terms else _LEAST_ROOM_IN_COX
+    if cov_spec.clusters is None:
+        return _by_rows(span, cov_spec, influence, z, own, least)
     variances, df, unseen = [], [], []
-    for way in ways:
+    for way in cov_spec.dependence.ways:
         whole = cluster_sums(z.T**2, way)
-        absorbed = sum(cluster_sums((z * vector).T, way) ** 2 for vector in fitted)
-        room, shares = 1 - absorbed / np.maximum(whole, 1e-300), whole / total
+        absorbed = sum(
+            cluster_sums((z * each).T, way) ** 2 for each in (*span.metric.standardized(span.pushed), own)
+        )
+        room, shares = 1 - absorbed / np.maximum(whole, 1e-300), whole / np.maximum(whole.sum(axis=0), 1e-300)
         variances.append((cluster_sums(influence.T, way) ** 2 / np.maximum(room, least)).sum(axis=0))
         df.append(1 / np.maximum((shares**2).sum(axis=0), 1e-300) - 1)
         unseen.append((shares * (room < _LEAST_ROOM)).sum(axis=0))
     return Noise(_combined(variances), np.min(df, axis=0), np.max(unseen, axis=0) <= MOST_UNSEEN)
+
+
+def _by_rows(
+    span: Span, cov_spec: CovarianceSpec, influence: Array, z: Array, own: Array, least: float
+) -> Noise:
+    metric, loss, fitted = span.metric, span.metric.loss, span.metric.standardized(span.pushed)
+    room = 1 - ((fitted**2).sum(axis=0) + own**2) / loss.freq
+    shares = z**2 / np.maximum(np.vecdot(z, z), 1e-300)[:, None]
+    gain = np.maximum(room, least) ** (-1 if cov_spec.kind == "HC3" else -0.5)
+    variances = variances_of(influence * gain, cov_spec.dependence, loss.freq)
+    if cov_spec.kind == "HAC":
+        residuals = metric.standardized(loss.plain.evaluate(metric.eta)[1])
+        variances *= SerialNoise(residuals, fitted, cov_spec.maxlags).shortfall(z, z * gain, own)
+    df = 1 / np.maximum(shares**2 @ (1 / loss.freq), 1e-300)  # Satterthwaite's count of the rows
+    is_seen = (shares * (room < _LEAST_ROOM)).sum(axis=1) <= MOST_UNSEEN
+    return Noise(variances, np.minimum(df, cov_spec.most_df(loss.nobs)), is_seen)
