@@ -59,13 +59,14 @@ class _FullFit:
     @cached_property
     def _coefficients(self) -> tuple[Array, Array, Array]:
         fit = self.fit
-        return fit.infer((fit.offered[:, None] == fit.columns).astype(float))[:3]
+        return fit.infer_from_residuals((fit.offered[:, None] == fit.columns).astype(float))[:3]
 
     def predictions(self, contrasts: Array) -> Array:
         """(m, 3) for `contrasts` (m, p): the estimates, their errors and their degrees of freedom."""
         fit, (estimates, covariance, df) = self.fit, self._coefficients
         rows = contrasts[:, fit.columns]
-        errors = np.sqrt(np.maximum(np.vecdot(rows @ covariance, rows), 0.0))
+        variances = np.maximum(np.vecdot(rows @ covariance, rows), 0.0)
+        errors = np.where(fit.lacks_error(contrasts[:, fit.offered].T, variances), np.nan, np.sqrt(variances))
         numbers = np.column_stack(
             [rows @ estimates, errors, joint.blended_df(rows**2 * covariance.diagonal(), df)]
         )
@@ -102,7 +103,7 @@ class Debiaser:
         return findings
 
     def noise(self) -> tuple[float, float]:
-        """A linear model's residual variance, and its degrees of freedom; a cluster's noise may be all one."""
+        """A linear model's residual variance, and its degrees of freedom; each cluster counts once."""
         (variance, df), clusters = self.default.noise(), self.cov_spec.clusters
         return variance, df if clusters is None else min(df, float(clusters.max()))
 

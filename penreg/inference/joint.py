@@ -8,8 +8,9 @@ from scipy import special
 from penreg._typing import Array
 from penreg.objective.base import Dependence
 
-# Normal draws, always the same ones. They leave the level of a 95% band uncertain by 0.2 points.
-_DRAWS, _SEED = 10_000, 0
+# Normal draws, always the same ones, and more where they are cheap. The fewest leave the level of a 95% band
+# uncertain by 0.2 points.
+_FEWEST_DRAWS, _MOST_DRAWS, _CELLS_DRAWN, _SEED = 10_000, 100_000, 5_000_000, 0
 _CHUNK_CELLS = 2**21
 
 
@@ -59,11 +60,15 @@ def blended_df(shares: Array, df: Array) -> Array:
         return np.where(shares.any(axis=1), shares.sum(axis=1) / (shares @ (1 / df)), np.inf)
 
 
+def _draw_count(root: Array) -> int:
+    return int(np.clip(_CELLS_DRAWN // max(root.shape), _FEWEST_DRAWS, _MOST_DRAWS))
+
+
 def _absolute_draws(root: Array) -> Iterator[Array]:
     rng, root = np.random.default_rng(_SEED), root.astype(np.float32)
-    step = max(1, _CHUNK_CELLS // max(root.shape))
-    for first in range(0, _DRAWS, step):
-        draws = rng.standard_normal((min(step, _DRAWS - first), len(root)), dtype=np.float32) @ root
+    count, step = _draw_count(root), max(1, _CHUNK_CELLS // max(root.shape))
+    for first in range(0, count, step):
+        draws = rng.standard_normal((min(step, count - first), len(root)), dtype=np.float32) @ root
         yield np.abs(draws, out=draws)
 
 
@@ -73,7 +78,7 @@ def pointwise_level(root: Array, alpha: float) -> float:
     Each estimate has its own t distribution, so it is the level that they share, and not a critical value.
     """
     sidak = -np.expm1(np.log1p(-alpha) / max(root.shape[1], 1))  # holds under any correlation
-    if root.shape[1] < 2 or alpha * _DRAWS < 10:
+    if root.shape[1] < 2 or alpha * _draw_count(root) < 10:
         return float(sidak)
     largest = np.concatenate([draws.max(axis=1) for draws in _absolute_draws(root)])
     return float(np.clip(2 * special.ndtr(-float(np.quantile(largest, 1 - alpha))), sidak, alpha))
@@ -87,7 +92,7 @@ def romano_wolf(root: Array, pvalues: Array) -> Array:
     for draws in _absolute_draws(root[:, order]):
         beyond += (np.maximum.accumulate(draws, axis=1) >= scores).sum(axis=0)
     # The draws cannot resolve a very small p-value, but it lies between the raw one and Holm's.
-    each = np.clip((beyond + 1) / (_DRAWS + 1), raw, raw * np.arange(1, count + 1))
+    each = np.clip((beyond + 1) / (_draw_count(root) + 1), raw, raw * np.arange(1, count + 1))
     adjusted = np.empty(count)
     adjusted[order] = np.maximum.accumulate(each[::-1])[::-1]
     return adjusted

@@ -105,6 +105,19 @@ class OrdinaryFit:
 
     def infer(self, contrasts: Array) -> Inference:
         """For the identified combinations of the offered columns' coefficients in `contrasts` (k, m)."""
+        found = self.infer_from_residuals(contrasts)
+        lost = self.lacks_error(contrasts, found.covariance.diagonal())
+        found.covariance[lost] = found.covariance[:, lost] = np.nan
+        return found
+
+    def lacks_error(self, contrasts: Array, variances: Array) -> Array:
+        """Which of them rest on a cluster's own effect, whose noise no residual shows."""
+        if self.cov_spec.clusters is None:
+            return np.zeros(len(variances), dtype=bool)
+        return estimable.is_unseen(variances, self._unseen_root @ contrasts[self._kept])
+
+    def infer_from_residuals(self, contrasts: Array) -> Inference:
+        """The same, with a variance also for those that `lacks_error` marks."""
         loss, cov_spec, contrasts = self.loss, self.cov_spec, contrasts[self._kept]
         estimates, residual_df = self.at.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
         by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
@@ -113,17 +126,14 @@ class OrdinaryFit:
             is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
             df = np.full(len(estimates), np.inf if is_known else residual_df)
             return Inference(estimates, by_model * self.dispersion, df, self._scores @ directions)
-        unseen = self._unseen_root @ contrasts
         if cov_spec.clusters is None:
+            unseen = self._unseen_root @ contrasts
             covariance, df = self._by_rows(directions, residual_df)
             covariance += unseen.T @ unseen
         else:
             covariance, df = self._by_clusters(directions)
         if self.has_jeffreys or cov_spec.at_least_model:
             covariance = at_least(covariance, by_model * loss.weight_scale)
-        if cov_spec.clusters is not None:
-            lost = estimable.is_unseen(covariance.diagonal(), unseen)
-            covariance[lost] = covariance[:, lost] = np.nan
         if len(self.exact.members) < len(self.Z) or not loss.knows_dispersion:
             df = np.minimum(df, residual_df)
         df = np.maximum(np.minimum(df, cov_spec.most_df(loss.nobs)), 1.0)
@@ -148,7 +158,7 @@ class OrdinaryFit:
         if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
             spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
         if cov_spec.kind == "HAC":
-            z = (self._seen @ directions).T * np.sqrt(self.weights)
+            z = (self._seen @ directions).T * np.sqrt(self.weights) * np.isfinite(room)
             rows = rows * np.sqrt(self._serial_noise.shortfall(z, z / np.sqrt(room)))
         return rows.T @ rows, shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300)
 

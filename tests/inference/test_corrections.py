@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 from support import ROOT, frame, model
 
 import penreg
@@ -87,10 +88,27 @@ def test_satterthwaites_count_for_two_groups():
     assert_allclose(debiased.df, [94, (1 / 6 + 1 / 94) ** 2 / (1 / 6**3 + 1 / 94**3)])
 
 
+def newey_west_shortfall(X, residuals, maxlags):
+    """Under AR(1) noise, the true variance over the expected estimate, from whole (n, n) matrices."""
+    n, weights = len(X), np.linalg.pinv(X)
+    maker, lags = np.eye(n) - X @ weights, np.abs(np.subtract.outer(range(n), range(n)))
+
+    def misses(rho):
+        covariance = maker @ rho**lags @ maker
+        return covariance.trace(1) / covariance.trace() - residuals[1:] @ residuals[:-1] / (
+            residuals @ residuals
+        )
+
+    noise, used = brentq(misses, -0.95, 0.95) ** lags, weights / np.sqrt(maker.diagonal())
+    expected = np.vecdot(used @ (np.maximum(1 - lags / (maxlags + 1), 0) * (maker @ noise @ maker)), used)
+    return np.maximum(np.vecdot(weights @ noise, weights) / expected, 1)
+
+
 def test_newey_west_and_the_df_of_its_kernel():
     fit = penreg.ols("bwt ~ lwt + smoke + ht", BIRTHS).fit(0, cov_type="HAC", cov_kwds={"maxlags": 9})
     debiased, kernel = fit.debiased(), np.bartlett(21)
-    assert_allclose(debiased.bse, R["linear"]["HAC"], rtol=1e-6)
+    shortfall = newey_west_shortfall(fit.model.exog, fit.resid.to_numpy(), 9)
+    assert_allclose(debiased.bse, R["linear"]["HAC"] * np.sqrt(shortfall), rtol=1e-5)
     # n over the kernel's sum of squares, of which 1.5 n / (lags + 1) is the limit for many lags.
     assert_allclose(debiased.df[["lwt", "smoke"]], len(BIRTHS) / (kernel @ kernel), rtol=0.01)
 

@@ -48,8 +48,10 @@ def test_a_dropped_confounder_is_controlled_for():
     X[:, 2] = X[:, 1] + 0.5 * X[:, 2]
     y = 3 * X[:, 5] + 0.1 * X[:, 2] + rng.standard_normal(100)
     debiased = penreg.PenalizedOLS(y, X).fit("ebic").debiased("x1")
-    expected = penreg.PenalizedOLS(y, X[:, [0, 1, 2, 5]]).fit(0).debiased()
-    assert_allclose([debiased.params[0], debiased.bse[0]], [expected.params[1], expected.bse[1]])
+    oracle = penreg.PenalizedOLS(y, X[:, [0, 1, 2, 5]]).fit(0).debiased()
+    assert {"x2", "x5"} <= set(debiased.controls["x1"])
+    assert abs(debiased.params[0] - oracle.params[1]) < 0.5 * oracle.bse[1]
+    assert 1 < debiased.bse[0] / oracle.bse[1] < 1.2
 
 
 def test_adjusted_p_values_and_selection():

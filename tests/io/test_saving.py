@@ -10,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from saved.make_released_pickles import shown
-from saved.make_saved import data_of
+from saved.make_saved import data_of, debiased_numbers
 from scipy import sparse
 from support import KINDS, ROOT, frame, model, wide
 
@@ -48,10 +48,21 @@ def test_all_that_a_release_could_pickle_still_opens_and_pickles_again(kind):
             assert_allclose(numbers, expected[name], rtol=1e-5, atol=1e-8, err_msg=name)
 
 
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/saved/debiased").glob("*.penreg")), ids=lambda x: x.stem
+)
+def test_saved_debiased_estimates_still_open_whole(path):
+    debiased, expected = penreg.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert debiased.controls == expected["controls"] and list(debiased.notes) == expected["notes"]
+    for name, numbers in debiased_numbers(debiased).items():
+        assert_allclose(numbers, expected[name], rtol=1e-10, atol=1e-14, err_msg=name)
+
+
 def test_there_is_a_saved_file_of_each_model_in_each_format():
     for number in range(1, penreg.io.format2.FORMAT + 1):
         for name in ("ols", "glm", "rlm", "cox"):
             assert (ROOT / f"tests/saved/format{number}-{name}.penreg").exists()
+    assert list((ROOT / "tests/saved/debiased").glob(f"format{penreg.io.format2.FORMAT}-*.penreg"))
 
 
 def test_a_new_process_predicts_and_prints_the_same(tmp_path):

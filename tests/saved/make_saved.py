@@ -103,7 +103,38 @@ def fits():
     }
 
 
+def debiased_fits():
+    """By name, with whether to leave out the rows."""
+    births = data_of("ols")
+    wide = penreg.ols("fat ~ . - water - protein", penreg.datasets.load("meats")[:60]).fit(1.0)
+    narrow = penreg.logit("low ~ lwt + C(race) + smoke", births).fit(
+        cov_type="cluster", cov_kwds={"groups": "age"}
+    )
+    return {
+        "narrow": (narrow.debiased(), False),
+        "wide-stripped": (wide.debiased(["x_010", "x_040", "x_090"]), True),
+        "double-selection": (
+            penreg.ols("bwt ~ lwt + low + ui", births).fit().debiased("ui", "double_selection"),
+            False,
+        ),
+    }
+
+
+def debiased_numbers(debiased):
+    parts = {"params": debiased.params, "limits": debiased.conf_int(), "cov": debiased.cov_params()}
+    return {
+        name: np.asarray(each).tolist()
+        for name, each in (parts | {"tests": debiased.wald_test_terms().table}).items()
+    }
+
+
 if __name__ == "__main__":
+    for name, (debiased, strips) in debiased_fits().items():
+        path = Path(__file__).parent / "debiased" / f"format{FORMAT}-{name}.penreg"
+        if not path.exists():
+            debiased.save(path, remove_data=strips)
+            expected = {"controls": debiased.controls, "notes": debiased.notes, **debiased_numbers(debiased)}
+            path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
     for name, fit in fits().items():
         path = Path(__file__).with_name(f"format{FORMAT}-{name}.penreg")
         if not path.exists():

@@ -35,3 +35,13 @@ def test_a_level_without_events_is_separation_too(kind):
 def test_a_lasso_is_finite_under_separation():
     fit = model("logit", frame().assign(y=lambda d: d["a"] > 0), penalty="lasso").fit(0.02)
     assert fit.converged and np.isfinite(fit.bse["a"])
+
+
+@pytest.mark.filterwarnings("ignore::penreg.PenregWarning")
+@pytest.mark.parametrize("seed", [1, 8])
+def test_a_wide_cox_path_ends_before_its_hazard_ratios_overflow(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((60, 150))
+    event, censoring = rng.exponential(np.exp(-X[:, 0])), rng.exponential(2, 60)
+    path = penreg.PenalizedCox(np.minimum(event, censoring), X, event <= censoring).fit_path()
+    assert "almost perfectly predicted" in path.stop_reason and np.isfinite(path.params).all()

@@ -24,7 +24,12 @@ def about_widening(pilot: Pilot, widenings: Array) -> list[str]:
 def about_pilot(pilot: Pilot, problem: Problem) -> list[str]:
     likelihood, cautions = problem.likelihood, []
     events, rows = likelihood.event_count(), likelihood.nobs - len(problem.free)
-    if rows < _FEW_ROWS or (events is not None and events < _FEW_EVENTS):
+    loss, eta = pilot.span.metric.loss, pilot.span.metric.eta
+    if loss.shifts_with_eta and np.abs(loss.y - loss.with_offset(eta)).max() <= 1e-9 * np.ptp(loss.y):
+        cautions.append(
+            "Caution: the response is fitted exactly, so the errors and p-values are mere rounding."
+        )
+    elif rows < _FEW_ROWS or (events is not None and events < _FEW_EVENTS):
         what = f"{rows:g} spare rows" if rows < _FEW_ROWS else f"{events:g} events"
         cautions.append(
             f"Caution: {what} are too few to find the columns that matter among {problem.n_predictors}, so "

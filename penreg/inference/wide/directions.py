@@ -18,6 +18,7 @@ MOST_CONTROLS, _ROWS_PER_CONTROL = 10, 4
 # Times the chance level. To chase chance correlations made the intervals wider, and no more honest.
 _STANDS_OUT = 1.2
 _LEAST_COVERAGE = 0.9  # of a 95% interval, in the worst case that it allows for
+_ROUNDING = 1e-8  # of a squared correlation
 _MEDIAN_CHI_SQUARE = 0.455
 
 
@@ -74,15 +75,23 @@ class _Search:
         leaks *= self.span.per_length
         return np.square(leaks, out=leaks)
 
-    def add(self, rows: Array, columns: Array) -> None:
-        """Make each of the `columns` a control for the contrast in the same place of `rows`."""
+    def unexplained(self, rows: Array, columns: Array) -> tuple[Array, Array, Array]:
+        """What each contrast's controls leave of its one of the `columns`; that times H; and if anything."""
         span = self.span
         new = span.residuals(columns)
         for basis, pushed in self._bases:
             new -= basis[rows] * np.vecdot(pushed[rows], new)[:, None]
         new_pushed = span.metric.times(new)
+        return (
+            new,
+            new_pushed,
+            np.vecdot(new, new_pushed) > NOTHING_LEFT * span.metric.column_squares[columns],
+        )
+
+    def add(self, rows: Array, columns: Array) -> None:
+        """Make each of the `columns` a control for the contrast in the same place of `rows`."""
+        span, (new, new_pushed, is_new) = self.span, self.unexplained(rows, columns)
         squares = np.vecdot(new, new_pushed)
-        is_new = squares > NOTHING_LEFT * span.metric.column_squares[columns]
         gain = np.where(is_new, 1 / np.sqrt(np.maximum(squares, 1e-300)), 0.0)[:, None]
         basis, pushed = np.zeros_like(self.z), np.zeros_like(self.z)
         basis[rows], pushed[rows] = new * gain, new_pushed * gain
@@ -126,6 +135,8 @@ def directions_of(
         worst = leaks.argmax(axis=1)
         largest[rows], total[rows] = leaks[np.arange(len(rows)), worst], leaks.sum(axis=1)
         stands_out = largest[rows] > _STANDS_OUT * chance * (search.squares(rows) / nobs + crowd[rows])
+        # A column that the controls determine, and that still leaks, is aliased with the contrast.
+        stands_out |= ~search.unexplained(rows, worst)[2] & (largest[rows] > _ROUNDING * search.squares(rows))
         rows, worst = rows[stands_out], worst[stands_out]
         if count == most or len(rows) == 0:
             break

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from penreg.inference.wide.correction import corrections_of
 from penreg.inference.wide.directions import MOST_CONTROLS, Directions, directions_of
 from penreg.inference.wide.pilot import pilot_of
 from penreg.inference.wide.span import Span, in_chunks
+from penreg.objective.two_way import cluster_sums
 from penreg.tuning.sample import Sample
 
 
@@ -88,15 +90,22 @@ class WideMethod:
         sample, metric, copies = self.sample, self.pilot.span.metric, self.sample.standardized.copies
         if self.jeffreys == "always" or len(metric.loss.rows_at_edge(metric.eta)):
             return np.zeros(len(columns), dtype=bool)
-        is_plain = ~sample.problem.fixed_at_zero[columns]
-        is_plain &= ~np.isin(columns, [*copies, *copies.values(), *self.pilot.diverging])
-        if (
-            metric.loss.can_separate
-        ):  # all the rows above its least value, or below its largest, may pull one way
-            values, pull = metric.X.dense(columns), metric.loss.evaluate(metric.eta)[1]
-            for side in (values > values.min(axis=0), values < values.max(axis=0)):
+        special = [*copies, *copies.values(), *self.pilot.diverging, *chain(*self._aliased)]
+        is_plain = ~sample.problem.fixed_at_zero[columns] & ~np.isin(columns, special)
+        values, pull = metric.X.dense(columns), metric.loss.evaluate(metric.eta)[1]
+        # A column may single out the rows above its least value, or those below its largest.
+        for side in (values > values.min(axis=0), values < values.max(axis=0)):
+            counts = [cluster_sums(side * 1.0, way) > 0 for way in self.cov_spec.dependence.ways[:2]]
+            is_plain &= np.all([each.sum(axis=0) != 1 for each in counts or [side]], axis=0)
+            if metric.loss.can_separate:
                 is_plain &= ~side.any(axis=0) | (side[pull > 0].any(axis=0) & side[pull < 0].any(axis=0))
         return is_plain
+
+    @cached_property
+    def _aliased(self) -> list[list[int]]:
+        """Sets of columns that determine each other. On wide data, only the search finds any."""
+        problem = self.sample.problem
+        return [[j, *others] for j, others in problem.aliased.items()] if problem.is_checked_for_rank else []
 
     def _batches(self, terms: list[_Term]) -> Iterator[tuple[list[_Term], Span]]:
         """Terms of one column share the first fit's span, so many are estimated at once."""
@@ -153,7 +162,10 @@ class WideMethod:
         problem, span = self.sample.problem, self._span_without_factors
         span = span.with_columns(term.members) if len(term.members) > 1 else span
         directions = self._directions(span, *self._contrasts(term.wanted))
-        offered = np.intersect1d([*span.columns, *term.members, *directions.controls.ravel()], problem.usable)
+        partners = chain(*(each for each in self._aliased if np.isin(each, term.members).any()))
+        offered = np.intersect1d(
+            [*span.columns, *term.members, *directions.controls.ravel(), *partners], problem.usable
+        )
         fit = _WidenedFit(problem, offered, problem.null.coef, self.cov_spec, self.jeffreys)
         has_leaks = directions.is_identified & ~problem.fixed_at_zero[term.wanted]
         fit.widening = directions.widening[has_leaks].max(initial=1.0)
