@@ -141,6 +141,12 @@ class Loss(Likelihood, ABC):
         moved.y = self.y - shift
         return moved
 
+    def from_start(self, eta: Array) -> Self:
+        """The same loss, with `eta` added to the offset."""
+        moved = copy.copy(self)
+        moved.offset = self.with_offset(eta)
+        return moved
+
     def with_offset(self, eta: Array) -> Array:
         return eta if self.offset is None else eta + self.offset
 

@@ -195,3 +195,13 @@ def test_a_factor_is_estimated_beside_its_other_levels(kind):
     assert debiased.wald_test(np.eye(3)).pvalue == pytest.approx(
         debiased.wald_test_terms().table["pvalue"].item()
     )
+
+
+@pytest.mark.parametrize("kind", ["ols", "poisson"])
+def test_a_factors_own_effects_do_not_count_as_its_noise(kind):
+    rng, data = np.random.default_rng(0), many(kind, 240, 250).assign(g=np.arange(240) % 40)
+    eta = 2 + 0.3 * data["a"] + rng.uniform(-1, 1, 40)[data["g"]]
+    data["y"] = eta + 0.2 * rng.standard_normal(240) if kind == "ols" else rng.poisson(np.exp(eta + 2))
+    found = model(kind, data, "y ~ . - g + C(g)").fit(1e3).debiased("C(g)")
+    oracle = model(kind, data, "y ~ a + C(g)").fit(0).debiased("C(g)")
+    assert np.median(found.bse / oracle.bse) < 2 and (abs(found.params - oracle.params) < 3 * found.bse).all()

@@ -18,6 +18,7 @@ from penreg.solvers.problem import Problem
 # As shares of 2 log p, the chi-square that the best of p noise columns reaches. The search goes on through
 # doubtful columns, since two effects can hide each other, but keeps only those that noise would seldom match.
 _TO_ENTER, _TO_STAY = 0.6, 1.2
+_WHOLLY_SEPARATED = 0.1  # of the deviance that a separating column leaves
 
 
 class ClearFit(NamedTuple):
@@ -114,6 +115,8 @@ def _forward(problem: Problem, span: Span, most: float) -> tuple[Array, Point, l
             break
         if len(np.setdiff1d(problem.diverging(trial.coef, more), already)):
             diverging.append(best)
+            if trial.value < _WHOLLY_SEPARATED * fit.value:  # any further column would only stand in for it
+                break
             continue
         columns, fit = more, trial
         if is_exact(problem, fit):

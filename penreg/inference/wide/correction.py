@@ -13,6 +13,8 @@ from penreg.inference.wide.pilot import Pilot
 from penreg.losses.base import Loss
 
 _MOST_STEPS = 40
+# In any row's log odds or log rate, by the shift and one standard error. More means near separation.
+_FURTHEST_MOVE = 5.0
 _LEAST_SLOPE = 1e-3  # of the curvature at the start; with less, the fit has run off along a separating ray
 _SETTLED = 1e-7  # standard errors
 _PROBE = 1e-3  # standard errors: the step of the difference that gives the curvature
@@ -27,6 +29,7 @@ class Corrections(NamedTuple):
     influence: Array  # (m, n)
     is_settled: Array  # whether the score has a zero
     is_seen: Array  # whether the residuals show all the noise
+    is_near: Array  # whether the estimate lies where the first fit's curvature is a guide
 
 
 def _solve(loss: Loss, eta: Array, z: Array, steps: Array, errors: Array) -> tuple[Array, Array, Array]:
@@ -73,7 +76,10 @@ def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpe
     loss, at, squares = objective.loss, objective.point(pilot.coef), np.maximum(directions.squares, 1e-300)
     pearson = loss.weight_scale if loss.has_events else pooled_dispersion(objective, at, size)
     steps = z / squares[:, None]
-    shifts, slopes, is_settled = _solve(loss, eta, z, steps, np.sqrt(squares * pearson / loss.total))
+    errors = np.sqrt(squares * pearson / loss.total)
+    shifts, slopes, is_settled = _solve(loss, eta, z, steps, errors)
+    reach = np.abs(steps).max(axis=1) * (np.abs(shifts) + errors / np.sqrt(slopes))
+    is_near = (reach < _FURTHEST_MOVE) | (not (loss.knows_dispersion and loss.can_separate))
     etas = eta + np.where(is_settled, shifts, 0.0)[:, None] * steps
     influence = _scores(loss, z, etas) / (slopes * retained)[:, None]
     by_model, residual_df = squares / (slopes * retained**2 * loss.total), max(loss.nobs - size - 1, 1.0)
@@ -82,7 +88,9 @@ def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpe
         is_known = dispersion in (1, loss.weight_scale) or not loss.has_row_terms
         df = np.full(len(z), np.inf if is_known else residual_df)
         influence = span.metric.standardized(directions.pushed) * np.sqrt(loss.freq)  # as the model has it
-        return Corrections(shifts / retained, by_model * dispersion, df, influence, is_settled, df > 0)
+        return Corrections(
+            shifts / retained, by_model * dispersion, df, influence, is_settled, df > 0, is_near
+        )
     standardized = span.metric.standardized
     own = standardized(directions.own) / np.sqrt(squares)[:, None]
     variances, df, is_seen = noise_of(span, cov_spec, influence, standardized(directions.pushed), own)
@@ -92,4 +100,4 @@ def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpe
     stand_in = by_model * pearson if cov_spec.clusters is None else np.nan
     variances = np.where(is_seen, variances, np.maximum(variances, stand_in))
     df = np.clip(np.where(is_seen, df, residual_df), 1.0, residual_df)
-    return Corrections(shifts / retained, variances, df, influence, is_settled, is_seen)
+    return Corrections(shifts / retained, variances, df, influence, is_settled, is_seen, is_near)

@@ -17,8 +17,8 @@ from penreg.inference.wide.cautions import about_pilot, about_widening
 from penreg.inference.wide.clear_fit import chance_level
 from penreg.inference.wide.correction import corrections_of
 from penreg.inference.wide.directions import MOST_CONTROLS, Directions, directions_of
-from penreg.inference.wide.pilot import pilot_of
-from penreg.inference.wide.span import Span, in_chunks
+from penreg.inference.wide.pilot import Pilot, pilot_of
+from penreg.inference.wide.span import Metric, Span, in_chunks
 from penreg.objective.two_way import cluster_sums
 from penreg.tuning.sample import Sample
 
@@ -39,11 +39,12 @@ class _Term(NamedTuple):
 
 
 class _WidenedFit(OrdinaryFit):
-    widening = 1.0
+    widenings: Array  # of the variance of each offered column
 
     def infer(self, contrasts: Array) -> Inference:
         found = super().infer(contrasts)
-        return found._replace(covariance=found.covariance * self.widening)
+        gain = np.sqrt(np.where(contrasts != 0, self.widenings[:, None], 1.0).max(axis=0, initial=1.0))
+        return found._replace(covariance=found.covariance * np.outer(gain, gain))
 
 
 class WideMethod:
@@ -56,20 +57,20 @@ class WideMethod:
         chance = chance_level(self.sample.problem)
         return directions_of(span, contrasts, own_columns, chance, self.pilot.hidden_share)
 
-    def _estimate(self, span: Span, contrasts: Array, own_columns: Array | None) -> _Estimated:
-        directions = self._directions(span, contrasts, own_columns)
-        found = corrections_of(self.pilot, directions, self.cov_spec)
+    def _estimate(self, pilot: Pilot, contrasts: Array, own_columns: Array | None) -> _Estimated:
+        directions = self._directions(pilot.span, contrasts, own_columns)
+        found = corrections_of(pilot, directions, self.cov_spec)
         estimates, errors = (
-            contrasts @ self.pilot.coef + found.shifts,
+            contrasts @ pilot.coef + found.shifts,
             np.sqrt(found.variances * directions.widening),
         )
         is_estimated = directions.is_identified & found.is_settled
         numbers = np.where(is_estimated[:, None], np.column_stack([estimates, errors, found.df]), np.nan)
-        return _Estimated(numbers, found.influence, directions, is_estimated & found.is_seen)
+        return _Estimated(numbers, found.influence, directions, is_estimated & found.is_seen & found.is_near)
 
     def predictions(self, contrasts: Array) -> Array:
         """(m, 3) for `contrasts` (m, p): the estimates, their errors and their degrees of freedom."""
-        return self._estimate(self.pilot.span, contrasts, None).numbers
+        return self._estimate(self.pilot, contrasts, None).numbers
 
     def noise(self) -> tuple[float, float]:
         """A linear model's residual variance in new rows, and its degrees of freedom."""
@@ -107,38 +108,50 @@ class WideMethod:
         problem = self.sample.problem
         return [[j, *others] for j, others in problem.aliased.items()] if problem.is_checked_for_rank else []
 
-    def _batches(self, terms: list[_Term]) -> Iterator[tuple[list[_Term], Span]]:
-        """Terms of one column share the first fit's span, so many are estimated at once."""
-        intercept, span, single = self.sample.standardized.intercept, self.pilot.span, []
+    def _batches(self, terms: list[_Term]) -> Iterator[tuple[list[_Term], Pilot | None]]:
+        """Terms of one column share the first fit, so many are estimated at once."""
+        intercept, single = self.sample.standardized.intercept, []
         for term in terms:
-            if len(term.members) > 1 or intercept[term.members[0]]:
-                yield [term], span.with_columns(term.members)
+            if len(term.members) > 1:
+                yield (
+                    [term],
+                    self.pilot.with_term(term.members) if self._are_plain(term.wanted).all() else None,
+                )
+            elif intercept[term.members[0]]:
+                yield [term], self.pilot
             else:
                 single.append(term)
         for some in in_chunks(np.arange(len(single)), self.cells_per_contrast):
-            yield [single[i] for i in some], span
+            yield [single[i] for i in some], self.pilot
 
     def findings(self, terms: dict[Hashable, Array], wanted: Array) -> Findings:
         findings, widenings = Findings.empty("bias-aware double selection", len(wanted)), []
         findings.shared_controls = self.pilot.span.columns
         listed = [_Term(name, members, members[wanted[members]]) for name, members in terms.items()]
         with Progress(len(terms), "debiasing") as progress:
-            for batch, span in self._batches(listed):
-                columns = np.concatenate([term.wanted for term in batch])
-                found, stop = self._estimate(span, *self._contrasts(columns)), 0
-                is_regular = found.is_regular & self._are_plain(columns)
-                for term in batch:
-                    rows = slice(stop, stop := stop + len(term.wanted))
-                    if is_regular[rows].all():
-                        self._record(findings, term, found, rows)
-                    else:
-                        self._fit_alone(findings, term)
-                is_effect = self.sample.standardized.intercept[columns] == 0
-                widenings.append(found.directions.widening[is_regular & is_effect])
+            for batch, pilot in self._batches(listed):
+                if pilot is None:
+                    self._fit_alone(findings, batch[0])
+                else:
+                    widenings += self._fit_together(findings, batch, pilot)
                 progress.advance(len(batch))
-        findings.notes += about_widening(self.pilot, np.concatenate(widenings))
-        findings.notes += about_pilot(self.pilot, self.sample.problem)
+        findings.notes += about_widening(self.pilot, widenings) + about_pilot(self.pilot, self.sample.problem)
         return findings
+
+    def _fit_together(self, findings: Findings, batch: list[_Term], pilot: Pilot) -> list[float]:
+        """It gives the widening of each effect."""
+        columns = np.concatenate([term.wanted for term in batch])
+        found, stop = self._estimate(pilot, *self._contrasts(columns)), 0
+        is_regular = found.is_regular & self._are_plain(columns)
+        for term in batch:
+            rows = slice(stop, stop := stop + len(term.wanted))
+            if is_regular[rows].all():
+                self._record(findings, term, found, rows)
+            else:
+                self._fit_alone(findings, term)
+        return found.directions.widening[
+            is_regular & (self.sample.standardized.intercept[columns] == 0)
+        ].tolist()
 
     def _record(self, findings: Findings, term: _Term, found: _Estimated, rows: slice) -> None:
         (estimates, errors, df), influence = found.numbers[rows].T, found.influence[rows].T
@@ -154,8 +167,12 @@ class WideMethod:
 
     @cached_property
     def _span_without_factors(self) -> Span:
-        span = self.pilot.span
-        return Span(span.metric, span.usable, span.columns)
+        span, objective, diverging = self.pilot.span, self.sample.objective, self.pilot.diverging
+        if not len(diverging):
+            return Span(span.metric, span.usable, span.columns)
+        # Jeffreys' term lets the separating columns be controls. The first fit may give rows no weight.
+        columns = span.columns if self.jeffreys == "never" else np.union1d(span.columns, diverging)
+        return Span(Metric(objective, objective.eta(self.sample.problem.null)), span.usable, columns)
 
     def _fit_alone(self, findings: Findings, term: _Term) -> None:
         """An ordinary fit of the term and its controls, which knows separation, aliasing and lone rows."""
@@ -167,11 +184,13 @@ class WideMethod:
             [*span.columns, *term.members, *directions.controls.ravel(), *partners], problem.usable
         )
         fit = _WidenedFit(problem, offered, problem.null.coef, self.cov_spec, self.jeffreys)
-        has_leaks = directions.is_identified & ~problem.fixed_at_zero[term.wanted]
-        fit.widening = directions.widening[has_leaks].max(initial=1.0)
+        widenings = np.ones(problem.p)
+        widenings[term.wanted] = np.where(directions.is_identified, directions.widening, 1.0)
+        fit.widenings = widenings[offered]
         findings.add(self.sample, term.name, term.wanted, fit)
         fit.report(findings, self.sample.rows)
         _record_controls(findings, term, directions, slice(None))
+        findings.controls[term.name] = findings.controls[term.name]._replace(for_response=span.columns)
 
 
 def _record_controls(findings: Findings, term: _Term, directions: Directions, rows: slice) -> None:

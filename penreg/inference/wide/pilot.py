@@ -26,11 +26,14 @@ from penreg.inference.wide.clear_fit import (
 from penreg.inference.wide.factors import common_factors
 from penreg.inference.wide.span import Metric, Span, in_chunks
 from penreg.objective.base import Dependence, Point
+from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.penalties import Lasso
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.choose import solver_for
+from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
+from penreg.solvers.separation import diverging_columns
 
 _LASSO_SHARE = 0.7  # of the lambda that would keep out all noise; about what cross-validation chooses
 _FACTORS_MATTER_AT = 0.05  # the level of the test that brings in the weaker factors
@@ -55,6 +58,19 @@ class Pilot:
             for span in (self.span.with_columns(self.shrunk), self.span)
         )
         return float(max(with_lasso / without, _LEAST_RETAINED)) if without > 0 else 1.0
+
+    def with_term(self, columns: Array) -> "Pilot | None":
+        """With these columns fitted too, so that the residuals lose their effects; None if separated."""
+        span, whole = self.span.with_columns(columns), self.span.metric.objective
+        objective = RowObjective(Matrix(span.basis.T), whole.loss.plain.from_start(span.metric.eta))
+        along, curvature = newton(objective, np.zeros(objective.p)).coef, span.metric.weights.sum()
+        if whole.loss.can_separate and len(
+            diverging_columns(objective, along, np.arange(len(along)), curvature)
+        ):
+            return None
+        coef = self.coef + span.coefficients(along)
+        span = Span(Metric(whole, whole.eta(coef)), span.usable, span.columns, span.loadings)
+        return replace(self, coef=coef, span=span)
 
 
 def _score_errors(objective: RowObjective, at: Point, span: Span, dependence: Dependence) -> Array:

@@ -89,6 +89,13 @@ class Span:
         """How much each contrast (m, p) of the coefficients changes along each vector of the basis."""
         return np.hstack([contrasts[:, self.columns], contrasts @ self.loadings.T]) @ self._to_basis.T
 
+    def coefficients(self, along: Array) -> Array:
+        """Those (p,) of all the columns that move eta so far along each vector of the basis."""
+        of_columns, of_factors = np.split(along @ self._to_basis, [len(self.columns)])
+        coef = of_factors @ self.loadings
+        coef[self.columns] += of_columns
+        return coef
+
     def residuals(self, columns: Array) -> Array:
         """What is left of some columns, as rows."""
         return self.X.dense(columns).T - self.overlap[:, columns].T @ self.basis
