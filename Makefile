@@ -47,7 +47,8 @@ bench: $(VENV)/with-bench $(VENV)-adelie/base
 	$(RUN) -m benchmarks.speed --adelie-python $(VENV)-adelie/bin/python --write
 
 coverage: $(VENV)/base
-	$(RUN) -m benchmarks.coverage --write
+	$(if $(EXTERNAL),PENREG_EXTERNAL_DATA="$(EXTERNAL)") $(RUN) -m benchmarks.coverage --write
+	$(RUN) -m benchmarks.cluster_tuning --write
 
 realdata: $(VENV)/with-realdata
 	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.real_data --write

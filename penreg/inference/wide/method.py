@@ -171,7 +171,9 @@ class WideMethod:
         if not len(diverging):
             return Span(span.metric, span.usable, span.columns)
         # Jeffreys' term lets the separating columns be controls. The first fit may give rows no weight.
-        columns = span.columns if self.jeffreys == "never" else np.union1d(span.columns, diverging)
+        columns = (
+            span.columns if self.jeffreys == "never" else np.union1d(span.columns, diverging[:MOST_CONTROLS])
+        )
         return Span(Metric(objective, objective.eta(self.sample.problem.null)), span.usable, columns)
 
     def _fit_alone(self, findings: Findings, term: _Term) -> None:
