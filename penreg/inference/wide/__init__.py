@@ -1,1 +1,1 @@
-"""The default debiasing where the columns are too many to fit them all. See docs/algorithms.md."""
+"""The default debiasing where the columns are too many to fit them all. See docs/debiasing.md."""
