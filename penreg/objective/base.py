@@ -12,7 +12,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.base import Curvature, Likelihood
-from penreg.objective.two_way import cells_of, cluster_sums, two_way_rows
+from penreg.objective.two_way import at_least_each_way, cells_of, cluster_sums, two_way_rows
 
 
 class Point(NamedTuple):
@@ -44,6 +44,11 @@ class Dependence(NamedTuple):
         if self.crossed is None:
             return [self.clusters]
         return [self.clusters, self.crossed, cells_of(self.clusters, self.crossed)]
+
+    def variances(self, scores: Array, freq: Array) -> Array:
+        """Of each column's summed `scores` (n, k), by itself."""
+        parts = [Dependence(way) for way in self.ways] or [self]
+        return at_least_each_way([(part.independent_rows(scores, freq) ** 2).sum(axis=0) for part in parts])
 
     def independent_rows(self, scores: Array, freq: Array) -> Array:
         """Rows R such that R'R estimates the variance of the summed `scores` (n, k).

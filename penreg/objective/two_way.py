@@ -60,3 +60,15 @@ def two_way_rows(first: Array, second: Array, cells: Array) -> tuple[Array, bool
     added, removed = basis[: len(both)], basis[len(both) :]
     root, was_negative = difference_root(added.T @ added, removed.T @ removed)
     return root @ basis.T @ sums, was_negative
+
+
+def at_least_each_way(by_way: list[Array]) -> Array:
+    """Variances from those of one way, or of two ways and their cells.
+
+    A two-way variance can fall to 0 by chance, so it is kept above each one-way variance, as in MacKinnon,
+    Nielsen and Webb's max-se.
+    """
+    if len(by_way) == 1:
+        return by_way[0]
+    first, second, cells = by_way
+    return np.maximum(first + second - cells, np.maximum(first, second))

@@ -25,7 +25,7 @@ from penreg.report.estimates import Estimates
 from penreg.results.joint_tests import JointTests
 from penreg.results.neighbours import Names
 from penreg.results.prediction import (
-    Noise,
+    NewResponses,
     Prediction,
     rows_to_predict,
     warn_of_unidentified,
@@ -195,7 +195,7 @@ class Debiased(JointTests):
         noise = None
         if isinstance(data.outcome, LinearOutcome):
             variance, noise_df = debiaser.noise()
-            noise = Noise(variance, known, noise_df)
+            noise = NewResponses(variance, known, noise_df)
         return Prediction(data.outcome, eta + shift, error, df, rows.labels, noise)
 
     def _saved(self, remove_data: bool = False) -> Saved:

@@ -71,8 +71,8 @@ def linear_predictor(X: DesignMatrix, params: Array) -> Array:
         return X @ params + 0.0 * np.asarray(X.sum(axis=1))
 
 
-class Noise(NamedTuple):
-    """Of a linear model's new responses."""
+class NewResponses(NamedTuple):
+    """How a linear model's responses vary about their means."""
 
     variance: float
     weights: Array | float | None
@@ -97,7 +97,7 @@ class Prediction:
 
     def __init__(
         self, outcome: Outcome, eta: Array, error: Array, df: Array | float | None, labels: pd.Index | None,
-        noise: Noise | None,
+        noise: NewResponses | None,
     ) -> None:  # fmt: skip
         self._outcome, self._labels, self._eta, self._error = outcome, labels, eta, error + 0.0 * eta
         self._distribution = stats.norm() if df is None else stats.t(np.minimum(df, 1e12))
@@ -169,6 +169,6 @@ def prediction_of(
 ) -> Prediction:  # fmt: skip
     """With the selection taken as given."""
     error = np.sqrt(np.maximum(fit.covariance.of_rows(Matrix(X).dense(fit.covariance.columns)), 0.0))
-    noise = Noise(fit.scale, weights) if isinstance(outcome, LinearOutcome) else None
+    noise = NewResponses(fit.scale, weights) if isinstance(outcome, LinearOutcome) else None
     df = fit.nobs - fit.n_params if fit.use_t else None
     return Prediction(outcome, linear_predictor(X, fit.params) + shift, error, df, labels, noise)

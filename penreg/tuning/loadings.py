@@ -96,17 +96,10 @@ class ScoreNoise:
             cross = self.X.transposed_times(self.free.T * squares)
             pushed = cross[:, self.problem.free] @ self.through - 2 * cross
             return self.X.squared_norms(squares) + np.einsum("ij,ij->j", self.through, pushed)
-        dependence, freq = self.noise.dependence, self.loss.freq
-        ways = [dependence] if dependence.crossed is None else [Dependence(way) for way in dependence.ways]
-        variances = np.zeros((len(ways), self.X.p))
+        variances = np.zeros(self.X.p)
         for some in self._chunks(self.problem.blocks.columns(self.problem.is_penalized)):
-            scores = self._scores(some)
-            variances[:, some] = [(way.independent_rows(scores, freq) ** 2).sum(axis=0) for way in ways]
-        if len(ways) == 1:
-            return variances[0]
-        # The two-way variance can fall to 0 by chance, so it is kept above each one-way variance.
-        first, second, cells = variances
-        return np.maximum(first + second - cells, np.maximum(first, second))
+            variances[some] = self.noise.dependence.variances(self._scores(some), self.loss.freq)
+        return variances
 
     def variances(self) -> Array:
         """For each block; for a group, in its noisiest direction. 0 where there is nothing to select."""

@@ -68,7 +68,7 @@ def test_a_direction_leaks_nothing_through_its_controls_or_the_factors(kind):
     if kind == "rlm":  # whose information is the mean curvature
         hessian = both.gram(span.metric.weights)
     leaks = contrasts - hessian[:3, 3:]
-    assert len(span.loadings) == 1 and np.abs(leaks @ span.loadings.T).max() < 1e-8
+    assert len(span.components) == 1 and np.abs(leaks @ span.components.T).max() < 1e-8
     for leak, controls in zip(leaks, found.controls):
         assert np.abs(leak[[*span.columns, *controls[controls >= 0]]]).max(initial=0) < 1e-8
 
@@ -139,7 +139,7 @@ def test_clusters_keep_their_shared_noise_out_of_the_selection():
         fits = built.fit(9.0), built.fit(9.0, cov_type="cluster", cov_kwds={"groups": groups})
         pilots = [machinery(fit.debiased([1])).pilot for fit in fits]
         chosen.append(
-            [len(each.span.columns) - 1 + len(each.span.loadings) + len(each.shrunk) for each in pilots]
+            [len(each.span.columns) - 1 + len(each.span.components) + len(each.shrunk) for each in pilots]
         )
     by_rows, by_clusters = np.mean(chosen, axis=0)
     assert by_clusters < 0.5 * by_rows

@@ -12,7 +12,7 @@ _LEAST_RETAINED = 0.75  # with less, the lasso has used up a quarter of the info
 
 
 def about_widening(pilot: Pilot, widenings: list[float]) -> list[str]:
-    count = len(pilot.span.loadings)
+    count = len(pilot.span.components)
     text = "The columns are too many to fit them all, so the method assumes that few have large effects."
     if count:
         text += f" It adjusts for {count} common factor{'s' * (count > 1)} of the columns."

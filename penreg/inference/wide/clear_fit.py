@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
-from penreg.inference.wide.noise import variances_of
 from penreg.inference.wide.span import Metric, Span
 from penreg.objective.base import Dependence, Point
 from penreg.objective.matrix import Matrix
@@ -23,7 +22,7 @@ _WHOLLY_SEPARATED = 0.1  # of the deviance that a separating column leaves
 
 class ClearFit(NamedTuple):
     problem: Problem  # with those factors as its last columns
-    loadings: Array
+    components: Array
     columns: Array  # the factors among them
     fit: Point
     span: Span
@@ -48,12 +47,12 @@ def most_columns(problem: Problem) -> float:
     return information_of(problem) / np.log(max(information_of(problem), 3))
 
 
-def _with_factors(problem: Problem, loadings: Array) -> Problem:
+def _with_factors(problem: Problem, components: Array) -> Problem:
     """With the factors as further unpenalized columns, after the others."""
-    objective, count = rows_of(problem.objective, "debiased()"), len(loadings)
+    objective, count = rows_of(problem.objective, "debiased()"), len(components)
     if count == 0:
         return problem
-    X, factors, zeros = objective.X, objective.X.times(loadings).T, np.zeros(count)
+    X, factors, zeros = objective.X, objective.X.times(components).T, np.zeros(count)
     factors_sd = np.sqrt(objective.loss.weights @ factors**2)
     values = (
         sparse.hstack([X.values, factors / factors_sd], format="csc")
@@ -83,7 +82,7 @@ def design_effects(objective: RowObjective, at: Point, changes: Array, dependenc
     loss = objective.loss
     scores = loss.scores(changes.T, objective.eta(at))
     alone = (scores**2 / loss.freq[:, None]).sum(axis=0)
-    together = variances_of(scores.T, dependence, loss.freq)
+    together = dependence.variances(scores, loss.freq)
     return np.maximum(np.divide(together, alone, out=np.ones(len(alone)), where=alone > 0), 1.0)
 
 
@@ -148,14 +147,14 @@ def _backward(problem: Problem, columns: Array, fit: Point, dependence: Dependen
     return columns, fit
 
 
-def clear_fit(problem: Problem, empty: Span, loadings: Array, dependence: Dependence) -> ClearFit:
-    larger = _with_factors(problem, loadings)
-    if len(loadings) and (larger.diverging(larger.null.coef, larger.free) >= problem.p).any():
-        larger, loadings = problem, loadings[:0]  # the lasso keeps their effect finite
-    start = Span(empty.metric, empty.usable, empty.columns, loadings)
+def clear_fit(problem: Problem, empty: Span, components: Array, dependence: Dependence) -> ClearFit:
+    larger = _with_factors(problem, components)
+    if len(components) and (larger.diverging(larger.null.coef, larger.free) >= problem.p).any():
+        larger, components = problem, components[:0]  # the lasso keeps their effect finite
+    start = Span(empty.metric, empty.usable, empty.columns, components)
     entered, fit, diverging = _forward(larger, start, most_columns(problem))
     columns, fit = _backward(larger, entered, fit, dependence)
     fit = fit._replace(eta=rows_of(larger.objective, "debiased()").eta(fit))
     metric = Metric(empty.metric.objective, empty.metric.objective.eta(fit))
-    span = Span(metric, empty.usable, np.sort(columns[columns < problem.p]), loadings)
-    return ClearFit(larger, loadings, columns, fit, span, diverging)
+    span = Span(metric, empty.usable, np.sort(columns[columns < problem.p]), components)
+    return ClearFit(larger, components, columns, fit, span, diverging)

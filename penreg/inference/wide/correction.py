@@ -8,8 +8,8 @@ from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.estimable import pooled_dispersion
 from penreg.inference.wide.directions import Directions
-from penreg.inference.wide.noise import noise_of
 from penreg.inference.wide.pilot import Pilot
+from penreg.inference.wide.sandwich import sandwiches_of
 from penreg.losses.base import Loss
 
 _MOST_STEPS = 40
@@ -93,7 +93,7 @@ def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpe
         )
     standardized = span.metric.standardized
     own = standardized(directions.own) / np.sqrt(squares)[:, None]
-    variances, df, is_seen = noise_of(span, cov_spec, influence, standardized(directions.pushed), own)
+    variances, df, is_seen = sandwiches_of(span, cov_spec, influence, standardized(directions.pushed), own)
     if loss.has_events or cov_spec.at_least_model:  # rare outcomes can leave small residuals by chance
         variances = np.maximum(variances, by_model * retained * loss.weight_scale)
     # For noise that no residual shows, the model stands in; for a whole cluster's, nothing does.

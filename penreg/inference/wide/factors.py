@@ -17,7 +17,7 @@ _MOST_FACTORS, _INFORMATION_PER_FACTOR, _COLUMNS_PER_FACTOR = 20, 8, 4
 
 
 def common_factors(span: Span, information: float) -> tuple[Array, int]:
-    """Loadings (K, p) of the factors in what the `span` leaves of the columns, and how many are dominant."""
+    """The weights (K, p) of the factors in what the `span` leaves of the columns, and how many are dominant."""
     X, columns, nobs = span.X, np.flatnonzero(span.is_open), span.metric.loss.nobs
     most = int(min(_MOST_FACTORS, information / _INFORMATION_PER_FACTOR, len(columns) / _COLUMNS_PER_FACTOR))
     if most == 0:
@@ -37,7 +37,7 @@ def common_factors(span: Span, information: float) -> tuple[Array, int]:
     noise = (len(columns) - np.cumsum(variances)) / (len(columns) - np.arange(1, most + 1))
     edge = noise * (1 + np.sqrt(len(columns) / max(nobs - len(span.basis), 1))) ** 2
     count = np.flatnonzero((variances > _ABOVE_EDGE * edge) & (noise > 1e-9)).max(initial=-1) + 1
-    loadings = np.zeros((count, X.p))
-    loadings[:, columns] = axes[:count] * gain
+    components = np.zeros((count, X.p))
+    components[:, columns] = axes[:count] * gain
     dominant = np.count_nonzero(variances[:count] > _DOMINANT_SHARE * len(columns))
-    return loadings / np.linalg.norm(loadings, axis=1)[:, None], int(dominant)
+    return components / np.linalg.norm(components, axis=1)[:, None], int(dominant)

@@ -69,7 +69,7 @@ class Pilot:
         ):
             return None
         coef = self.coef + span.coefficients(along)
-        span = Span(Metric(whole, whole.eta(coef)), span.usable, span.columns, span.loadings)
+        span = Span(Metric(whole, whole.eta(coef)), span.usable, span.columns, span.components)
         return replace(self, coef=coef, span=span)
 
 
@@ -99,10 +99,10 @@ def _hidden_share(chi_squares: Array, nobs: float) -> float:
     return float(np.clip((chi_squares.sum() - count + np.sqrt(2 * count)) / nobs, 0.0, 1.0))
 
 
-def _factors_matter(clear: ClearFit, loadings: Array, dependence: Dependence) -> bool:
+def _factors_matter(clear: ClearFit, components: Array, dependence: Dependence) -> bool:
     """The score test of adding all these factors."""
     span, objective = clear.span, clear.span.metric.objective.plain
-    more = Span(span.metric, span.usable, span.columns, loadings)
+    more = Span(span.metric, span.usable, span.columns, components)
     if (df := len(more.basis) - len(span.basis)) < 1:
         return False
     scores = more.basis @ objective.loss.evaluate(span.metric.eta)[1]
@@ -114,22 +114,22 @@ def _factors_matter(clear: ClearFit, loadings: Array, dependence: Dependence) ->
 def pilot_of(problem: Problem, cov_spec: CovarianceSpec) -> Pilot:
     objective, p, dependence = rows_of(problem.objective, "debiased()"), problem.p, cov_spec.dependence
     empty = Span(Metric(objective, objective.eta(problem.null)), problem.usable, problem.free)
-    loadings, dominant = common_factors(empty, information_of(problem))
-    clear = clear_fit(problem, empty, loadings[:dominant], dependence)
-    if len(loadings) > dominant and _factors_matter(clear, loadings, dependence):
-        clear = clear_fit(problem, empty, loadings, dependence)
+    components, dominant = common_factors(empty, information_of(problem))
+    clear = clear_fit(problem, empty, components[:dominant], dependence)
+    if len(components) > dominant and _factors_matter(clear, components, dependence):
+        clear = clear_fit(problem, empty, components, dependence)
     else:
-        loadings = loadings[:dominant]
+        components = components[:dominant]
     errors = _score_errors(objective.plain, clear.fit, clear.span, dependence)
     chi_squares = (clear.fit.gradient[:p][errors > 0] / errors[errors > 0]) ** 2
     lam, coef = _LASSO_SHARE * np.sqrt(chance_level(problem)), clear.fit.coef
     if chi_squares.max(initial=0.0) > lam**2 and not is_exact(problem, clear.fit):
         coef = _lasso(clear.problem, clear.columns, errors, lam)
     columns, shrunk = clear.span.columns, np.setdiff1d(np.flatnonzero(coef[:p]), clear.columns)
-    factors_sd = np.sqrt(objective.X.times(clear.loadings) ** 2 @ objective.loss.weights)
-    coef = coef[:p] + coef[p:] / factors_sd @ clear.loadings
+    factors_sd = np.sqrt(objective.X.times(clear.components) ** 2 @ objective.loss.weights)
+    coef = coef[:p] + coef[p:] / factors_sd @ clear.components
     return Pilot(
-        coef, Span(Metric(objective, objective.eta(coef)), problem.usable, columns, loadings), shrunk,
+        coef, Span(Metric(objective, objective.eta(coef)), problem.usable, columns, components), shrunk,
         np.array(clear.diverging, dtype=int), _hidden_share(chi_squares, clear.span.metric.effective_rows),
         len(columns) - len(problem.free) >= most_columns(problem),
     )  # fmt: skip

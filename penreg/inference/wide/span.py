@@ -54,13 +54,15 @@ def in_chunks(items: Array, cells_each: int) -> list[Array]:
 
 
 class Span:
-    """Of the `columns` and of the factors X @ loadings. Only the `usable` columns can be added to it."""
+    """Of the `columns` and of the factors X @ components. Only the `usable` columns can be added to it."""
 
-    def __init__(self, metric: Metric, usable: Array, columns: Array, loadings: Array | None = None) -> None:
+    def __init__(
+        self, metric: Metric, usable: Array, columns: Array, components: Array | None = None
+    ) -> None:
         self.metric, self.usable, self.columns = metric, usable, columns
         self.X: Matrix = metric.X
-        self.loadings = np.zeros((0, self.X.p)) if loadings is None else loadings
-        members = np.vstack([self.X.dense(columns).T, self.X.times(self.loadings)])
+        self.components = np.zeros((0, self.X.p)) if components is None else components
+        members = np.vstack([self.X.dense(columns).T, self.X.times(self.components)])
         pushed = metric.times(members)
         scaled, gain = linalg.unit_diagonal(members @ pushed.T)
         spread, axes = np.linalg.eigh(scaled)
@@ -73,7 +75,9 @@ class Span:
 
     def with_columns(self, columns: Array) -> "Span":
         more = np.union1d(self.columns, columns[self.is_usable[columns]])
-        return self if len(more) == len(self.columns) else Span(self.metric, self.usable, more, self.loadings)
+        return (
+            self if len(more) == len(self.columns) else Span(self.metric, self.usable, more, self.components)
+        )
 
     @cached_property
     def is_open(self) -> Array:
@@ -87,12 +91,12 @@ class Span:
 
     def on_basis(self, contrasts: Array) -> Array:
         """How much each contrast (m, p) of the coefficients changes along each vector of the basis."""
-        return np.hstack([contrasts[:, self.columns], contrasts @ self.loadings.T]) @ self._to_basis.T
+        return np.hstack([contrasts[:, self.columns], contrasts @ self.components.T]) @ self._to_basis.T
 
     def coefficients(self, along: Array) -> Array:
         """Those (p,) of all the columns that move eta so far along each vector of the basis."""
         of_columns, of_factors = np.split(along @ self._to_basis, [len(self.columns)])
-        coef = of_factors @ self.loadings
+        coef = of_factors @ self.components
         coef[self.columns] += of_columns
         return coef
 

@@ -9,35 +9,20 @@ from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.estimable import MOST_UNSEEN
 from penreg.inference.serial import SerialNoise
 from penreg.inference.wide.span import Span
-from penreg.objective.base import Dependence
-from penreg.objective.two_way import cluster_sums
+from penreg.objective.two_way import at_least_each_way, cluster_sums
 
 # A row or cluster with less of its noise left in the residuals than this says too little about that noise.
 # A Cox model's residuals do not vanish as the leverage nears 1, so there it stops where an error is doubled.
 _LEAST_ROOM, _LEAST_ROOM_IN_COX = 0.05, 0.25
 
 
-class Noise(NamedTuple):
+class Variances(NamedTuple):
     variances: Array
     df: Array
     is_seen: Array  # whether the residuals show all of it
 
 
-def _combined(by_way: list[Array]) -> Array:
-    """Two ways count for at least as much as either alone (MacKinnon, Nielsen and Webb's max-se)."""
-    if len(by_way) == 1:
-        return by_way[0]
-    first, second, cells = by_way
-    return np.maximum(first + second - cells, np.maximum(first, second))
-
-
-def variances_of(scores: Array, dependence: Dependence, freq: Array) -> Array:
-    """Of the sum of each row of `scores` (m, n), by itself."""
-    parts = [Dependence(way) for way in dependence.ways] or [dependence]
-    return _combined([(part.independent_rows(scores.T, freq) ** 2).sum(axis=0) for part in parts])
-
-
-def noise_of(span: Span, cov_spec: CovarianceSpec, influence: Array, z: Array, own: Array) -> Noise:
+def sandwiches_of(span: Span, cov_spec: CovarianceSpec, influence: Array, z: Array, own: Array) -> Variances:
     """For m estimates with this `influence` (m, n), whose errors are z (m, n) times standardized noise.
 
     The residuals lack the noise in the span, and along each estimate's `own` direction. So a row's score is
@@ -57,20 +42,20 @@ def noise_of(span: Span, cov_spec: CovarianceSpec, influence: Array, z: Array, o
         variances.append((cluster_sums(influence.T, way) ** 2 / np.maximum(room, least)).sum(axis=0))
         df.append(1 / np.maximum((shares**2).sum(axis=0), 1e-300) - 1)
         unseen.append((shares * (room < _LEAST_ROOM)).sum(axis=0))
-    return Noise(_combined(variances), np.min(df, axis=0), np.max(unseen, axis=0) <= MOST_UNSEEN)
+    return Variances(at_least_each_way(variances), np.min(df, axis=0), np.max(unseen, axis=0) <= MOST_UNSEEN)
 
 
 def _by_rows(
     span: Span, cov_spec: CovarianceSpec, influence: Array, z: Array, own: Array, least: float
-) -> Noise:
+) -> Variances:
     metric, loss, fitted = span.metric, span.metric.loss, span.metric.standardized(span.pushed)
     room = 1 - ((fitted**2).sum(axis=0) + own**2) / loss.freq
     shares = z**2 / np.maximum(np.vecdot(z, z), 1e-300)[:, None]
     gain = np.maximum(room, least) ** (-1 if cov_spec.kind == "HC3" else -0.5)
-    variances = variances_of(influence * gain, cov_spec.dependence, loss.freq)
+    variances = cov_spec.dependence.variances((influence * gain).T, loss.freq)
     if cov_spec.kind == "HAC":
         residuals = metric.standardized(loss.plain.evaluate(metric.eta)[1])
         variances *= SerialNoise(residuals, fitted, cov_spec.maxlags).shortfall(z, z * gain, own)
     df = 1 / np.maximum(shares**2 @ (1 / loss.freq), 1e-300)  # Satterthwaite's count of the rows
     is_seen = (shares * (room < _LEAST_ROOM)).sum(axis=1) <= MOST_UNSEEN
-    return Noise(variances, np.minimum(df, cov_spec.most_df(loss.nobs)), is_seen)
+    return Variances(variances, np.minimum(df, cov_spec.most_df(loss.nobs)), is_seen)
