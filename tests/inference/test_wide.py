@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
@@ -10,6 +11,7 @@ from support import QUIET, Notice, every_kind, frame, model
 
 import penreg
 from benchmarks import coverage
+from penreg.inference.serial import SerialNoise
 from penreg.inference.wide.clear_fit import chance_level
 from penreg.inference.wide.directions import directions_of
 from penreg.objective.matrix import Matrix
@@ -205,3 +207,66 @@ def test_a_factors_own_effects_do_not_count_as_its_noise(kind):
     found = model(kind, data, "y ~ . - g + C(g)").fit(1e3).debiased("C(g)")
     oracle = model(kind, data, "y ~ a + C(g)").fit(0).debiased("C(g)")
     assert np.median(found.bse / oracle.bse) < 2 and (abs(found.params - oracle.params) < 3 * found.bse).all()
+
+
+def hat_and_weights(debiased, X, column):
+    """For a linear fit with no common factors and no controls but the first fit's: I - H, and z."""
+    pilot = machinery(debiased).pilot
+    assert (
+        not len(pilot.span.components) and len(debiased.controls[f"x{column}"]) == len(pilot.span.columns) - 1
+    )
+    kept = X[:, [*pilot.span.columns, column]]
+    return np.eye(len(X)) - kept @ np.linalg.pinv(kept), np.linalg.pinv(kept)[-1]
+
+
+def test_clustered_and_serial_errors_against_whole_matrices():
+    rng, n = np.random.default_rng(0), 120
+    X = np.column_stack([np.ones(n), rng.standard_normal((n, 130))])
+    X[:, 1], noise = scipy.signal.lfilter([1], [1, -0.6], rng.standard_normal((2, n)))
+    built, groups = penreg.PenalizedOLS(3 * X[:, 5] + noise, X), np.arange(n) // 8
+    lags = np.abs(np.subtract.outer(range(n), range(n)))
+    for options in ({"groups": groups}, {"maxlags": 11}):
+        fit = built.fit(9.0, cov_type="cluster" if "groups" in options else "HAC", cov_kwds=options)
+        debiased = fit.debiased("x1")
+        method, (maker, z) = machinery(debiased), hat_and_weights(debiased, X, 1)
+        residuals = maker @ (built.endog - method.sample.objective.eta(method.pilot.coef))
+        if "groups" in options:
+            parts = z * (groups == np.arange(15)[:, None])
+            variance = (
+                (parts @ residuals) ** 2 * (parts**2).sum(axis=1) / np.vecdot(parts @ maker, parts)
+            ).sum()
+        else:
+            used, kernel = z / np.sqrt(maker.diagonal()), np.maximum(1 - lags / 12, 0)
+            noise = SerialNoise(residuals, np.linalg.qr(X[:, [0, 5]])[0].T, 11).rho ** lags
+            shortfall = z @ noise @ z / (used @ (kernel * (maker @ noise @ maker)) @ used)
+            variance = (used * residuals) @ kernel @ (used * residuals) * shortfall
+            assert shortfall > 1.1 and debiased.df[0] == 1.5 * n / 12
+        widening = method._directions(method.pilot.span, *method._contrasts(np.array([1]))).widening[0]
+        expected = np.sqrt(variance * widening) / method.pilot.retained_share
+        assert debiased.bse[0] == pytest.approx(expected, rel=1e-6 if "groups" in options else 0.01)
+
+
+def test_a_logistic_estimate_maximizes_the_likelihood_along_its_direction():
+    data = many("logit").assign(rare=lambda data: 1.0 * (data.index % 9 == 0))
+    debiased = model("logit", data).fit(1.0).debiased()
+    method, names = machinery(debiased), debiased.names
+    pilot, columns = method.pilot, np.array([names.index(name) for name in ("b", "z0", "rare")])
+    contrasts, floors = method._contrasts(columns)[0], []
+    directions = method._directions(pilot.span, contrasts, columns)
+    for j, contrast, z, square in zip(columns, contrasts, directions.z, directions.squares):
+        along = sm.GLM(data["y"], z / square, sm.families.Binomial(), pilot.span.metric.eta).fit()
+        expected = contrast @ pilot.coef + along.params.item() / pilot.retained_share
+        assert debiased.params.iloc[j] == pytest.approx(expected, abs=1e-5)
+        floors.append(along.bse.item() / np.sqrt(pilot.retained_share))
+    ratios = debiased.bse.iloc[columns] / np.sqrt(directions.widening) / floors
+    assert ratios.min() == pytest.approx(1, abs=1e-3) and ratios.max() < 1.3  # never below the model's error
+
+
+def test_weak_factors_enter_only_if_the_response_depends_on_them():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.standard_normal((200, 15)), 20, axis=1) + rng.standard_normal((200, 300))
+    noise = rng.standard_normal(200)
+    assert "common factor" not in str(penreg.PenalizedOLS(noise, X).fit(9.0).debiased([0]))
+    assert "15 common factors" in str(
+        penreg.PenalizedOLS(noise + 0.02 * X.sum(axis=1), X).fit(9.0).debiased([0])
+    )
