@@ -244,6 +244,11 @@ _SHARED = {
         exposure : float, array_like or str, optional
             The rows' exposure, found in the same way. The model must have had one.
     """,
+    "new_weights": """
+        weights : float, array_like or str, optional
+            The ``var_weights`` of the rows, for a linear model's interval for a new response. By
+            default the fitted rows have their own, and other rows have 1.
+    """,
     "seed_and_n_jobs": """
         seed : int, default 0
             The seed of the random draws. It gives the same result for any `n_jobs`.

@@ -34,13 +34,13 @@ def corrected_label(fit: FitValues) -> str:
     return "HC2" if fit.cov_type in ("sandwich", "HC0", "HC1") else fit.cov_label
 
 
-def about_controls(data: ModelData, findings: Findings) -> list[str]:
+def about_controls(data: ModelData, terms: dict[Hashable, Array], findings: Findings) -> list[str]:
     """Lines for the summary. The fit of all columns chose none."""
     if not findings.controls:
         return []
     if len(findings.controls) > _MOST_TERMS_WITH_CONTROLS:
         return ["Each term has its own controls; the attribute controls lists them."]
-    names, terms, lines = data.schema.names, data.tested_terms(), []
+    names, lines = data.schema.names, []
     for name, (for_response, for_term) in findings.controls.items():
         left_out = [*terms[name], *np.flatnonzero(data.schema.is_intercept)]
         first, second = (

@@ -101,6 +101,13 @@ class Covariance:
         return self.array.T @ self.array if self.is_root else self.array
 
 
+def model_based_df(likelihood: Likelihood, dispersion: float, residual_df: float) -> float:
+    """Infinite unless the dispersion was estimated."""
+    return (
+        np.inf if dispersion in (1, likelihood.weight_scale) or not likelihood.has_row_terms else residual_df
+    )
+
+
 def _hc3_inflation(freq: Array, leverage: Array) -> Array:
     room = 1 - leverage / freq
     return np.divide(1, room, out=np.zeros_like(room), where=room > 1e-10)  # such a row has no residual

@@ -14,13 +14,13 @@ from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.findings import Controls, Findings
 from penreg.inference.learners import learn, takes_weights
+from penreg.inference.ordinary_fit import less_strata_means
 from penreg.inference.orthogonal_score import OrthogonalScore
 from penreg.inference.plugin_controls import (
     LEAST_SHARE_LEFT,
     Remarks,
     TermLassos,
     is_crowded,
-    less_strata_means,
     noise_of,
 )
 from penreg.losses.cox import CoxLoss

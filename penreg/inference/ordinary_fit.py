@@ -8,7 +8,7 @@ import numpy as np
 from penreg._typing import Array
 from penreg.inference import estimable
 from penreg.inference.bell_mccaffrey import BellMcCaffrey
-from penreg.inference.covariance import CovarianceSpec, at_least
+from penreg.inference.covariance import CovarianceSpec, at_least, model_based_df
 from penreg.inference.findings import Findings, Inference
 from penreg.inference.serial import SerialNoise
 from penreg.losses.augmented import JeffreysLoss
@@ -28,6 +28,12 @@ Jeffreys = Literal["never", "if separated", "always"]
 # the leverage nears 1, so there it stops where an error is doubled.
 _LEAST_ROOM, _LEAST_ROOM_WITH_RESIDUALS = 1e-4, 0.25
 _MOST_MISFIT_FOR_BIAS = 2  # for each coefficient; as AIC has it, a correction that costs more ruins the fit
+
+
+def less_strata_means(Z: Array, weights: Array, strata: Array | None) -> Array:
+    codes = np.zeros(len(Z), dtype=int) if strata is None else np.unique(strata, return_inverse=True)[1]
+    totals = np.maximum(np.bincount(codes, weights), 1e-300)[:, None]
+    return Z - (cluster_sums(weights[:, None] * Z, codes) / totals)[codes]
 
 
 class OrdinaryFit:
@@ -97,9 +103,7 @@ class OrdinaryFit:
         self.model_bread = self.bread if same else linalg.inverse(self.information)
         self._seen = self.Z  # the part of the columns that informs the fit
         if isinstance(loss, CoxLoss):  # each baseline hazard takes up its stratum's means
-            strata = np.zeros(len(self.Z), dtype=int) if loss.strata is None else loss.strata
-            totals = np.maximum(np.bincount(strata, self.weights), 1e-300)[:, None]
-            self._seen = self.Z - (cluster_sums(self.weights[:, None] * self.Z, strata) / totals)[strata]
+            self._seen = less_strata_means(self.Z, self.weights, loss.strata)
         self.leverage = self.weights * np.vecdot(self._seen @ self.model_bread, self._seen)
         self.dispersion = self.cov_spec.dispersion(objective, self.at, objective.p)
 
@@ -123,8 +127,7 @@ class OrdinaryFit:
         by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
         directions = self.bread @ contrasts
         if cov_spec.kind == "nonrobust":
-            is_known = self.dispersion in (1, loss.weight_scale) or not loss.has_row_terms
-            df = np.full(len(estimates), np.inf if is_known else residual_df)
+            df = np.full(len(estimates), model_based_df(loss, self.dispersion, residual_df))
             return Inference(estimates, by_model * self.dispersion, df, self._scores @ directions)
         if cov_spec.clusters is None:
             unseen = self._unseen_root @ contrasts

@@ -10,12 +10,12 @@ from penreg._messages import listing
 from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.findings import Findings
+from penreg.inference.ordinary_fit import less_strata_means
 from penreg.losses.base import Likelihood
 from penreg.losses.cox import CoxLoss
 from penreg.losses.squared import SquaredLoss
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
-from penreg.objective.two_way import cluster_sums
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
 from penreg.tuning.loadings import Noise
@@ -134,11 +134,6 @@ def _within_strata(X: Matrix, values: Array, weights: Array, strata: Array | Non
         return Matrix(X.values, centre + moved, gain), values - shares @ values
     centred = less_strata_means(values[:, None], weights, strata)[:, 0]
     return Matrix(less_strata_means(X.dense(), weights, strata)), centred
-
-
-def less_strata_means(Z: Array, weights: Array, strata: Array | None) -> Array:
-    codes = np.zeros(len(Z), dtype=int) if strata is None else np.unique(strata, return_inverse=True)[1]
-    return Z - (cluster_sums(weights[:, None] * Z, codes) / np.bincount(codes, weights)[:, None])[codes]
 
 
 def is_crowded(likelihood: Likelihood, columns: int, free: int) -> bool:

@@ -37,6 +37,10 @@ class Dependence(NamedTuple):
     crossed: Array | None = None  # a second way of clustering
 
     @property
+    def is_independent(self) -> bool:
+        return self.clusters is None and self.maxlags is None
+
+    @property
     def ways(self) -> list[Array]:
         """The clusters whose variances are combined: none, one way, or two ways and their cells."""
         if self.clusters is None:

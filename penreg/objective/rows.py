@@ -104,7 +104,7 @@ class RowObjective(Objective):
 
     def score_covariance(self, at: Place, dependence: Dependence, inflation: Array | None = None) -> Array:
         X, loss = self.X, self.loss
-        if dependence.clusters is not None or dependence.maxlags is not None or not loss.has_row_terms:
+        if not (dependence.is_independent and loss.has_row_terms):
             rows = dependence.independent_rows(self.centred_scores(at), loss.freq)
             return rows.T @ rows
         # The same sum, expanded so that no (n, k) array of scores is made.

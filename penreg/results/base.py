@@ -38,9 +38,8 @@ from penreg.results.prediction import (
     Prediction,
     linear_predictor,
     prediction_of,
+    rows_for_intervals,
     rows_to_predict,
-    warn_of_unidentified,
-    weights_to_predict,
 )
 from penreg.results.stability import StabilitySelection, stability_of
 from penreg.solvers.base import SolverSettings
@@ -195,9 +194,7 @@ class PenalizedResults(Hypotheses):
         Parameters
         ----------
         $new_rows
-        weights : float, array_like or str, optional
-            The ``var_weights`` of the rows, for a linear model's interval for a new response. By
-            default the fitted rows have their own, and other rows have 1.
+        $new_weights
 
         Returns
         -------
@@ -214,10 +211,7 @@ class PenalizedResults(Hypotheses):
         0  0.83     0.18           0.47           1.19         -0.62          2.28
         1  0.84     0.17           0.50           1.17         -0.60          2.28
         """
-        X, shift, rows = rows_to_predict(self._data, exog, transform, offset, exposure)
-        if exog is not None:
-            warn_of_unidentified(self._data, X, rows)
-        known = weights_to_predict(self._data, exog, weights, rows)
+        X, shift, rows, known = rows_for_intervals(self._data, exog, transform, offset, exposure, weights)
         return prediction_of(self._data.outcome, self._values, X, shift, rows.labels, known)
 
     @property

@@ -24,13 +24,7 @@ from penreg.outcomes.base import LinearOutcome
 from penreg.report.estimates import Estimates
 from penreg.results.joint_tests import JointTests
 from penreg.results.neighbours import Names
-from penreg.results.prediction import (
-    NewResponses,
-    Prediction,
-    rows_to_predict,
-    warn_of_unidentified,
-    weights_to_predict,
-)
+from penreg.results.prediction import NewResponses, Prediction, rows_for_intervals
 
 
 class Origin(NamedTuple):
@@ -163,9 +157,7 @@ class Debiased(JointTests):
         Parameters
         ----------
         $new_rows
-        weights : float, array_like or str, optional
-            The ``var_weights`` of the rows, for a linear model's interval for a new response. By
-            default the fitted rows have their own, and other rows have 1.
+        $new_weights
 
         Returns
         -------
@@ -181,10 +173,7 @@ class Debiased(JointTests):
         [[0.42, 1.33], [0.31, 1.14]]
         """
         data, debiaser = self._origin.saved.data, self._debiaser
-        X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
-        if exog is not None:
-            warn_of_unidentified(data, X, rows)
-        known = weights_to_predict(data, exog, weights, rows)
+        X, shift, rows, known = rows_for_intervals(data, exog, transform, offset, exposure, weights)
         eta, error, df = debiaser.predictions(X).T
         if len(lost := np.flatnonzero(np.isnan(error) & np.isfinite(X @ np.ones(X.shape[1])))):
             warn(
@@ -242,7 +231,8 @@ def debiased_of(origin: Origin, terms: object, method: Method | None) -> Debiase
         wanted[columns] = True
     if not wanted.any():
         raise ValueError("terms is empty; name at least one term, or leave it out for all.")
-    findings = debiaser.findings(data.tested_terms(), wanted, method)
+    members = data.tested_terms()
+    findings = debiaser.findings(members, wanted, method)
     notes = notices.announce(error_notices.about_debiasing(data, debiaser.cov_spec, wanted, findings))
-    notes = [*about_controls(data, findings), *notes]
+    notes = [*about_controls(data, members, findings), *notes]
     return Debiased(origin, debiased_values_of(findings, wanted, corrected_label(origin.saved.values), notes))

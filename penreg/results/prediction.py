@@ -42,7 +42,7 @@ def rows_to_predict(
     return X, 0.0 if shift is None else shift, rows
 
 
-def warn_of_unidentified(data: ModelData, X: DesignMatrix, rows: Rows) -> None:
+def _warn_of_unidentified(data: ModelData, X: DesignMatrix, rows: Rows) -> None:
     if data.stored is not None and len(lost := unidentified_rows(data.sample, X)):
         warn(
             f"The data cannot estimate the mean of {len(lost)} of these rows (the first is row "
@@ -51,7 +51,7 @@ def warn_of_unidentified(data: ModelData, X: DesignMatrix, rows: Rows) -> None:
         )
 
 
-def weights_to_predict(data: ModelData, exog: Frame, weights: Column, rows: Rows) -> Array | float | None:
+def _weights_to_predict(data: ModelData, exog: Frame, weights: Column, rows: Rows) -> Array | float | None:
     """The rows' variance weights; None if they were not given and 1 is no plausible stand-in."""
     if weights is not None:
         values = as_numbers(row_argument(data.schema, "weights", weights, rows), "weights")
@@ -63,6 +63,16 @@ def weights_to_predict(data: ModelData, exog: Frame, weights: Column, rows: Rows
     if exog is None:
         return fitted
     return 1.0 if fitted is not None and fitted[fitted > 0].min() <= 1 <= fitted.max() else None
+
+
+def rows_for_intervals(
+    data: ModelData, exog: Frame, transform: bool, offset: Column, exposure: Column, weights: Column
+) -> tuple[DesignMatrix, Array | float, Rows, Array | float | None]:
+    """As `rows_to_predict`, with the rows' weights, and a warning of rows whose mean cannot be estimated."""
+    X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
+    if exog is not None:
+        _warn_of_unidentified(data, X, rows)
+    return X, shift, rows, _weights_to_predict(data, exog, weights, rows)
 
 
 def linear_predictor(X: DesignMatrix, params: Array) -> Array:

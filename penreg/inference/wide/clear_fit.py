@@ -77,7 +77,7 @@ def dispersion(objective: RowObjective, at: Point, size: int) -> float:
 
 def design_effects(objective: RowObjective, at: Point, changes: Array, dependence: Dependence) -> Array:
     """How many times the dependence between rows raises the variance of the score of each change (m, n)."""
-    if dependence.clusters is None and dependence.maxlags is None:
+    if dependence.is_independent:
         return np.ones(len(changes))
     loss = objective.loss
     scores = loss.scores(changes.T, objective.eta(at))

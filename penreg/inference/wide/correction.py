@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
-from penreg.inference.covariance import CovarianceSpec
+from penreg.inference.covariance import CovarianceSpec, model_based_df
 from penreg.inference.estimable import pooled_dispersion
 from penreg.inference.wide.directions import Directions
 from penreg.inference.wide.pilot import Pilot
@@ -80,17 +80,16 @@ def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpe
     shifts, slopes, is_settled = _solve(loss, eta, z, steps, errors)
     reach = np.abs(steps).max(axis=1) * (np.abs(shifts) + errors / np.sqrt(slopes))
     is_near = (reach < _FURTHEST_MOVE) | (not (loss.knows_dispersion and loss.can_separate))
-    etas = eta + np.where(is_settled, shifts, 0.0)[:, None] * steps
-    influence = _scores(loss, z, etas) / (slopes * retained)[:, None]
     by_model, residual_df = squares / (slopes * retained**2 * loss.total), max(loss.nobs - size - 1, 1.0)
     if cov_spec.kind == "nonrobust":
         dispersion = cov_spec.dispersion(objective, at, size)
-        is_known = dispersion in (1, loss.weight_scale) or not loss.has_row_terms
-        df = np.full(len(z), np.inf if is_known else residual_df)
+        df = np.full(len(z), model_based_df(loss, dispersion, residual_df))
         influence = span.metric.standardized(directions.pushed) * np.sqrt(loss.freq)  # as the model has it
         return Corrections(
             shifts / retained, by_model * dispersion, df, influence, is_settled, df > 0, is_near
         )
+    etas = eta + np.where(is_settled, shifts, 0.0)[:, None] * steps
+    influence = _scores(loss, z, etas) / (slopes * retained)[:, None]
     standardized = span.metric.standardized
     own = standardized(directions.own) / np.sqrt(squares)[:, None]
     variances, df, is_seen = sandwiches_of(span, cov_spec, influence, standardized(directions.pushed), own)

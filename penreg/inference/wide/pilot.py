@@ -76,7 +76,7 @@ class Pilot:
 def _score_errors(objective: RowObjective, at: Point, span: Span, dependence: Dependence) -> Array:
     """The standard error that the gradient in each column would have if the column were noise."""
     variances = span.rest * dispersion(objective, at, len(span.basis)) / objective.loss.total
-    if dependence.clusters is not None or dependence.maxlags is not None:
+    if not dependence.is_independent:
         for columns in in_chunks(np.flatnonzero(span.is_open), objective.n):
             variances[columns] *= design_effects(objective, at, span.residuals(columns), dependence)
     return np.sqrt(variances * span.is_open)
