@@ -201,7 +201,7 @@ def test_a_cache_of_compiled_code_that_cannot_be_read_or_written(tmp_path, monke
     import numba
     from numba.core import caching
 
-    from penreg.solvers.compiling import kernel
+    from penreg._compiling import kernel
 
     def twice(x):
         return 2 * x

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from penreg._compiling import helper, inlined, kernel
 from penreg._typing import Array
-from penreg.solvers.compiling import helper, inlined, kernel
 
 
 @inlined

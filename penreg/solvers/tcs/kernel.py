@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from penreg._compiling import inlined, kernel
 from penreg._typing import Array
-from penreg.solvers.compiling import inlined, kernel
 
 
 @inlined
