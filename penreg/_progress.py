@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from penreg._threads import one_blas_thread
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -63,6 +65,7 @@ class Progress:
 _stop_requests: dict[int, threading.Event] = {}
 
 
+@one_blas_thread
 def _run_task(function: Callable[[Task], Result], task: Task, batch: int) -> Result:
     # Ctrl-C reaches only the main thread; worker threads learn of it through this event.
     before = getattr(_thread, "stop", None), getattr(_thread, "is_worker", False)

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from penreg._docstrings import filled
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
@@ -89,6 +90,7 @@ class _Estimator(BaseEstimator):
         return X @ np.ravel(self.coef_) + self.intercept_
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedRegressor(RegressorMixin, _Estimator):
     """Penalized least squares, as a scikit-learn estimator.
@@ -168,6 +170,7 @@ class PenalizedRegressor(RegressorMixin, _Estimator):
         return self._linear(X)
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedClassifier(ClassifierMixin, _Estimator):
     """Penalized logistic regression for two classes, as a scikit-learn estimator.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from penreg._threads import users_threads
 from penreg._typing import Array, DesignMatrix
 
 
@@ -23,6 +24,7 @@ def takes_weights(learner: Any) -> bool:
     return bool(has_fit_parameter(_final_step(learner)[1], "sample_weight"))
 
 
+@users_threads()  # the learner is the user's own code
 def learn(
     learner: Any, X: DesignMatrix, y: Array, weights: Array, split: tuple[Array, Array], what: str
 ) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from patsy import EvalEnvironment
 from penreg._docstrings import filled
 from penreg._messages import choose, flag, lists_its_arguments
 from penreg._released_pickles import released_data
+from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Column, Frame
 from penreg.design.arrays import read_arrays
 from penreg.design.formula.read import FormulaSource, read_formula
@@ -36,6 +37,7 @@ Namespace: TypeAlias = int | Mapping[str, Any] | EvalEnvironment
 PerColumn: TypeAlias = Mapping[Hashable, Any] | ArrayLike | None
 
 
+@one_blas_thread_in_methods
 class PenalizedModel(DataModel, Generic[R]):
     """Minimizes the mean loss plus the penalty on the standardized coefficients."""
 
@@ -47,6 +49,7 @@ class PenalizedModel(DataModel, Generic[R]):
         if "_outcome_class" in vars(cls):
             KINDS[cls._outcome_class] = cls, vars(cls)["_results_class"]
 
+    @one_blas_thread
     def __init__(
         self, outcome: Outcome, endog: ArrayLike | FormulaSource, exog: Frame, penalty: str | Penalty,
         unpenalized: Terms, penalty_weights: PerColumn, penalty_groups: PerColumn, standardize: bool,

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from penreg._docstrings import filled
 from penreg._messages import choose, flag, lists_its_arguments
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
 from penreg.models.base import PenalizedModel, PerColumn, Terms
 from penreg.outcomes.cox import CoxOutcome
@@ -13,6 +14,7 @@ from penreg.penalties import Penalty
 from penreg.results.cox import PenalizedCoxResults
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedCox(PenalizedModel[PenalizedCoxResults]):
     """A penalized Cox model of survival times, built from arrays.

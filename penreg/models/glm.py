@@ -7,6 +7,7 @@ from statsmodels.genmod.families import Family, links
 
 from penreg._docstrings import filled
 from penreg._messages import flag, lists_its_arguments
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
 from penreg.losses.families import as_family
 from penreg.models.base import PenalizedModel, PerColumn, Terms
@@ -15,6 +16,7 @@ from penreg.penalties import Penalty
 from penreg.results.glm import PenalizedGLMResults
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedGLM(PenalizedModel[PenalizedGLMResults]):
     """A penalized generalized linear model, built from arrays.

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Column, Frame
 from penreg.models.base import PenalizedModel, PerColumn, Terms
 from penreg.outcomes.base import LinearOutcome
@@ -14,6 +15,7 @@ from penreg.penalties import Penalty
 from penreg.results.linear import PenalizedOLSResults
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
     """A penalized linear model, built from arrays.

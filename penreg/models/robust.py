@@ -9,6 +9,7 @@ from statsmodels.robust.norms import RobustNorm
 
 from penreg._docstrings import filled
 from penreg._messages import choose, lists_its_arguments, number
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
 from penreg.models.base import PenalizedModel, PerColumn, Terms
 from penreg.outcomes.robust import NORMS, RobustOutcome
@@ -16,6 +17,7 @@ from penreg.penalties import Penalty
 from penreg.results.linear import PenalizedRLMResults
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedRLM(PenalizedModel[PenalizedRLMResults]):
     """A penalized robust regression, built from arrays.

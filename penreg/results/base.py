@@ -13,6 +13,7 @@ import pandas as pd
 
 from penreg._docstrings import filled
 from penreg._messages import choose, flag, number
+from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Array, Column, Frame, Labelled
 from penreg.fitting import error_notices, notices
 from penreg.fitting.cluster_notices import about_clusters
@@ -56,6 +57,7 @@ KINDS: dict[type[Outcome], tuple[type[DataModel], type[PenalizedResults]]] = {}
 _CAVEAT = "Standard errors take the selection as given; debiased() allows for it."
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedResults(Hypotheses):
     """The results of a fit: the base class of every model's results.
@@ -669,6 +671,7 @@ def path_of(
     return Path(model, data, values, partial(results_of, kind), criteria, table)
 
 
+@one_blas_thread
 def load(fname: File | bytes) -> Any:
     """Read results that their ``save`` method wrote.
 

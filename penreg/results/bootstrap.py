@@ -9,6 +9,7 @@ import pandas as pd
 
 from penreg._docstrings import filled
 from penreg._messages import number, warn
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Axes, Labelled, Labels
 from penreg.fitting.data import ModelData
 from penreg.fitting.notices import counted
@@ -22,6 +23,7 @@ from penreg.tuning.search import Search
 _CAVEAT = "Percentile intervals show how the whole procedure varies; for tests, use debiased()."
 
 
+@one_blas_thread_in_methods
 class Bootstrap(Reportable):
     """The fits of bootstrap samples, which show how the whole procedure varies.
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import xlogy
 
 from penreg._docstrings import filled
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Column, Frame, Labelled
 from penreg.design import columns
 from penreg.design.new_data import new_rows, row_argument
@@ -16,6 +17,7 @@ from penreg.outcomes.cox import CoxOutcome, exponential
 from penreg.results.base import PenalizedResults
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedCoxResults(PenalizedResults):
     """The results of a penalized Cox model, whose coefficients are log hazard ratios.

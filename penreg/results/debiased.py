@@ -11,6 +11,7 @@ import numpy as np
 
 from penreg._docstrings import filled
 from penreg._messages import warn
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame, Labelled
 from penreg.design.penalty_spec import columns_named
 from penreg.fitting import error_notices, notices
@@ -42,6 +43,7 @@ class Origin(NamedTuple):
         return Debiaser(sample, cov_spec, search.remedies_separation)
 
 
+@one_blas_thread_in_methods
 class Debiased(JointTests):
     """Estimates, intervals and p-values that allow for the selection.
 

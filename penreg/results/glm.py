@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from penreg._docstrings import filled
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Labelled
 from penreg.outcomes.glm import GLMOutcome
 from penreg.results.base import PenalizedResults
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedGLMResults(PenalizedResults):
     """The results of a penalized generalized linear model.

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from penreg._docstrings import filled
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Axes
 from penreg.fitting.data import ModelData
 from penreg.fitting.values import FitValues
@@ -20,6 +21,7 @@ from penreg.tuning.sample import Sample
 _MOST_COLUMNS = 3000  # the work is cubic in them
 
 
+@one_blas_thread_in_methods
 class Influence:
     """Leverages, residuals and the change from leaving each row out, under statsmodels' names.
 

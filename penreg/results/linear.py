@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from penreg._docstrings import filled
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Labelled
 from penreg.losses.robust import RobustLoss
 from penreg.results.base import PenalizedResults
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedOLSResults(PenalizedResults):
     """The results of a penalized linear model.
@@ -40,6 +42,7 @@ class PenalizedOLSResults(PenalizedResults):
         return [("R-squared", f"{self.rsquared:.3f}"), *super()._fit_facts()[1:]]
 
 
+@one_blas_thread_in_methods
 @filled
 class PenalizedRLMResults(PenalizedResults):
     """The results of a penalized robust regression.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from penreg._messages import choose, flag
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array
 from penreg.design.penalty_spec import columns_named
 from penreg.fitting.data import ModelData
@@ -22,6 +23,7 @@ from penreg.report.reportable import Tested
 _HEADERS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
+@one_blas_thread_in_methods
 class Margins(Tested):
     """The marginal effect of each column, other than the intercept, on the mean response.
 

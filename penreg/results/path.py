@@ -11,6 +11,7 @@ import pandas as pd
 
 from penreg._docstrings import filled
 from penreg._messages import choose, number, whole_number
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Axes, Labelled, Labels
 from penreg.fitting import options
 from penreg.fitting.data import ModelData
@@ -27,6 +28,7 @@ from penreg.tuning.tuned_fit import TunedFit
 R = TypeVar("R", covariant=True)  # the class of results, which holds a path and so cannot be imported here
 
 
+@one_blas_thread_in_methods
 class Path(Generic[R]):
     """The fits of a model along a decreasing grid of lambdas.
 

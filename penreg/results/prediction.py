@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from penreg._messages import number, warn
+from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Array, Column, DesignMatrix, Frame
 from penreg.design.columns import as_numbers
 from penreg.design.design import Observations
@@ -89,6 +90,7 @@ class NewResponses(NamedTuple):
     df: float | None = None  # of the variance, if they are not those of the means' errors
 
 
+@one_blas_thread_in_methods
 class Prediction:
     """Predictions with their standard errors and intervals.
 
@@ -105,6 +107,7 @@ class Prediction:
 
     _noise_df: float | None = None  # a pickle of the first release has none
 
+    @one_blas_thread
     def __init__(
         self, outcome: Outcome, eta: Array, error: Array, df: Array | float | None, labels: pd.Index | None,
         noise: NewResponses | None,

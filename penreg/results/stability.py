@@ -7,6 +7,7 @@ import pandas as pd
 
 from penreg._docstrings import filled
 from penreg._messages import number, warn, whole_number
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Axes, Labels
 from penreg.fitting.data import ModelData
 from penreg.fitting.notices import counted
@@ -18,6 +19,7 @@ from penreg.solvers.base import SolverSettings
 from penreg.solvers.choose import solver_for
 
 
+@one_blas_thread_in_methods
 class StabilitySelection:
     """The terms that enter the path early in most half samples of the data.
 

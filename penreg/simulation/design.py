@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit, xlogy
 
 from penreg._messages import choose, flag, number, whole_number
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
@@ -33,6 +34,7 @@ def correlated_normals(rng: np.random.Generator, n: int, p: int, rho: float) -> 
     return np.ascontiguousarray(columns.T)
 
 
+@one_blas_thread_in_methods
 @dataclass(frozen=True, eq=False)
 class Design:
     """A recipe for simulated data sets, whose true coefficients are known.
@@ -140,6 +142,7 @@ class Design:
         return y.astype(float), np.column_stack([np.ones(n), X]) if self.intercept else X
 
 
+@one_blas_thread_in_methods
 class DataSet:
     """One simulated data set, with its true coefficients.
 

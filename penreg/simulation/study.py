@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from penreg._docstrings import filled
 from penreg._messages import silenced, whole_number
 from penreg._progress import seeded_map
+from penreg._threads import one_blas_thread, one_blas_thread_in_methods, users_threads
 from penreg._typing import Array
 from penreg.simulation.design import DataSet, Design
 
@@ -32,6 +33,7 @@ def _median_error(values: Array) -> float:
     return float(np.diff(np.quantile(values, [0.5 - reach, 0.5 + reach]))[0] / (2 * _Z))
 
 
+@one_blas_thread_in_methods
 class Study:
     """The outcome of a simulation, as `run` returns it.
 
@@ -145,9 +147,9 @@ def _baselines(data: DataSet) -> dict[str, tuple[Array, Array, bool]]:
 def _one_data_set(design: Design, methods: Methods, seed: np.random.SeedSequence) -> list[tuple]:
     data = design.draw(seed)
     with silenced():
-        estimates = {
-            name: _estimate(data, name, method(data)) for name, method in methods.items()
-        } | _baselines(data)
+        with users_threads():  # a method is the user's own code
+            estimates = {name: _estimate(data, name, method(data)) for name, method in methods.items()}
+        estimates |= _baselines(data)
     errors = {name: data.model_error(params) for name, (params, _, _) in estimates.items()}
     predictors, rows = slice(design.intercept, None), []
     for name, (params, bse, failed) in estimates.items():
@@ -165,6 +167,7 @@ def _one_data_set(design: Design, methods: Methods, seed: np.random.SeedSequence
     return rows
 
 
+@one_blas_thread
 @filled
 def run(design: Design, methods: Methods, reps: int = 100, seed: int = 0, n_jobs: int | None = None) -> Study:
     """Fit several methods to many simulated data sets.
