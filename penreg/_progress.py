@@ -78,11 +78,15 @@ def _run_task(function: Callable[[Task], Result], task: Task, batch: int) -> Res
 
 def parallel_map(
     function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None, label: str,
-    prefer: str = "processes",
+    prefer: str = "processes", in_place: bool = False,
 ) -> list[Result]:  # fmt: skip
-    """`function` of every task, in order, on whichever joblib backend is active."""
+    """`function` of every task, in order, on whichever joblib backend is active.
+
+    With `in_place` the tasks are changed by it, and so must stay in this process.
+    """
     from joblib import Parallel, delayed
 
+    options = {"prefer": prefer, "require": "sharedmem" if in_place else None}
     if getattr(_thread, "is_worker", False):
         n_jobs = 1  # the outer loop already fills the workers
     stop = threading.Event()
@@ -91,9 +95,9 @@ def parallel_map(
     try:
         with Progress(len(tasks), label) as progress:
             try:
-                run = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+                run = Parallel(n_jobs=n_jobs, return_as="generator", **options)
             except ValueError:  # a backend that cannot hand results over one at a time
-                run = Parallel(n_jobs=n_jobs, prefer=prefer)
+                run = Parallel(n_jobs=n_jobs, **options)
             for result in run(delayed(_run_task)(function, task, id(stop)) for task in tasks):
                 results.append(result)
                 progress.advance()

@@ -41,7 +41,8 @@ _COV_KWDS = {
 def settings_of(
     data: ModelData, method: str, maxiter: int | None, tol: float, by_prior_rule: bool = False
 ) -> SolverSettings:
-    method = resolve_method(method, data.penalty, data.fitted_sample.problem, by_prior_rule)
+    problem = data.fitted_sample.problem
+    method = resolve_method(method, data.penalty, problem, by_prior_rule, counts_steps=maxiter is not None)
     maxiter = None if maxiter is None else whole_number("maxiter", maxiter, 1)
     return SolverSettings(data.penalty, method, maxiter, number("tol", tol, 0, 1), by_prior_rule)
 

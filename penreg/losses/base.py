@@ -14,6 +14,7 @@ NAMED: dict[str, type["Loss"]] = {}
 
 # The working curvature stays above this share of the expected one, so that Newton steps descend.
 _CURVATURE_FLOOR = 0.02
+_CACHED_CELLS = 2**14  # a loss makes several passes, which are quicker over arrays that stay in the cache
 
 
 class Columns(Protocol):
@@ -166,9 +167,15 @@ class Loss(Likelihood, ABC):
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, not finite outside the link's domain, and its gradient in eta."""
-        with np.errstate(all="ignore"):
-            value, slope = self.row_loss(self.with_offset(eta))
-            return value @ self.weights, slope * self.weights
+        step = max(1, _CACHED_CELLS // eta.shape[-1])
+        if eta.ndim == 1 or len(eta) <= step:
+            with np.errstate(all="ignore"):
+                value, slope = self.row_loss(self.with_offset(eta))
+                return value @ self.weights, slope * self.weights
+        values, gradients = np.empty(len(eta)), np.empty(eta.shape)
+        for part in (slice(first, first + step) for first in range(0, len(eta), step)):
+            values[part], gradients[part] = self.evaluate(eta[part])
+        return values, gradients
 
     def curvature(self, eta: Array, kind: Curvature = "working") -> Array:
         """The weighted second derivative of each row."""

@@ -147,23 +147,28 @@ class PenalizedSolver(Solver):
 
     def path(self, lams: Array) -> Solutions:
         """The solutions at the decreasing `lams`, up to where the fit saturates."""
-        problem, parts = self.problem, []
+        parts = []
         with Progress(len(lams), "path") as progress:
-            for part in self._with_ordinary_fit(lams):
+            for part in self.stretches(lams):
                 progress.advance(len(part.lams))
-                found = saturation(problem, part, self.selects)
-                if found is None:
-                    parts.append(part)
-                    continue
-                row, why = found
-                parts.append(part.rows(slice(row)))
-                if not (join(parts).sizes(problem) > len(problem.free)).any():
-                    parts.append(part.rows(slice(row, row + 1)))  # else the path would show nothing at all
-                diverging = self.diverging(part.lams[row], part.coef(row, problem.p))
-                return replace(
-                    join(parts), stop_reason=f"at lambda {part.lams[row]:.4g} {why}", diverging=diverging
-                )
-        return join(parts)
+                parts.append(part)
+        return replace(join(parts), stop_reason=part.stop_reason, diverging=part.diverging)
+
+    def stretches(self, lams: Array) -> Iterator[Solutions]:
+        """The same path a few fits at a time; the last stretch says why it ends."""
+        problem, has_selected = self.problem, False
+        for part in self._with_ordinary_fit(lams):
+            found = saturation(problem, part, self.selects)
+            row = len(part.lams) if found is None else found[0]
+            has_selected = has_selected or bool((part.sizes(problem)[:row] > len(problem.free)).any())
+            if found is None:
+                yield part
+                continue
+            if problem.is_final:
+                part = replace(part, diverging=self.diverging(part.lams[row], part.coef(row, problem.p)))
+            part = replace(part, stop_reason=f"at lambda {part.lams[row]:.4g} {found[1]}")
+            yield part.rows(slice(row if has_selected else row + 1))  # else it would show nothing at all
+            return
 
     def _with_ordinary_fit(self, lams: Array) -> Iterator[Solutions]:
         if lams[0] > 0:
@@ -208,7 +213,7 @@ class PenalizedSolver(Solver):
     def stiff_lams(self) -> Array:
         """For each penalized block, the lambda at which a ridge is as stiff as the data."""
         problem, term = self.problem, self.penalty_term
-        squares = problem.blocks.sums(problem.objective.column_squares()) / problem.blocks.widths
+        squares = problem.blocks.sums(problem.column_squares) / problem.blocks.widths
         crowding = max(1.0, problem.n_predictors / problem.likelihood.nobs)
         return (
             problem.null_curvature * crowding * squares[term.penalized] / term.penalty_weights[term.penalized]

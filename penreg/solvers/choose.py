@@ -3,6 +3,7 @@
 from penreg._messages import choose
 from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
+from penreg.penalties.base import Needs
 from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.cd.solver import CoordinateDescent
 from penreg.solvers.lqa.solver import LQA, KStep
@@ -13,6 +14,9 @@ from penreg.solvers.tcs.likelihood import TCSLikelihood
 
 # LQA's steps are cubic in the columns: the default takes it while it is quick, and nothing beyond the limit.
 _LARGEST_DEFAULT_LQA, _LARGEST_LQA = 200, 3000
+# Up to these sizes, in columns for least squares and in rows times squared columns otherwise, LQA has
+# cross-validated a lasso in about the time that it takes to load numba.
+_LARGEST_SMALL_GRAM, _LARGEST_SMALL_HESSIAN = 80, 2e6
 _SOLVERS: dict[str, type[PenalizedSolver]] = {
     "lqa": LQA,
     "cd": CoordinateDescent,
@@ -26,7 +30,9 @@ def solver_for(settings: SolverSettings, problem: Problem) -> PenalizedSolver:
     return (KStep if settings.is_k_step else _SOLVERS[settings.method])(problem, settings)
 
 
-def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rule: bool = False) -> str:
+def resolve_method(
+    method: str, penalty: Penalty, problem: Problem, by_prior_rule: bool = False, counts_steps: bool = False
+) -> str:
     method = choose("method", method, ("auto", "lqa", "cd", "onestep"))
     needs = [each._needs() for each in penalty._candidates()]
     if needs[0].lam_is_critical_value:
@@ -36,8 +42,10 @@ def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rul
     if method == "auto":
         if by_prior_rule or all(each.exponent is not None and each.selects for each in needs):
             method = "onestep"
+        elif has_kernel and not (problem.is_narrow and p <= _LARGEST_DEFAULT_LQA):
+            method = "cd"
         else:
-            method = "lqa" if not has_kernel or (problem.is_narrow and p <= _LARGEST_DEFAULT_LQA) else "cd"
+            method = "cd" if has_kernel and not counts_steps and _is_quicker_by_cd(needs, problem) else "lqa"
     if method == "cd" and not has_kernel:
         raise ValueError(f"{penalty!r} has no coordinate descent; use method='lqa' or method='onestep'.")
     if method != "cd" and p > _LARGEST_LQA:
@@ -46,6 +54,16 @@ def resolve_method(method: str, penalty: Penalty, problem: Problem, by_prior_rul
             "Use method='cd' with SCAD, MCP, the lasso or the adaptive lasso."
         )
     return method
+
+
+def _is_quicker_by_cd(needs: list[Needs], problem: Problem) -> bool:
+    """Whether both solvers must reach the same minimum, and the work repays the loading of compiled code."""
+    likelihood, p = problem.likelihood, problem.n_predictors
+    is_large = p > _LARGEST_SMALL_GRAM if likelihood.quadratic else problem.n * p**2 > _LARGEST_SMALL_HESSIAN
+    is_plain = likelihood.convex and not (likelihood.has_walls or likelihood.has_jeffreys)
+    return (
+        is_large and is_plain and all(each.convex and each.selects for each in needs) and not problem.aliased
+    )
 
 
 def _tcs_method(method: str, penalty: Penalty, problem: Problem) -> str:

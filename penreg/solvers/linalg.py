@@ -1,14 +1,12 @@
 """Small symmetric systems, with a fallback for the singular ones."""
 
 import numpy as np
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from penreg._typing import Array
 
 # A column whose variance, given the others, is below this share of its own is their combination.
 ALIAS_TOLERANCE = 1e-12
-# SciPy's LAPACK is the cheaper to call, but on larger systems it starts threads that fight NumPy's.
-_LARGEST_FOR_SCIPY = 64
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
@@ -25,11 +23,8 @@ def pseudo_inverse(matrix: Array) -> Array:
 
 def solve_definite(matrix: Array, right: Array) -> Array | None:
     """The solution, or None if the matrix is not positive definite."""
-    if len(matrix) < _LARGEST_FOR_SCIPY:
-        _, solution, failed = lapack.dposv(matrix.T, right)
-        return None if failed else solution
-    upper = _cholesky(matrix)
-    return None if upper is None else blas.dtrsv(upper, blas.dtrsv(upper, right, trans=1))
+    _, solution, failed = lapack.dposv(matrix.T, right, lower=True)
+    return None if failed else solution
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -37,29 +32,18 @@ def solve(matrix: Array, right: Array) -> Array:
     return pseudo_inverse(matrix) @ right if solution is None else solution
 
 
-def _upper_inverse(upper: Array) -> Array:
-    if len(upper) < _LARGEST_FOR_SCIPY:
-        return lapack.dtrtri(upper)[0]
-    half = len(upper) // 2
-    first, second = _upper_inverse(upper[:half, :half]), _upper_inverse(upper[half:, half:])
-    return np.block([[first, -first @ upper[:half, half:] @ second], [0 * upper[half:, :half], second]])
-
-
 def _cholesky(matrix: Array) -> Array | None:
     """The upper factor, if the matrix is positive definite."""
-    if 0 < len(matrix) < _LARGEST_FOR_SCIPY:
-        upper, failed = lapack.dpotrf(matrix.T)
-        return None if failed else upper
-    try:
-        return np.linalg.cholesky(matrix).T
-    except np.linalg.LinAlgError:
-        return None
+    if len(matrix) == 0:
+        return matrix
+    upper, failed = lapack.dpotrf(matrix.T)
+    return None if failed else upper
 
 
 def _inverse_root(matrix: Array) -> Array | None:
     """R with R R' the inverse."""
     upper = _cholesky(matrix)
-    return upper if upper is None or len(upper) == 0 else _upper_inverse(upper)
+    return upper if upper is None or len(upper) == 0 else lapack.dtrtri(upper)[0]
 
 
 def inverse(matrix: Array) -> Array:

@@ -30,6 +30,8 @@ class Problem:
     fixed_at_zero: Array
     intercept: Array  # Z @ intercept is a column of ones; all zeros without an intercept
     guess: Array | None = None  # where a loss with several minima should start
+    # False for a fold, whose fits are only scored: a last step whose success is foreseen need not be checked.
+    is_final: bool = True
 
     def __post_init__(self) -> None:
         self.n, self.p, self.likelihood = self.objective.n, self.objective.p, self.objective.likelihood
@@ -77,6 +79,10 @@ class Problem:
     @cached_property
     def null_curvature(self) -> float:
         return self.objective.mean_curvature(self.null)
+
+    @cached_property
+    def column_squares(self) -> Array:
+        return self.objective.column_squares()
 
     @cached_property
     def null_pull(self) -> Array:
@@ -128,7 +134,7 @@ class Problem:
         if self.has_ordinary_fit:
             return self.unpenalized
         penalized = self.blocks.spread(self.penalty_weights > 0)
-        ridge = _STARTING_RIDGE * self.null_curvature * self.objective.column_squares() * penalized
+        ridge = _STARTING_RIDGE * self.null_curvature * self.column_squares * penalized
         if (smaller := self.in_row_space(ridge)) is None:
             return self.fit_columns(self.usable, self.null.coef, ridge)
         rotated, restore = smaller

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from penreg._typing import Array
+from penreg.objective.base import Objective
 from penreg.solvers.problem import Problem
 
 # A path ends once so little of the empty model's deviance is left, as in ncvreg and in glmnet. Beyond
@@ -61,13 +62,18 @@ def join(parts: Sequence[Solutions]) -> Solutions:
     return Solutions(lams, columns, coefs, values, violations, steps)
 
 
-def _is_out_of_range(problem: Problem, part: Solutions) -> Array:
-    """Which fits stopped short because their hazard ratios could grow no further in floating point."""
-    stuck = (part.violations > _STUCK * problem.gradient_scale) & (not problem.likelihood.has_row_terms)
+def is_out_of_range(objective: Objective, coefs: Array) -> Array:
+    """Which fits have hazard ratios that can grow no further in floating point."""
+    if objective.likelihood.has_row_terms:
+        return np.zeros(len(coefs), dtype=bool)
+    return ~np.isfinite(objective.values(1.01 * coefs))
+
+
+def _stopped_short(problem: Problem, part: Solutions) -> Array:
+    """Which fits did not converge because they are out of range."""
+    stuck = part.violations > _STUCK * problem.gradient_scale
     if stuck.any():
-        stuck[stuck] = ~np.isfinite(
-            problem.objective.on_columns(part.columns).values(1.01 * part.coefs[stuck])
-        )
+        stuck[stuck] = is_out_of_range(problem.objective.on_columns(part.columns), part.coefs[stuck])
     return stuck
 
 
@@ -76,7 +82,7 @@ def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, s
     null, n = problem.null.value, problem.n
     tests = []
     if problem.likelihood.has_events:
-        is_predicted = (part.values < SATURATED_EVENTS * null) | _is_out_of_range(problem, part)
+        is_predicted = (part.values < SATURATED_EVENTS * null) | _stopped_short(problem, part)
         tests.append((is_predicted, "the outcome is almost perfectly predicted"))
     if problem.can_interpolate:
         size = part.sizes(problem)

@@ -2,18 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from penreg._progress import parallel_map
+from penreg._progress import Progress, parallel_map
 from penreg._typing import Array
 from penreg.design.design import Observations
 from penreg.objective.base import Objective
 from penreg.objective.two_way import cells_of
-from penreg.solvers.base import SolverSettings
-from penreg.solvers.choose import solver_for
 from penreg.solvers.solutions import Solutions
+from penreg.tuning.held_out import Fold, Plan
+from penreg.tuning.overfitting import overfitted_from
 from penreg.tuning.sample import Sample
+
+_FIRST_STAGE, _STAGE = 10, 4  # lambdas
+_MOST_BYTES_IN_STEP = 2**31
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,56 +95,56 @@ class Holdout:
     source: Observations  # for saving
 
 
-def _score_fold(
-    sample: Sample, plans: list[tuple[SolverSettings, Array]], split: tuple[Array, Array]
-) -> tuple[float, list[Array], int]:
-    """The fold's weight; for each plan its mean deviance, NaN past the end of the path; and the failures."""
-    train, test = split
-    training = sample.take(train)
-    if training.loss.event_count() == 0:
-        raise ValueError(
-            "A training fold holds only one kind of outcome, so it cannot be fitted. "
-            "Use other folds, or a criterion such as lam='bic'."
-        )
-    weight = sample.loss.total * sample.loss.weights[test].sum()
-    scores, failures = [], 0
-    for settings, lams in plans:
-        solver = solver_for(settings, training.problem)
-        path = solver.path(lams)
-        failures += int(solver.failures(path).sum())
-        deviance = _held_out_deviance(sample.unscaled, *training.original(path), train, test)
-        scores.append(np.full(len(lams), np.nan))
-        scores[-1][: len(deviance)] = np.where(np.isfinite(deviance), deviance / weight, np.nan)
-    return weight, scores, failures
+class Curve(NamedTuple):
+    """The mean held-out deviance at each lambda; NaN beyond where every fold was fitted."""
+
+    mean: Array
+    error: Array
+    failures: int
+    overfitted_from: int | None  # how many lambdas were scored, if the rest were not worth it
 
 
-def _held_out_deviance(
-    objective: Objective, columns: Array, coefs: Array, train: Array, test: Array
-) -> Array:
-    def deviance(rows: Array) -> Array:
-        part = objective.on_rows(rows).on_columns(columns)
-        return part.likelihood.deviance(part.values(coefs))
+def _curve(folds: list[Fold], plan: int, stops_early: bool) -> Curve:
+    shares = np.array([fold.weight for fold in folds]) / sum(fold.weight for fold in folds)
+    per_fold = np.array([fold.held_out[plan] for fold in folds])
+    mean, end = shares @ per_fold, None
+    with np.errstate(over="ignore"):
+        error = np.sqrt(shares @ (per_fold - mean) ** 2 / max(len(shares) - 1, 1))
+    if stops_early:
+        end = overfitted_from(mean, error, shares @ np.array([fold.fitted[plan] for fold in folds]))
+    scored = min(fold.reached[plan] for fold in folds) if end is None else end
+    mean[scored:] = error[scored:] = np.nan
+    return Curve(mean, error, sum(int(fold.failed[plan][:scored].sum()) for fold in folds), end)
 
-    if objective.likelihood.has_row_terms:
-        return deviance(test)
-    # Verweij and van Houwelingen's difference, which keeps the risk sets whole in a small fold.
-    with np.errstate(invalid="ignore"):
-        return deviance(np.union1d(train, test)) - deviance(train)
+
+def _advance_in_step(folds: list[Fold], lengths: Array, n_jobs: int | None) -> None:
+    """A stage at a time, until a plan is overfitted or one of its folds has saturated."""
+    ends = np.minimum(lengths, _FIRST_STAGE)
+    with Progress(int(lengths.sum()), "folds") as progress:
+        done = 0
+        while ends.any():
+            parallel_map(partial(Fold.advance, ends=ends), folds, n_jobs, "folds", "threads", in_place=True)
+            reached = np.min([fold.reached for fold in folds], axis=0)
+            progress.advance(int(reached.sum()) - done)
+            done = int(reached.sum())
+            is_open = np.array(
+                [_curve(folds, plan, True).overfitted_from is None for plan in range(len(ends))]
+            )
+            is_open &= (ends > 0) & (reached >= ends) & (reached < lengths)
+            ends = np.minimum(lengths, reached + _STAGE) * is_open
 
 
 def cross_validate(
-    sample: Sample, plans: list[tuple[SolverSettings, Array]], folds: Folds, n_jobs: int | None
-) -> tuple[list[tuple[Array, Array]], str, int]:
-    """For each plan the mean deviance and its standard error; the folds' name; the fits that failed."""
-    task = partial(_score_fold, sample, plans)
-    weights, scores, failures = zip(*parallel_map(task, folds.splits(sample), n_jobs, "folds", "threads"))
-    shares = np.array(weights) / sum(weights)
-    curves = []
-    for per_fold in map(np.array, zip(*scores)):
-        mean = shares @ per_fold
-        with np.errstate(over="ignore"):
-            curves.append((mean, np.sqrt(shares @ (per_fold - mean) ** 2 / max(len(shares) - 1, 1))))
-    return curves, folds.name(sample, len(shares)), sum(failures)
+    sample: Sample, plans: list[Plan], folds: Folds, n_jobs: int | None, stops_early: bool = False
+) -> tuple[list[Curve], str]:
+    """A curve for each plan, and the folds' name."""
+    each = [Fold(sample, plans, split) for split in folds.splits(sample)]
+    # Folds that go in step are all held at once. Where they cannot be, the same curves take longer.
+    if stops_early and len(each) * 8 * sample.X.size <= _MOST_BYTES_IN_STEP:
+        _advance_in_step(each, np.array([len(lams) for _, lams in plans]), n_jobs)
+    else:
+        each = parallel_map(Fold.finished, each, n_jobs, "folds", "threads")
+    return [_curve(each, plan, stops_early) for plan in range(len(plans))], folds.name(sample, len(each))
 
 
 def validate(sample: Sample, solutions: Solutions, holdout: Holdout) -> Array:

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from penreg._typing import Array
 from penreg.solvers import linalg
 from penreg.solvers.base import PenalizedSolver
+from penreg.solvers.problem import Problem
 
 # glmnet's and ncvreg's length. The grid spans three decades, or two where the fit would interpolate.
 _LENGTH, _SPAN, _WIDE_SPAN = 100, 1e-3, 1e-2
@@ -34,6 +35,14 @@ def default_lams(solver: PenalizedSolver) -> Array:
     return np.geomspace(top, _bottom(solver, top), _LENGTH)
 
 
+def _is_ordinary_fit_cheap(problem: Problem) -> bool:
+    return len(problem.usable) <= min(_LARGEST_ORDINARY_FIT, problem.n / 2)
+
+
+def is_known_to_have_no_ordinary_fit(problem: Problem) -> bool:
+    return _is_ordinary_fit_cheap(problem) and not problem.has_ordinary_fit
+
+
 def _bottom(solver: PenalizedSolver, top: float) -> float:
     problem, term, share = solver.problem, solver.penalty_term, solver.needs.sparse_share
     span = _WIDE_SPAN if problem.can_interpolate else _SPAN
@@ -44,7 +53,7 @@ def _bottom(solver: PenalizedSolver, top: float) -> float:
         )
     if share < 1:
         lam = min(lam, span * solver.stiff_lams().min() / (1 - share))
-    if len(problem.usable) <= min(_LARGEST_ORDINARY_FIT, problem.n / 2) and problem.has_ordinary_fit:
+    if _is_ordinary_fit_cheap(problem) and problem.has_ordinary_fit:
         lam = float(np.clip(_negligible_lam(solver), _LONGEST_EXTENSION * lam, lam))
     return lam
 

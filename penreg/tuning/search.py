@@ -2,22 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.solvers import subsets
-from penreg.solvers.base import SolverSettings
+from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.choose import solver_for
 from penreg.solvers.problem import Problem
 from penreg.tuning.criteria import Criteria, information_criterion, largest_size
-from penreg.tuning.cross_validation import Folds, Holdout, cross_validate, validate
+from penreg.tuning.cross_validation import Curve, Folds, Holdout, cross_validate, validate
 from penreg.tuning.fallback import Fallback, with_finite_estimate
 from penreg.tuning.grid import default_lams
+from penreg.tuning.overfitting import may_saturate
 from penreg.tuning.plugin import PluginRule
 from penreg.tuning.rules import prior_lam
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
+
+_LARGEST_WHOLE_PATH = 2**17  # cells of wide data; the path of larger ones ends where that of their folds does
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,36 +72,57 @@ def _search(
     solvers = [solver_for(each, sample.problem) for each in candidates]
     if isinstance(rule, float):
         return TunedFit(solvers[0], solvers[0].at(rule), "given")
-    criteria = [Criteria(each, each.path(default_lams(each) if lams is None else lams)) for each in solvers]
-    scores, curves, how, failures = _score(sample, criteria, rule, n_jobs)
+    grids = [default_lams(each) if lams is None else lams for each in solvers]
+    if isinstance(rule, Folds):
+        stops_early = lams is None and may_saturate(sample.problem)
+        curves, how = cross_validate(sample, list(zip(candidates, grids)), rule, n_jobs, stops_early)
+        scored = list(map(_cross_validated, solvers, grids, curves))
+        return _best(scored, how + ", one-SE rule" * (rule.rule == "1se"), rule)
+    scored = [_scored(sample, solver, grid, rule) for solver, grid in zip(solvers, grids)]
+    return _best(scored, rule.upper() if isinstance(rule, str) else "validation set")
 
-    best, row = _minimum(scores)
-    score, path, solver = scores[best], criteria[best].solutions, solvers[best]
+
+class _Scored(NamedTuple):
+    """A path, the scores that choose among its fits, and any held-out curves."""
+
+    criteria: Criteria
+    score: Array
+    curves: dict[str, Array]
+    failures: int = 0  # in the folds
+
+
+def _scored(sample: Sample, solver: PenalizedSolver, lams: Array, rule: str | Holdout) -> _Scored:
+    criteria = Criteria(solver, solver.path(lams))
+    if isinstance(rule, str):
+        return _Scored(criteria, criteria.eligible(rule), {})
+    score = validate(sample, criteria.solutions, rule)
+    return _Scored(criteria, score, {"validation": score})
+
+
+def _cross_validated(solver: PenalizedSolver, lams: Array, curve: Curve) -> _Scored:
+    problem, end = solver.problem, curve.overfitted_from
+    is_costly = problem.can_interpolate and problem.n * problem.p > _LARGEST_WHOLE_PATH
+    path = solver.path(lams[:end] if is_costly else lams)
+    if path.stop_reason is None and len(path.lams) < len(lams):
+        why = f"at lambda {path.lams[-1]:.4g} the cross-validated deviance is far above its minimum"
+        path = replace(path, stop_reason=why)
+    mean, error = curve.mean[: len(path.lams)], curve.error[: len(path.lams)]
+    return _Scored(Criteria(solver, path), mean, {"cv": mean, "cv_se": error}, curve.failures)
+
+
+def _best(scored: list[_Scored], how: str, folds: Folds | None = None) -> TunedFit:
+    best, row = _minimum([each.score for each in scored])
+    criteria, score, curves, _ = scored[best]
+    path, solver = criteria.solutions, criteria.solver
     last = np.flatnonzero(~np.isnan(score))[-1]
     at_edge = len(path.lams) > 1 and _minimum([score[last::-1]])[1] == 0
-    if isinstance(rule, Folds) and rule.rule == "1se":
-        row = int(np.argmax(score <= score[row] + curves[best]["cv_se"][row]))
-    failures += int(np.delete(solver.failures(path), row).sum())
+    if folds is not None and folds.rule == "1se":
+        row = int(np.argmax(score <= score[row] + curves["cv_se"][row]))
+    failures = sum(each.failures for each in scored) + int(np.delete(solver.failures(path), row).sum())
     fit = solver.at(path.lams[row], path)
-    folds, reached_end = rule if isinstance(rule, Folds) else None, last == len(score) - 1
     return TunedFit(
-        solver, fit, how, criteria[best], curves[best], at_edge, failures, reached_end, folds=folds
+        solver, fit, how, criteria, curves, at_edge, failures, last == len(score) - 1, folds=folds
     )
-
-
-def _score(
-    sample: Sample, criteria: list[Criteria], rule: str | Folds | Holdout, n_jobs: int | None
-) -> tuple[list[Array], list[dict[str, Array]], str, int]:
-    """For each path its scores and its held-out curves; the rule's name; and the failures in the folds."""
-    if isinstance(rule, str):
-        return [each.eligible(rule) for each in criteria], [{} for _ in criteria], rule.upper(), 0
-    if isinstance(rule, Holdout):
-        scores = [validate(sample, each.solutions, rule) for each in criteria]
-        return scores, [{"validation": score} for score in scores], "validation set", 0
-    plans = [(each.solver.settings, each.solutions.lams) for each in criteria]
-    curves, name, failures = cross_validate(sample, plans, rule, n_jobs)
-    how = name + (", one-SE rule" if rule.rule == "1se" else "")
-    return [mean for mean, _ in curves], [{"cv": m, "cv_se": se} for m, se in curves], how, failures
 
 
 def _minimum(scores: list[Array]) -> tuple[int, int]:
@@ -129,8 +154,9 @@ def _by_prior_rule(
     if len(options) > 1:
         plans = [(settings, np.array([lam])) for settings, lam, _ in options]
         folds = prior_rule.folds
-        curves, name, failures = cross_validate(sample, plans, folds, n_jobs)
-        best, picked = _minimum([mean for mean, _ in curves])[0], f" by {name}"
+        curves, name = cross_validate(sample, plans, folds, n_jobs)
+        best, picked = _minimum([curve.mean for curve in curves])[0], f" by {name}"
+        failures = sum(curve.failures for curve in curves)
     settings, lam, rule = options[best]
     solver = solver_for(settings, sample.problem)
     return TunedFit(solver, solver.at(lam), f"prior rule {rule}{picked}", failures=failures, folds=folds)

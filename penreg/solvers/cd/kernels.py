@@ -132,23 +132,41 @@ def _violation(
 
 
 @helper
+def _factorize(M: Array) -> int:
+    """Overwrite the lower triangle with Cholesky's factor, up to the first row that has no positive pivot.
+
+    Returns that row. Four rows are taken at once, which keeps the processor's multipliers busy.
+    """
+    k = len(M)
+    for first in range(0, k, 4):
+        shared = first if first + 4 <= k else 0
+        for j in range(shared):
+            a = b = c = d = 0.0
+            for m in range(j):
+                a += M[first, m] * M[j, m]
+                b += M[first + 1, m] * M[j, m]
+                c += M[first + 2, m] * M[j, m]
+                d += M[first + 3, m] * M[j, m]
+            inverse = 1 / M[j, j]
+            M[first, j], M[first + 1, j] = (M[first, j] - a) * inverse, (M[first + 1, j] - b) * inverse
+            M[first + 2, j] = (M[first + 2, j] - c) * inverse
+            M[first + 3, j] = (M[first + 3, j] - d) * inverse
+        for i in range(first, min(first + 4, k)):
+            for j in range(shared, i + 1):
+                rest = M[i, j]
+                for m in range(j):
+                    rest -= M[i, m] * M[j, m]
+                if j == i and rest <= 1e-14 * abs(M[i, i]):
+                    return i
+                M[i, j] = math.sqrt(rest) if j == i else rest / M[j, j]
+    return k
+
+
+@helper
 def _solve_or_escape(M: Array, x: Array) -> bool:
     """Overwrite x with M^-1 x by Cholesky. If M is not positive definite, return False and leave in x
     a downhill direction along which the quadratic is concave, and so has no minimum."""
-    k = len(x)
-    last = k
-    for i in range(k):
-        row = M[i]
-        for j in range(i):
-            total = 0.0
-            for m in range(j):
-                total += M[i, m] * M[j, m]
-            M[i, j] = (M[i, j] - total) / M[j, j]
-        pivot = row[i] - _dot(row[:i], row[:i])
-        if pivot <= 1e-14 * abs(row[i]):
-            last = i
-            break
-        row[i] = math.sqrt(pivot)
+    k, last = len(x), _factorize(M)
     y = np.zeros(k)
     for i in range(last):
         y[i] = (x[i] - _dot(M[i, :i], y[:i])) / M[i, i] if last == k else -M[last, i]
@@ -285,19 +303,26 @@ def _curvatures(H: Array, starts: Array) -> Array:
 
 @kernel
 def descend(
-    table: Array, H: Array, b: Array, gradient: Array, starts: Array, penalty_weights: Array, signs: Array,
-    sparse_lams: Array, ridge_lams: Array, enough: float, reduction: float, max_sweeps: int,
+    table: Array, hessians: Array, origins: Array, gradients: Array, starts: Array, penalty_weights: Array,
+    signs: Array, sparse_lams: Array, ridge_lams: Array, enough: float, reduction: float, max_sweeps: int,
     coefs: Array, report: Array,
 ) -> None:  # fmt: skip
-    """Minimize the model with Hessian H at each lambda in turn, updating `b` and `gradient` in place.
+    """At lambda i, minimize the model with hessians[i] that has gradients[i] at origins[i].
 
-    A lambda is done once its violation is at most `enough`, or `reduction` times the first. Row i of
-    `coefs` gets its solution; of `report`, the violation before and after, the sweeps, and the
-    penalty before and after.
+    Where those run out, the last model serves on, each fit starting from the one before. A lambda is done
+    once its violation is at most `enough`, or `reduction` times the first. Row i of `coefs` gets its
+    solution; of `report`, the violation before and after, the sweeps, and the penalty before and after.
     """
-    lam, ridge, change = np.zeros(len(penalty_weights)), np.zeros(len(penalty_weights)), np.zeros(len(b))
-    curvatures = _curvatures(H, starts)
+    p, count = coefs.shape[1], len(penalty_weights)
+    b, gradient, change = np.zeros(p), np.zeros(p), np.zeros(p)
+    lam, ridge, curvatures = np.zeros(count), np.zeros(count), np.zeros(count)
     for i in range(len(sparse_lams)):
+        H = hessians[min(i, len(hessians) - 1)]
+        if i < len(hessians):
+            curvatures = _curvatures(H, starts)
+        if i < len(origins):
+            for j in range(p):
+                b[j], gradient[j] = origins[i, j], gradients[i, j]
         for g in range(len(penalty_weights)):
             lam[g], ridge[g] = sparse_lams[i] * penalty_weights[g], ridge_lams[i] * penalty_weights[g]
         worst = _violation(table, b, gradient, starts, lam, ridge, signs)
@@ -338,7 +363,7 @@ def descend(
             if worst > target and since_exact >= 2:
                 # Factorize once that is cheaper than the sweeps still to come at this rate.
                 to_come = math.log(target / worst) / math.log(min(worst / previous, 0.99))
-                cost = 3 + active * (active + 40) / (4 * (len(b) + 40))
+                cost = 3 + active * (active + 40) / (8 * (len(b) + 40))
                 if since_exact > cost or (switched == 0 and to_come > cost and since_exact > cost / 8):
                     for _ in range(1 + min(sweeps // 16, active)):
                         if not _exact_step(table, H, b, gradient, starts, lam, ridge):

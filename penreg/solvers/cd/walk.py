@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from penreg._typing import Array
 from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.objective.rows import RowObjective
+from penreg.solvers.cd.convex_set import ConvexSet
 from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, RowSet, WorkingSet
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
+_LEAST_ROWS_PER_COLUMN = 8  # with fewer, the sweeps cost more than the passes over the rows
 _LARGEST_HESSIAN = 1200  # columns; beyond that the sweeps go over the rows
-_LONGEST_SPAN = 12  # lambdas between two checks of all the columns
+_SCANNED_CELLS = 2**21
+_LONGEST_UNCHECKED_SPAN = 100  # lambdas at once, where no column is left out and so none needs a check
 
 
 def walk(
@@ -23,12 +27,15 @@ def walk(
     """Stationary points at the decreasing `lams`, each from the one before, a few at a time."""
     screen = _Screen(problem, penalty_term, start)
     coef, work = start, None
-    done, span = 0, 4
+    is_convex = problem.likelihood.convex and penalty_term.penalty._needs().convex
+    done, span, misses = 0, 4, 0
     while done < len(lams):
-        ahead = lams[done : done + (50 if screen.takes_all else span)]
+        ahead = lams[done : done + span]
         chosen = screen.choose(coef, ahead[-1], None if work is None else work.chosen)
         if work is None or chosen is not work.chosen:
-            work = _working_set(problem, penalty_term, chosen)
+            work = _working_set(problem, penalty_term, chosen, is_convex)
+        if screen.is_whole(chosen) and work.solves_together:
+            ahead = lams[done : done + _LONGEST_UNCHECKED_SPAN]
         part, places = work.solve(ahead, coef[work.columns], target, maxiter)
         outside = screen.scan(part.lams, work, places, target)
         del places  # on tall data they are large
@@ -37,15 +44,24 @@ def walk(
             yield replace(part.rows(slice(good)), violations=np.maximum(part.violations[:good], outside))
             coef = part.coef(good - 1, problem.p)
             done += good
-        span = min(2 * span, _LONGEST_SPAN) if good == len(ahead) else max(2, good + 1)
-        if isinstance(work, RowSet):
-            span = 1
+        if good == len(part.lams):
+            span, misses = min(2 * span, work.longest_span), 0
+            continue
+        span, misses = min(max(2, good + 1), work.longest_span), 1 if good else misses + 1
+        # A fit that missed a column is made again, so that the screen does not decide on a local minimum.
+        # But where one lambda lets in column after column, that would repeat the work many times over.
+        if misses > 1 or is_convex:
+            coef = part.coef(good, problem.p)
 
 
-def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> WorkingSet:
-    if problem.blocks.widths[chosen].sum() > _LARGEST_HESSIAN and isinstance(problem.objective, RowObjective):
+def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array, is_convex: bool) -> WorkingSet:
+    width = problem.blocks.widths[chosen].sum()
+    if width > _LARGEST_HESSIAN and isinstance(problem.objective, RowObjective):
         return RowSet(problem, penalty_term, chosen)
-    return (LeastSquaresSet if problem.likelihood.quadratic else GramSet)(problem, penalty_term, chosen)
+    if problem.likelihood.quadratic:
+        return LeastSquaresSet(problem, penalty_term, chosen)
+    is_tall = problem.n >= _LEAST_ROWS_PER_COLUMN * len(problem.usable)
+    return (ConvexSet if is_convex and is_tall else GramSet)(problem, penalty_term, chosen)
 
 
 class _Screen:
@@ -66,9 +82,12 @@ class _Screen:
             gradient = problem.objective.point(start).gradient
         self.entry = penalty_term.pull(gradient) * self._per_slope
 
+    def is_whole(self, chosen: Array) -> bool:
+        return np.count_nonzero(chosen) == np.count_nonzero(self.usable)
+
     def choose(self, coef: Array, lam: float, current: Array | None) -> Array:
         """The blocks to work on down to `lam`: `current` itself, if that will do."""
-        if current is not None and np.count_nonzero(current) == np.count_nonzero(self.usable):
+        if current is not None and self.is_whole(current):
             return current
         if self.takes_all:
             return self.usable
@@ -92,10 +111,14 @@ class _Screen:
     def scan(self, lams: Array, work: WorkingSet, places: list[Point] | Array, target: float) -> Array:
         """The worst violation outside the working set, for the leading fits where it is within `target`."""
         chosen = work.chosen
-        if not (self.usable & ~chosen).any():
+        if self.is_whole(chosen):
             return np.zeros(len(lams))
         passed: list[float] = []
-        gradients = self.problem.objective.gradients_from(work.objective, work.columns, places)
+        objective, step = self.problem.objective, max(1, _SCANNED_CELLS // self.problem.n)
+        gradients = chain.from_iterable(
+            objective.gradients_from(work.objective, work.columns, places[first : first + step])
+            for first in range(0, len(lams), step)
+        )
         for lam, gradient in zip(lams, gradients):
             pull = self.penalty_term.pull(gradient)
             excess = pull - lam * self.slope_per_lam

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from penreg.objective.penalty_term import PenaltyTerm
 from penreg.objective.rows import RowObjective
 from penreg.solvers.cd import kernels
 from penreg.solvers.problem import Problem
-from penreg.solvers.solutions import SATURATED_EVENTS, Solutions
+from penreg.solvers.solutions import SATURATED_EVENTS, Solutions, is_out_of_range
 
-_MAX_SWEEPS = 5000
+MAX_SWEEPS = 500  # on one model
+# No step is longer than about this many times the first coefficient's, however flat the loss has become.
+_LONGEST_STEP = 1e3
 
 
 class WorkingSet(ABC):
@@ -23,6 +26,8 @@ class WorkingSet(ABC):
     """
 
     point: Point
+    longest_span = 12  # lambdas between two checks of all the columns
+    solves_together = False  # whether many lambdas in one call cost less than each in its own
     _modelled = False
 
     def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
@@ -45,7 +50,8 @@ class WorkingSet(ABC):
         """Model the loss at the current point."""
 
     @abstractmethod
-    def _stiffen(self) -> None: ...
+    def _stiffen(self, refused: Array) -> None:
+        """Make the model take a shorter step than the `refused` one."""
 
     @abstractmethod
     def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
@@ -87,68 +93,105 @@ class WorkingSet(ABC):
             if self._try(trial, penalty_change):
                 previous, fresh, failures = worst, False, 0
                 continue
-            self._stiffen() if fresh else self._renew()
+            if is_out_of_range(self.objective, self.point.coef[None])[0]:
+                return worst, steps
+            self._stiffen(trial - self.point.coef) if fresh else self._renew()
             fresh, failures = True, failures + 1
+
+    def _move_to(self, start: Array) -> bool:
+        """Whether that took a new model."""
+        if self._modelled and np.array_equal(self.point.coef, start):
+            return False
+        self.point, self._modelled = self.objective.point(start), True
+        self._renew()
+        return True
 
     def solve(
         self, lams: Array, start: Array, target: float, maxiter: int
     ) -> tuple[Solutions, list[Point] | Array]:
-        """The solutions from `start` on, also as places of the objective. It ends early near separation."""
-        if not (self._modelled and np.array_equal(self.point.coef, start)):
-            self.point = self.objective.point(start)
-            self._renew()
-            self._modelled = True
+        """The solutions from `start` on, also as places of the objective. It may end before the last."""
+        self._move_to(start)
         floor = SATURATED_EVENTS * self.problem.null.value if self.problem.likelihood.has_events else -np.inf
         rows, points = [], []
         for lam in lams:
             worst, steps = self._solve_one(lam, target, maxiter)
             rows.append((self.point.coef, self.point.value, worst, steps))
             points.append(self.point)
-            if self.point.value < floor:
+            if self.point.value < floor or worst > target:
                 break
         coefs, values, violations, counts = map(np.array, zip(*rows))
         return Solutions(lams[: len(rows)], self.columns, coefs, values, violations, counts), points
 
 
 class GramSet(WorkingSet):
-    """The model is a Hessian, kept over many steps and corrected after each by the BFGS formula."""
+    """The model is a Hessian, kept over many steps and corrected after each by the BFGS formula.
+
+    Near separation the Hessian is all but singular, and the model's minimum lies far beyond where it holds.
+    So it is damped, as by Levenberg and Marquardt: more after a refused step, and less after a good one.
+    """
+
+    _damping = _used_damping = 0.0
+    _worst = np.inf
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        return self.problem.null_curvature * self.problem.column_squares[self.columns]
 
     def _renew(self) -> None:
         self.hessian = np.ascontiguousarray(self.objective.hessian(self.point))
 
-    def _stiffen(self) -> None:
-        diagonal = self.hessian.diagonal()
-        self.hessian = 2 * self.hessian + np.diag(0.01 * diagonal + 1e-9 * self.problem.null_curvature)
+    def _stiffen(self, refused: Array) -> None:
+        along = refused @ self.hessian @ refused / max(self._stiffness @ refused**2, 1e-300)
+        self._damping = 3 * self._used_damping + along + 1e-12
 
     def _is_worth_renewing(self, progress: float) -> bool:
         return progress > (0.2 if len(self.columns) < 50 else 0.5)
 
     def _learn(self, step: Array, gradient_change: Array) -> None:
         kernels.bfgs_update(self.hessian, step, gradient_change)
+        self._damping /= 4
 
-    def descend(self, lams: Array, target: float, reduction: float, sweeps: int) -> tuple[Array, Array]:
+    def descend(
+        self, lams: Array, hessians: Array, origins: Array, gradients: Array, target: float,
+        reduction: float = 0.0, sweeps: int = MAX_SWEEPS,
+    ) -> tuple[Array, Array]:  # fmt: skip
+        """The minima of the models and a report on each, as `kernels.descend` defines them."""
         coefs, report = np.empty((len(lams), len(self.columns))), np.empty((len(lams), 5))
         kernels.descend(
-            self.table, self.hessian, self.point.coef.copy(), self.point.gradient.copy(), self.blocks.starts,
-            self.penalty_weights, self.signs, self.sparse_share * lams, self.ridge_share * lams,
-            target, reduction, sweeps, coefs, report,
+            self.table, hessians, origins, gradients, self.blocks.starts, self.penalty_weights, self.signs,
+            self.sparse_share * lams, self.ridge_share * lams, target, reduction, sweeps, coefs, report,
         )  # fmt: skip
         return coefs, report
 
+    def descend_from_here(
+        self, lams: Array, target: float, reduction: float = 0.0, sweeps: int = MAX_SWEEPS
+    ) -> tuple[Array, Array]:
+        here = np.array([self.point.coef]), np.array([self.point.gradient])
+        return self.descend(lams, self.hessian[None], *here, target, reduction, sweeps)
+
     def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
-        coefs, report = self.descend(np.array([lam]), target, reduction, _MAX_SWEEPS // 10)
+        least = min(self._worst, lam) / (_LONGEST_STEP * self.problem.gradient_scale)
+        self._used_damping = max(self._damping, least)
+        diagonal = self.hessian.reshape(-1)[:: len(self.columns) + 1]
+        undamped = diagonal.copy()
+        diagonal += self._used_damping * self._stiffness
+        coefs, report = self.descend_from_here(np.array([lam]), target, reduction)
+        diagonal[:] = undamped
         worst, _, _, before, after = report[0].tolist()
+        self._worst = worst if worst > target else np.inf
         return worst, coefs[0], after - before
 
 
 class LeastSquaresSet(GramSet):
     """The model is exact, so all the lambdas take one call."""
 
+    solves_together = True
+
     def solve(self, lams: Array, start: Array, target: float, maxiter: int) -> tuple[Solutions, Array]:
         null, self.hessian = self.problem.null, self.objective.gram()
         centre, slope = null.coef[self.columns], null.gradient[self.columns]
         self.point = Point(start, np.nan, slope + self.hessian @ (start - centre))
-        coefs, report = self.descend(lams, target, 0.0, maxiter)
+        coefs, report = self.descend_from_here(lams, target, sweeps=maxiter)
         shift = coefs - centre
         values = null.value + np.vecdot(shift, slope + 0.5 * shift @ self.hessian)
         # Subtracting from the empty model's loss leaves few digits of a nearly perfect fit's.
@@ -161,7 +204,7 @@ class RowSet(WorkingSet):
     """For more columns than a Hessian can hold: the model is a weight for each row."""
 
     objective: RowObjective
-    _HISTORY = 6
+    longest_span, _HISTORY = 1, 6
 
     def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
         super().__init__(problem, penalty_term, chosen)
@@ -186,7 +229,7 @@ class RowSet(WorkingSet):
             + 1e-12 * self.problem.null_curvature * self.loss.weights
         )
 
-    def _stiffen(self) -> None:
+    def _stiffen(self, refused: Array) -> None:
         self._set_weights(2 * self.weights + 1e-6 * self.problem.null_curvature * self.loss.weights)
 
     def _is_worth_renewing(self, progress: float) -> bool:
@@ -207,7 +250,7 @@ class RowSet(WorkingSet):
         enough = max(0.3 * target, 20 * reduction * worst)
         coef, residual = here.coef.copy(), np.array(here.eta_gradient)
         sparse, ridge = self.sparse_share * block_lams, self.ridge_share * block_lams
-        for _ in range(_MAX_SWEEPS // 100):
+        for _ in range(MAX_SWEEPS // 10):
             chosen, history = np.arange(self.blocks.count), []
             for _ in range(self._HISTORY):
                 largest = kernels.sweep_rows(

@@ -1,0 +1,83 @@
+"""Many lambdas at once, where the minimum is unique and so the order in which they are solved is free."""
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.objective.base import Point
+from penreg.solvers.cd.working_set import GramSet
+from penreg.solvers.secants import corrected_hessians
+from penreg.solvers.solutions import Solutions
+
+_MOST_ROUNDS, _ROUNDS_OF_A_GOOD_MODEL = 10, 3
+_LEAST_PROGRESS = 0.7  # a fit whose violation falls less than this in a round is too far from the model
+_REDUCTION = 1e-3
+_HESSIAN_CELLS, _LONGEST_COSTLY_SPAN = 2**22, 32
+
+
+class ConvexSet(GramSet):
+    """The model predicts a stretch of the path, and then all its fits take Newton steps together.
+
+    One pass over the rows so serves many lambdas. These steps have no safeguard, so only fits that converge
+    are kept, and a lambda that resists is left to the steps of `GramSet`.
+    """
+
+    longest_span, solves_together = 16, True
+    _is_stale = False
+
+    def solve(
+        self, lams: Array, start: Array, target: float, maxiter: int
+    ) -> tuple[Solutions, list[Point] | Array]:
+        if not self.objective.hessians_are_cheap:
+            lams = lams[: min(_LONGEST_COSTLY_SPAN, max(1, _HESSIAN_CELLS // len(self.columns) ** 2))]
+        if len(lams) > 1:
+            if not self._move_to(start) and self._is_stale:
+                self._renew()
+            part = self._together(lams, target, min(_MOST_ROUNDS, maxiter))
+            if len(part.lams):
+                return part, part.coefs
+        return super().solve(lams[: GramSet.longest_span], start, target, maxiter)
+
+    def _together(self, lams: Array, target: float, rounds: int) -> Solutions:
+        """The leading fits that converge."""
+        objective, term, count = self.objective, self.penalty_term, len(lams)
+        trial = self.descend_from_here(lams, target, _REDUCTION)[0]
+        coefs, gradients = (np.tile(each, (count, 1)) for each in (self.point.coef, self.point.gradient))
+        values, violations, steps = np.empty(count), np.full(count, np.inf), np.zeros(count, dtype=int)
+        fits, hessians = np.arange(count), self.hessian[None]
+        for round_ in range(rounds):
+            values[fits], found = objective.evaluate(trial)
+            with np.errstate(over="ignore", invalid="ignore"):
+                worst = term.worst_violation(trial, found, term.block_lams(lams[fits]))
+                worst[~np.isfinite(values[fits] + worst)] = np.inf
+                progress = worst / violations[fits]
+            moves, changes = trial - coefs[fits], found - gradients[fits]
+            coefs[fits], gradients[fits], violations[fits], steps[fits] = trial, found, worst, round_ + 1
+            is_lost = (worst > target) & ~(progress <= _LEAST_PROGRESS)
+            going = (worst > target) & (np.cumsum(is_lost) == 0)
+            fits = fits[going]
+            if not len(fits):
+                break
+            if objective.hessians_are_cheap:
+                hessians = objective.hessians(coefs[fits], np.ones(coefs[fits].shape, dtype=bool))
+            else:
+                # The first move is along the path, so only the second tells how the other directions curve.
+                hessians = corrected_hessians(
+                    hessians[going] if round_ else hessians, moves[going], changes[going], round_ == 1
+                )
+            trial = self.descend(
+                lams[fits], hessians, coefs[fits], gradients[fits], 0.3 * target, _REDUCTION
+            )[0]
+            if round_ and not self.problem.is_final:
+                foreseen = (worst * progress)[going]
+                is_done = foreseen <= target
+                coefs[fits[is_done]], violations[fits[is_done]] = trial[is_done], foreseen[is_done]
+                fits, trial, hessians = fits[~is_done], trial[~is_done], hessians[~is_done]
+                if not len(fits):
+                    break
+        good = int(np.argmin(np.append(violations <= target, False)))
+        if good:
+            self.point = objective.point(coefs[good - 1].copy())
+            self._is_stale = (
+                good < count or steps[good - 1] + (not self.problem.is_final) > _ROUNDS_OF_A_GOOD_MODEL
+            )
+        return Solutions(lams, self.columns, coefs, values, violations, steps).rows(slice(good))

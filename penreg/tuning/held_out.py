@@ -1,0 +1,89 @@
+"""One fold's fits, made only as far as they are asked for, and their deviance on its test rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from penreg._progress import Progress
+from penreg._typing import Array
+from penreg.objective.base import Objective
+from penreg.solvers.base import PenalizedSolver, SolverSettings
+from penreg.solvers.choose import solver_for
+from penreg.solvers.solutions import Solutions, join
+from penreg.tuning.sample import Sample
+
+Plan = tuple[SolverSettings, Array]  # and the decreasing lambdas
+
+
+class Fold:
+    """Its arrays have an entry for each lambda of each plan. The deviances are means, and NaN until known."""
+
+    def __init__(self, sample: Sample, plans: list[Plan], split: tuple[Array, Array]) -> None:
+        self._sample, self._plans, (self._train, self._test) = sample, plans, split
+        self.weight = sample.loss.total * sample.loss.weights[self._test].sum()
+        self.held_out, self.fitted = ([np.full(len(lams), np.nan) for _, lams in plans] for _ in range(2))
+        self.failed = [np.zeros(len(lams), dtype=bool) for _, lams in plans]
+        self.reached = np.zeros(len(plans), dtype=int)
+
+    @cached_property
+    def _training(self) -> Sample:
+        training = self._sample.take(self._train)
+        if training.loss.event_count() == 0:
+            raise ValueError(
+                "A training fold holds only one kind of outcome, so it cannot be fitted. "
+                "Use other folds, or a criterion such as lam='bic'."
+            )
+        return training
+
+    @cached_property
+    def _walks(self) -> list[tuple[PenalizedSolver, Iterator[Solutions]]]:
+        problem = replace(self._training.problem, is_final=False)
+        solvers = [solver_for(settings, problem) for settings, _ in self._plans]
+        return [(solver, solver.stretches(lams)) for solver, (_, lams) in zip(solvers, self._plans)]
+
+    def advance(self, ends: Array) -> Self:
+        """Fit at least so many lambdas of each plan, unless its path saturates before."""
+        for plan, ((solver, stretches), end) in enumerate(zip(self._walks, ends)):
+            parts, first = [], self.reached[plan]
+            with Progress(end - first, "path") as progress:
+                while self.reached[plan] < end and (part := next(stretches, None)) is not None:
+                    progress.advance(len(part.lams))
+                    self.reached[plan] += len(part.lams)
+                    parts.append(part)
+            if self.reached[plan] > first:
+                path, new = join(parts), slice(first, self.reached[plan])
+                deviance = self._deviance(*self._training.original(path))
+                self.held_out[plan][new] = np.where(np.isfinite(deviance), deviance / self.weight, np.nan)
+                self.fitted[plan][new], self.failed[plan][new] = 2 * path.values, solver.failures(path)
+        return self
+
+    def finished(self) -> Self:
+        """With every lambda fitted, and without the rows."""
+        self.advance(np.array([len(lams) for _, lams in self._plans]))
+        del self._sample, self._training, self._walks
+        return self
+
+    def _deviance(self, columns: Array, coefs: Array) -> Array:
+        whole, train, test = self._sample.unscaled, self._train, self._test
+
+        def deviance(rows: Array) -> Array:
+            part = _cut(whole, rows, columns)
+            return part.likelihood.deviance(part.values(coefs))
+
+        if whole.likelihood.has_row_terms:
+            return deviance(test)
+        # Verweij and van Houwelingen's difference, which keeps the risk sets whole in a small fold.
+        with np.errstate(invalid="ignore"):
+            return deviance(np.union1d(train, test)) - deviance(train)
+
+
+def _cut(objective: Objective, rows: Array, columns: Array) -> Objective:
+    """In the order that copies less."""
+    if len(rows) == objective.n:
+        return objective.on_columns(columns)
+    if len(columns) * objective.n < len(rows) * objective.p:
+        return objective.on_columns(columns).on_rows(rows)
+    return objective.on_rows(rows).on_columns(columns)
