@@ -20,8 +20,10 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Class = TypeVar("Class", bound=type)
 
-# A call of this many multiplications lasts so long that waiting once for a descheduled thread costs little.
-LARGE_PRODUCT = 1e9
+# BLAS's threads wait for each other every few hundred rows of a Gram matrix, so its width decides what a busy
+# machine costs. On two busy cores, two threads took about 35 times as long as one at 100 columns, 3.5 times
+# at 500, and at most 1.4 times from 1,000 on.
+WIDE_GRAM, LARGE_GRAM = 1_000, 1e9  # columns, and rows times columns squared
 
 
 def _is_set_per_thread(library: LibController) -> bool:
@@ -158,6 +160,6 @@ def users_threads() -> Iterator[None]:
             _hold()
 
 
-def threads_for(multiplications: float) -> AbstractContextManager[None]:
-    """For a single BLAS call: the user's own threads if it is large, and otherwise no change."""
-    return users_threads() if multiplications >= LARGE_PRODUCT else nullcontext()
+def threads_for_gram(rows: int, columns: int) -> AbstractContextManager[None]:
+    """For X'X: the user's own threads if X is wide and large, and otherwise no change."""
+    return users_threads() if columns >= WIDE_GRAM and rows * columns**2 >= LARGE_GRAM else nullcontext()

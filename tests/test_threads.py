@@ -17,7 +17,7 @@ from threadpoolctl import OpenBLASController, ThreadpoolController
 
 import penreg
 from penreg import _progress, _threads
-from penreg._threads import LARGE_PRODUCT, one_blas_thread, threads_for
+from penreg._threads import WIDE_GRAM, one_blas_thread, threads_for_gram
 
 BLAS = ThreadpoolController().select(user_api="blas")
 pytestmark = pytest.mark.skipif(
@@ -142,18 +142,18 @@ def test_a_forked_child_does_not_wait_for_its_parents_threads():
     assert os.waitpid(child, 0)[1] == 0
 
 
-def test_only_a_large_product_gets_the_users_threads_and_only_when_alone():
+def test_only_a_wide_gram_matrix_gets_the_users_threads_and_only_when_alone():
     @one_blas_thread
-    def during_and_after(size):
-        with threads_for(size):
+    def during_and_after(rows, columns):
+        with threads_for_gram(rows, columns):
             during = counts()
         return during, counts()
 
-    assert during_and_after(LARGE_PRODUCT) == ({3}, {1})
-    assert during_and_after(LARGE_PRODUCT / 2) == ({1}, {1})
+    assert during_and_after(10**5, WIDE_GRAM) == ({3}, {1})
+    assert during_and_after(10**7, 100) == during_and_after(10, WIDE_GRAM) == ({1}, {1})
     with another_thread_at_work():
-        assert during_and_after(LARGE_PRODUCT) == ({1}, {1})
-    with threads_for(LARGE_PRODUCT):
+        assert during_and_after(10**5, WIDE_GRAM) == ({1}, {1})
+    with threads_for_gram(10**5, WIDE_GRAM):
         pass
     assert counts() == {3}
 
