@@ -20,6 +20,12 @@ $(VENV)-adelie/base:
 	$(VENV)-adelie/bin/python -m pip install --quiet adelie "numpy<2"
 	touch $@
 
+# So have glum and pyfixest, so that their requirements never change the versions that penreg is timed with.
+$(VENV)-frames/base:
+	$(PYTHON) -m venv $(VENV)-frames
+	$(VENV)-frames/bin/python -m pip install --quiet "glum>=3.4" "pyfixest>=0.60"
+	touch $@
+
 demo: $(VENV)/base
 	@$(RUN) docs/examples/demo.py
 
@@ -40,11 +46,12 @@ docs: $(VENV)/with-docs
 outputs: $(VENV)/base
 	$(RUN) -m benchmarks.outputs
 
-bench: $(VENV)/with-bench $(VENV)-adelie/base
+bench: $(VENV)/with-bench $(VENV)-adelie/base $(VENV)-frames/base
 	Rscript -e 'library(glmnet)' >/dev/null 2>&1 \
 		|| (apt-get update && apt-get install -y --no-install-recommends r-cran-glmnet) \
 		|| echo "Could not install R's glmnet; going on without it."
-	$(RUN) -m benchmarks.speed --adelie-python $(VENV)-adelie/bin/python --write
+	$(RUN) -m benchmarks.speed --adelie-python $(VENV)-adelie/bin/python \
+		--frames-python $(VENV)-frames/bin/python $(if $(PART),--part $(PART)) --write
 
 coverage: $(VENV)/base
 	$(if $(EXTERNAL),PENREG_EXTERNAL_DATA="$(EXTERNAL)") $(RUN) -m benchmarks.coverage --write

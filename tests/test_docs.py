@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 import penreg
-from benchmarks import coverage, outputs, real_data, speed
+from benchmarks import coverage, outputs, real_data
 from benchmarks.papers.__main__ import main as papers
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -85,8 +85,6 @@ def test_a_few_of_the_real_data_sets(capsys):
     assert records["default"].count() > 0 and "Over 1.2 times" in capsys.readouterr().out
 
 
-def test_the_benchmarks_run(capsys):
+def test_the_coverage_study_runs(capsys):
     coverage.main(["--reps", "2", "--jobs", "1", "--only", "A", "Cox"])
     assert "| Cox, p 20 |" in capsys.readouterr().out
-    (row,) = speed.measure("small", {"penreg_fit": [speed.sys.executable, str(speed.PEERS / "run.py")]})
-    assert row["length"] == 100 and row["optimality"] <= 1e-6

@@ -15,7 +15,8 @@ import pandas as pd
 
 import penreg
 from benchmarks.coverage import CASES
-from benchmarks.peers.run import penreg_path
+from benchmarks.peers.with_penreg import path, with_constant
+from benchmarks.speed.settings import Settings, Tables
 from benchmarks.workloads import Workload, generate
 
 OURS = "import penreg; print(penreg.ols('lpsa ~ .', penreg.datasets.load('prostate')).fit({}).summary())"
@@ -42,9 +43,8 @@ def best(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 def path_seconds(workload: Workload) -> float:
-    data = generate(workload)
-    data["X1"] = np.column_stack([np.ones(workload.n), data["X"]])
-    return best(lambda: penreg_path(data, "scad", workload.family), 4)
+    data = with_constant(generate(workload))
+    return best(lambda: path(data, workload.family), 4)
 
 
 def start_up() -> dict[str, str]:
@@ -73,7 +73,9 @@ def start_up() -> dict[str, str]:
     }
 
 
-def table() -> pd.DataFrame:
+def tables(settings: Settings) -> Tables:
+    if settings.quick:  # these tasks have no small form
+        return {}
     warnings.simplefilter("ignore", penreg.PenregWarning)
     growth = {
         "rows (20,000 to 200,000 x 100)": (Workload(20_000, 100), Workload(200_000, 100)),
@@ -111,4 +113,4 @@ def table() -> pd.DataFrame:
     rows["Debiasing 300 coefficients, n 100"] = (
         f"{best(CASES['B'].design.draw().model().fit().debiased):.2f} s"
     )
-    return pd.DataFrame({"Measured": rows}).rename_axis("Task")
+    return {"scale": pd.DataFrame({"Measured": rows}).rename_axis("Task")}
