@@ -20,7 +20,7 @@ from penreg.solvers.solutions import Solutions, join, saturation
 DEFAULT_TOL = 1e-6  # coefficients are then right to more digits than any table shows
 _LONGEST_K_STEP = 20  # a larger maxiter is meant as a cap on the work, not as a number of steps
 NEARLY_RIDGE = 1e-3  # below this sparse share the lasso's top is out of reach; glmnet's limit too
-_BATCH_CELLS = 2**21
+_BATCH_CELLS, _SLOW_HESSIAN = 2**21, 1e8
 
 
 @dataclass(frozen=True)
@@ -198,8 +198,9 @@ class PenalizedSolver(Solver):
 
     def _batches(self, lams: Array) -> Iterator[Array]:
         problem = self.problem
-        work = problem.p**2 * (1 if problem.likelihood.quadratic else max(1, problem.n // 2000))
-        step = max(1, _BATCH_CELLS // work)
+        step = max(1, _BATCH_CELLS // problem.p**2)
+        if problem.n * problem.p**2 > _SLOW_HESSIAN and not problem.likelihood.quadratic:
+            step = min(step, 50)  # so that the progress bar moves
         if problem.likelihood.has_events and not problem.has_ordinary_fit:
             step = min(step, 10)  # the path will end early
         return (lams[first : first + step] for first in range(0, len(lams), step))

@@ -8,9 +8,12 @@ import numpy as np
 from penreg._typing import Array
 from penreg.objective.base import Objective, Point
 from penreg.solvers import linalg
+from penreg.solvers.secants import corrected_hessians
 
 _KEPT_SECANTS = 12
 _CLOSE = 1e-4  # after steps that gain less than this share of the loss, the curvature hardly changes
+# From so many columns a Hessian costs several steps. It is then kept while the gain falls by so much a step.
+_LEAST_COSTLY, _WORTH_KEEPING = 24, 0.05
 
 
 def _corrected(hessian: Array, secants: Iterable[tuple[Array, Array]]) -> Array:
@@ -26,6 +29,12 @@ def _corrected(hessian: Array, secants: Iterable[tuple[Array, Array]]) -> Array:
     return hessian
 
 
+def _step(hessian: Array, ridge: Array | float, slope: Array) -> tuple[Array, float]:
+    """Newton's step, and twice what it should gain."""
+    step = -linalg.solve(hessian + np.diag(ridge) if np.ndim(ridge) else hessian, slope)
+    return step, float(-slope @ step)
+
+
 def newton(
     objective: Objective, start: Array, ridge: Array | float = 0.0, precision: float = 1e-20,
     maxiter: int = 200,
@@ -36,11 +45,16 @@ def newton(
     if objective.p == 0 or not np.isfinite(typical):
         return point
     secants: deque[tuple[Array, Array]] = deque(maxlen=0 if likelihood.has_exact_hessian else _KEPT_SECANTS)
+    is_costly = not (objective.hessians_are_cheap or likelihood.quadratic) and objective.p >= _LEAST_COSTLY
+    is_costly, kept = is_costly and likelihood.has_exact_hessian and likelihood.convex, None
     for steps in range(1, (min(maxiter, 3) if likelihood.quadratic else maxiter) + 1):
-        hessian = _corrected(objective.hessian(point), secants)
-        slope = point.gradient + ridge * point.coef
-        step = -linalg.solve(hessian + np.diag(ridge) if np.ndim(ridge) else hessian, slope)
-        gain = float(-slope @ step)
+        slope, gain = point.gradient + ridge * point.coef, np.inf
+        if kept is not None:
+            hessian = kept
+            step, gain = _step(hessian, ridge, slope)
+        if kept is None or not 0 <= gain < _WORTH_KEEPING * last_gain:
+            hessian = _corrected(objective.hessian(point), secants)
+            step, gain = _step(hessian, ridge, slope)
         at_rounding = last_gain <= gain < 1e-14 * typical
         if at_rounding or not gain > precision * max(point.value, 1e-6 * typical):
             break
@@ -57,5 +71,9 @@ def newton(
             break
         if gain < _CLOSE * typical:
             secants.append((step, trial.gradient - point.gradient))
+        if is_costly:
+            kept = corrected_hessians(
+                hessian[None], step[None], (trial.gradient - point.gradient)[None], steps == 1
+            )[0]
         point = trial
     return point

@@ -13,7 +13,7 @@ from penreg._typing import Array
 from penreg.objective.base import Expansion
 from penreg.penalties import Lasso
 from penreg.solvers.base import PenalizedSolver, SolverSettings
-from penreg.solvers.lqa.batch import Batch
+from penreg.solvers.lqa.batch import Batch, Start
 from penreg.solvers.lqa.solver import lqa
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
@@ -38,7 +38,9 @@ class OneStep(PenalizedSolver):
     def parts(self, lams: Array) -> Iterator[Solutions]:
         problem = self.problem
         for some in self._batches(lams):
-            batch = Batch(self._expansion, self._lasso, self._lasso_lams(some), problem.start.coef, np.inf)
+            batch = Batch(
+                Start(self._expansion, problem.start.coef), self._lasso, self._lasso_lams(some), np.inf
+            )
             lqa(batch, 0.01 * self.target, self.maxiter)
             yield replace(batch.solutions(some), values=problem.smooth.evaluate(batch.coefs)[0])
 

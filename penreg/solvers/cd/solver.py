@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.solvers.base import PenalizedSolver
-from penreg.solvers.lqa.batch import Batch
+from penreg.solvers.lqa.batch import Batch, Start
 from penreg.solvers.lqa.finish import finish
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions, saturation
@@ -47,7 +47,7 @@ class CoordinateDescent(PenalizedSolver):
         problem, term = self.problem, self.penalty_term
         if problem.likelihood.has_walls and problem.p <= _LARGEST_NEWTON_WALK:
             for lam in lams[:, None]:  # against a slanting wall no single coordinate can move
-                batch = Batch(problem.objective, term, term.block_lams(lam), start, problem.null.value)
+                batch = Batch(Start(problem.objective, start), term, term.block_lams(lam), problem.null.value)
                 finish(batch, target, maxiter)
                 start = batch.coefs[0]
                 yield batch.solutions(lam)

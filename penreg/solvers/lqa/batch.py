@@ -15,27 +15,47 @@ from penreg.solvers.solutions import Solutions
 _PADDING_LIMIT = 24
 
 
+class Start:
+    """Where the fits of one or more batches begin."""
+
+    def __init__(self, smooth: Smooth, coef: Array) -> None:
+        self.smooth, self.coef = smooth, coef
+        (self.value,), (self.gradient,) = smooth.evaluate(coef[None])
+
+    @cached_property
+    def hessian(self) -> Array:
+        p = len(self.coef)
+        return self.smooth.hessians(self.coef[None], np.ones((1, p), dtype=bool)).reshape(p, p)
+
+    def repeated(self, fits: int) -> tuple[Array, Array]:
+        """The coefficients and the gradient, with a row for each fit."""
+        return self.coef[None].repeat(fits, axis=0), self.gradient[None].repeat(fits, axis=0)
+
+
 class Batch:
     """Row i of every array belongs to the fit at block_lams[i]. `typical` is the size of a loss."""
 
-    def __init__(
-        self, smooth: Smooth, penalty_term: PenaltyTerm, block_lams: Array, start: Array, typical: float
-    ) -> None:
-        self.smooth, self.penalty_term, self.block_lams = smooth, penalty_term, block_lams
-        value, gradient = smooth.evaluate(start[None])
-        self.first_coefs = np.broadcast_to(start, (len(block_lams), len(start)))
-        self.first_gradients = np.broadcast_to(gradient, self.first_coefs.shape)
-        self.coefs, self.gradients = self.first_coefs.copy(), self.first_gradients.copy()
-        self.values = np.repeat(value, len(block_lams))
-        self.sizes = penalty_term.blocks.norms(self.coefs)
-        self.penalties, self.penalty_gradient, self.bends = penalty_term.terms(self.sizes, block_lams)
-        self._typical = typical
-        self.steps = np.zeros(len(block_lams), dtype=int)
+    def __init__(self, start: Start, penalty_term: PenaltyTerm, block_lams: Array, typical: float) -> None:
+        self.start, self.smooth, self.penalty_term, self.block_lams = (
+            start,
+            start.smooth,
+            penalty_term,
+            block_lams,
+        )
+        self._typical, self.steps = typical, np.zeros(len(block_lams), dtype=int)
+        self._restart()
 
-    @cached_property
-    def first_hessian(self) -> Array:
-        p = self.coefs.shape[1]
-        return self.smooth.hessians(self.first_coefs[:1], np.ones((1, p), dtype=bool)).reshape(p, p)
+    def _restart(self) -> None:
+        term, count = self.penalty_term, len(self.block_lams)
+        self.coefs, self.gradients = self.start.repeated(count)
+        self.values, self.sizes = np.full(count, self.start.value), term.blocks.norms(self.coefs)
+        self.penalties, self.penalty_gradient, self.bends = term.terms(self.sizes, self.block_lams)
+
+    def evaluate_exactly(self) -> None:
+        """After steps on a stand-in for the start's objective. A fit that has not gained begins again."""
+        self.smooth, trial = self.start.smooth, self.coefs
+        self._restart()
+        self.move(np.arange(len(trial)), trial)
 
     def violations(self, fits: Array | slice = slice(None)) -> Array:
         return self.penalty_term.violations(

@@ -10,8 +10,12 @@ import numpy as np
 from penreg._typing import Array
 from penreg.objective.penalty_term import Blocks
 from penreg.solvers.lqa.batch import Batch, multiply, solve_active
+from penreg.solvers.secants import corrected_hessians
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
+# How far off a kept Hessian may be. With many columns a new one costs tens of steps, so more is allowed, and
+# most after the long first move, where one factor mends most of the error.
+_ERROR, _MANY_COLUMNS, _ERROR_WITH_MANY, _FIRST_ERROR_WITH_MANY = 0.1, 64, 0.3, 0.5
 
 
 def finish(batch: Batch, target: float, maxiter: int) -> None:
@@ -38,26 +42,31 @@ class _Search:
         self.stretch = np.ones(count)
         self.setbacks = np.zeros(count, dtype=int)
         self.settled = np.ones(count, dtype=bool)
-        self._last_coefs, self._last_gradients = batch.first_coefs.copy(), batch.first_gradients.copy()
+        self._last_coefs, self._last_gradients = batch.start.repeated(count)
         self._kept_hessians: Array | None = None
         self._covered = np.ones(batch.coefs.shape, dtype=bool)
 
     def _hessians(self, fits: Array, wanted: Array) -> Array:
-        """A costly Hessian is kept while it covers the columns and foretells the change in the gradient."""
+        """A costly Hessian is only corrected while it covers the columns and foretells the gradient."""
         batch, smooth = self.batch, self.batch.smooth
         if smooth.hessians_are_cheap:
             return smooth.hessians(batch.coefs[fits], wanted)
-        if self._kept_hessians is None:
-            self._kept_hessians = np.tile(batch.first_hessian, (len(batch.coefs), 1, 1))
+        is_first = self._kept_hessians is None
+        kept = batch.start.hessian[None] if self._kept_hessians is None else self._kept_hessians[fits]
         steps = batch.coefs[fits] - self._last_coefs[fits]
-        observed = (batch.gradients[fits] - self._last_gradients[fits]) * wanted
-        error = observed - multiply(self._kept_hessians[fits], steps) * wanted
-        stale = np.vecdot(error, error) >= 0.01 * np.vecdot(observed, observed)
+        changes = (batch.gradients[fits] - self._last_gradients[fits]) * self._covered[fits]
+        error, observed = (changes - multiply(kept, steps)) * wanted, changes * wanted
+        has_many = wanted.shape[1] >= _MANY_COLUMNS
+        allowed = _ERROR if not has_many else _FIRST_ERROR_WITH_MANY if is_first else _ERROR_WITH_MANY
+        stale = np.vecdot(error, error) >= allowed**2 * np.vecdot(observed, observed)
         stale |= (wanted & ~self._covered[fits]).any(axis=1)
-        self._kept_hessians[fits[stale]] = smooth.hessians(batch.coefs[fits[stale]], wanted[stale])
-        self._covered[fits[stale]] = wanted[stale]
+        kept = corrected_hessians(kept, steps, changes, rescales=is_first)
+        kept[stale] = smooth.hessians(batch.coefs[fits[stale]], wanted[stale])
+        if self._kept_hessians is None:
+            self._kept_hessians = np.empty((len(batch.coefs), *kept.shape[1:]))
+        self._kept_hessians[fits], self._covered[fits[stale]] = kept, wanted[stale]
         self._last_coefs[fits], self._last_gradients[fits] = batch.coefs[fits], batch.gradients[fits]
-        return self._kept_hessians[fits]
+        return kept
 
     def _entering(
         self, fits: Array, active: Array, violations: Array, careful: Array, target: float

@@ -1,13 +1,15 @@
 """Fan and Li's Newton-Raphson algorithm with a local quadratic approximation (LQA) of the penalty."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.solvers.base import NEARLY_RIDGE, PenalizedSolver, SolverSettings
-from penreg.solvers.lqa.batch import Batch, solve_active, solve_roughly
+from penreg.solvers.lqa.batch import Batch, Start, solve_active, solve_roughly
 from penreg.solvers.lqa.finish import finish
+from penreg.solvers.lqa.interpolation import Interpolated
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
@@ -15,6 +17,7 @@ LinearSolve = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 # The plain steps choose the local minimum; more of them only creep towards it.
 _PLAIN_STEPS = 4
+_TALL, _FEW_FITS = 10_000, 16  # from so many rows and fits, the passes over the rows are most of the work
 _VERY_CLOSE_TO_ZERO = 1e-8  # of its first size; Sigma would be unbounded, and `finish` can let it back
 
 
@@ -39,7 +42,7 @@ def plain_steps(batch: Batch, steps: int, exact: bool = True) -> None:
     unpenalized = (batch.block_lams == 0) & ~penalty_term.fixed_at_zero
     kinked = penalty_term.slope_at_zero(batch.block_lams) > 0
     negligible = _VERY_CLOSE_TO_ZERO * batch.sizes * kinked
-    hessian, solve = batch.first_hessian, solve_active if exact else solve_roughly
+    hessian, solve = batch.start.hessian, solve_active if exact else solve_roughly
     for step in range(steps):
         nonzero = batch.sizes > 0
         kept = blocks.spread(nonzero | unpenalized)
@@ -62,9 +65,13 @@ def plain_steps(batch: Batch, steps: int, exact: bool = True) -> None:
         batch.steps += 1
 
 
-def lqa(batch: Batch, target: float, maxiter: int) -> None:
+def lqa(batch: Batch, target: float, maxiter: int, interpolates: bool = False) -> None:
     """Take every fit to a stationary point."""
+    if interpolates:
+        batch.smooth = Interpolated(batch.start)
     plain_steps(batch, _PLAIN_STEPS, exact=False)
+    if interpolates:
+        batch.evaluate_exactly()
     finish(batch, target, maxiter)
 
 
@@ -73,14 +80,26 @@ class LQA(PenalizedSolver):
 
     label = "LQA"
 
-    def _batch(self, lams: Array, start: Array) -> Batch:
-        problem, term = self.problem, self.penalty_term
-        return Batch(problem.smooth, term, term.block_lams(lams), start, problem.null.value)
+    @cached_property
+    def _start(self) -> Start:
+        return Start(self.problem.smooth, self.problem.start.coef)
+
+    def _batch(self, lams: Array, start: Start) -> Batch:
+        return Batch(start, self.penalty_term, self.penalty_term.block_lams(lams), self.problem.null.value)
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
-        null, target = self.problem.null, 0.1 * self.target
+        null, target = self.problem.null, (0.1 if self.problem.is_final else 1.0) * self.target
+        problem, likelihood = self.problem, self.problem.likelihood
+        is_tall = (
+            problem.n >= _TALL and likelihood.convex and not (likelihood.quadratic or likelihood.has_walls)
+        )
         for some in self._batches(lams):
-            lqa(batch := self._batch(some, self.problem.start.coef), target, self.maxiter)
+            lqa(
+                batch := self._batch(some, self._start),
+                target,
+                self.maxiter,
+                is_tall and len(some) > _FEW_FITS,
+            )
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
             part = batch.solutions(some)
@@ -91,7 +110,8 @@ class LQA(PenalizedSolver):
             yield part
 
     def _polished(self, found: Solutions, target: float) -> Solutions:
-        finish(batch := self._batch(found.lams, found.coef(0, self.problem.p)), target, 8)
+        start = Start(self.problem.smooth, found.coef(0, self.problem.p))
+        finish(batch := self._batch(found.lams, start), target, 8)
         return batch.solutions(found.lams)
 
     def top_lam(self) -> float:
@@ -116,7 +136,7 @@ class KStep(LQA):
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
         for some in self._batches(lams):
-            plain_steps(batch := self._batch(some, self.problem.start.coef), self.maxiter)
+            plain_steps(batch := self._batch(some, self._start), self.maxiter)
             yield batch.solutions(some)
 
     def _polished(self, found: Solutions, target: float) -> Solutions:
