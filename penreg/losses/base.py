@@ -48,6 +48,11 @@ class Likelihood:
         return not (self.estimates_dispersion or self.shifts_with_eta)
 
     @property
+    def is_plainly_convex(self) -> bool:
+        """Convex, and with no term added for the solvers."""
+        return self.convex and not (self.has_walls or self.has_jeffreys)
+
+    @property
     def has_events(self) -> bool:
         """Whether the outcome is all or nothing."""
         return self.event_count() is not None

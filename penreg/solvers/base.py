@@ -13,6 +13,7 @@ from penreg._typing import Array
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
+from penreg.penalties.base import Needs
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions, join, saturation
@@ -36,6 +37,12 @@ class SolverSettings:
     @property
     def is_k_step(self) -> bool:
         return self.method == "lqa" and self.maxiter is not None and self.maxiter <= _LONGEST_K_STEP
+
+
+def has_one_minimum(needs: Needs, problem: Problem) -> bool:
+    """If so, it does not matter how a solver gets there."""
+    is_convex = needs.convex and problem.likelihood.is_plainly_convex
+    return is_convex and problem.is_checked_for_rank and not problem.aliased
 
 
 class Solver(ABC):
@@ -214,7 +221,7 @@ class PenalizedSolver(Solver):
     def stiff_lams(self) -> Array:
         """For each penalized block, the lambda at which a ridge is as stiff as the data."""
         problem, term = self.problem, self.penalty_term
-        squares = problem.blocks.sums(problem.column_squares) / problem.blocks.widths
+        squares = problem.blocks.sums(problem.objective.column_squares()) / problem.blocks.widths
         crowding = max(1.0, problem.n_predictors / problem.likelihood.nobs)
         return (
             problem.null_curvature * crowding * squares[term.penalized] / term.penalty_weights[term.penalized]

@@ -4,7 +4,7 @@ from penreg._messages import choose
 from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
 from penreg.penalties.base import Needs
-from penreg.solvers.base import PenalizedSolver, SolverSettings
+from penreg.solvers.base import PenalizedSolver, SolverSettings, has_one_minimum
 from penreg.solvers.cd.solver import CoordinateDescent
 from penreg.solvers.lqa.solver import LQA, KStep
 from penreg.solvers.onestep import OneStep
@@ -60,10 +60,7 @@ def _is_quicker_by_cd(needs: list[Needs], problem: Problem) -> bool:
     """Whether both solvers must reach the same minimum, and the work repays the loading of compiled code."""
     likelihood, p = problem.likelihood, problem.n_predictors
     is_large = p > _LARGEST_SMALL_GRAM if likelihood.quadratic else problem.n * p**2 > _LARGEST_SMALL_HESSIAN
-    is_plain = likelihood.convex and not (likelihood.has_walls or likelihood.has_jeffreys)
-    return (
-        is_large and is_plain and all(each.convex and each.selects for each in needs) and not problem.aliased
-    )
+    return is_large and all(each.selects and has_one_minimum(each, problem) for each in needs)
 
 
 def _tcs_method(method: str, penalty: Penalty, problem: Problem) -> str:

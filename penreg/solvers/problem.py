@@ -81,10 +81,6 @@ class Problem:
         return self.objective.mean_curvature(self.null)
 
     @cached_property
-    def column_squares(self) -> Array:
-        return self.objective.column_squares()
-
-    @cached_property
     def null_pull(self) -> Array:
         """The size of each block's gradient at the empty model, with mere rounding set to 0."""
         pull = np.where(self.is_penalized, self.blocks.norms(self.null.gradient), 0.0)
@@ -134,7 +130,7 @@ class Problem:
         if self.has_ordinary_fit:
             return self.unpenalized
         penalized = self.blocks.spread(self.penalty_weights > 0)
-        ridge = _STARTING_RIDGE * self.null_curvature * self.column_squares * penalized
+        ridge = _STARTING_RIDGE * self.null_curvature * self.objective.column_squares() * penalized
         if (smaller := self.in_row_space(ridge)) is None:
             return self.fit_columns(self.usable, self.null.coef, ridge)
         rotated, restore = smaller

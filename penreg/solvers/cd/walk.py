@@ -18,6 +18,7 @@ from penreg.solvers.solutions import Solutions
 _LEAST_ROWS_PER_COLUMN = 8  # with fewer, the sweeps cost more than the passes over the rows
 _LARGEST_HESSIAN = 1200  # columns; beyond that the sweeps go over the rows
 _SCANNED_CELLS = 2**21
+_FEW_FITS = 3  # BLAS multiplies so few vectors faster one at a time
 _LONGEST_UNCHECKED_SPAN = 100  # lambdas at once, where no column is left out and so none needs a check
 
 
@@ -114,7 +115,8 @@ class _Screen:
         if self.is_whole(chosen):
             return np.zeros(len(lams))
         passed: list[float] = []
-        objective, step = self.problem.objective, max(1, _SCANNED_CELLS // self.problem.n)
+        objective = self.problem.objective
+        step = 1 if len(lams) <= _FEW_FITS else max(1, _SCANNED_CELLS // objective.n)
         gradients = chain.from_iterable(
             objective.gradients_from(work.objective, work.columns, places[first : first + step])
             for first in range(0, len(lams), step)

@@ -135,7 +135,7 @@ class GramSet(WorkingSet):
 
     @cached_property
     def _stiffness(self) -> Array:
-        return self.problem.null_curvature * self.problem.column_squares[self.columns]
+        return self.problem.null_curvature * self.objective.column_squares()
 
     def _renew(self) -> None:
         self.hessian = np.ascontiguousarray(self.objective.hessian(self.point))

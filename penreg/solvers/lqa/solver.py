@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.solvers.base import NEARLY_RIDGE, PenalizedSolver, SolverSettings
+from penreg.solvers.base import NEARLY_RIDGE, PenalizedSolver, SolverSettings, has_one_minimum
 from penreg.solvers.lqa.batch import Batch, Start, solve_active, solve_roughly
 from penreg.solvers.lqa.finish import finish
 from penreg.solvers.lqa.interpolation import Interpolated
@@ -65,11 +65,13 @@ def plain_steps(batch: Batch, steps: int, exact: bool = True) -> None:
         batch.steps += 1
 
 
-def lqa(batch: Batch, target: float, maxiter: int, interpolates: bool = False) -> None:
+def lqa(
+    batch: Batch, target: float, maxiter: int, steps: int = _PLAIN_STEPS, interpolates: bool = False
+) -> None:
     """Take every fit to a stationary point."""
     if interpolates:
         batch.smooth = Interpolated(batch.start)
-    plain_steps(batch, _PLAIN_STEPS, exact=False)
+    plain_steps(batch, steps, exact=False)
     if interpolates:
         batch.evaluate_exactly()
     finish(batch, target, maxiter)
@@ -88,17 +90,18 @@ class LQA(PenalizedSolver):
         return Batch(start, self.penalty_term, self.penalty_term.block_lams(lams), self.problem.null.value)
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
-        null, target = self.problem.null, (0.1 if self.problem.is_final else 1.0) * self.target
-        problem, likelihood = self.problem, self.problem.likelihood
-        is_tall = (
-            problem.n >= _TALL and likelihood.convex and not (likelihood.quadratic or likelihood.has_walls)
-        )
+        problem, likelihood, null = self.problem, self.problem.likelihood, self.problem.null
+        target = self.target * (0.1 if problem.is_final else 1.0)
+        steps = 1 if has_one_minimum(self.needs, problem) else _PLAIN_STEPS
+        is_tall = problem.n >= _TALL and likelihood.is_plainly_convex and not likelihood.quadratic
         for some in self._batches(lams):
+            batch = self._batch(some, self._start)
             lqa(
-                batch := self._batch(some, self._start),
+                batch,
                 target,
                 self.maxiter,
-                is_tall and len(some) > _FEW_FITS,
+                steps,
+                interpolates=is_tall and steps > 1 and len(some) > _FEW_FITS,
             )
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
