@@ -13,7 +13,7 @@ else:
     Axes = Any  # matplotlib is imported only to draw
 
 Array = npt.NDArray[Any]
-DesignMatrix: TypeAlias = sparse.csc_array  # or an array, which has the same operators
+DesignMatrix: TypeAlias = sparse.csc_array  # or an array or a CodedMatrix; see storage/base.py
 Labelled: TypeAlias = pd.Series | pd.DataFrame | Array  # pandas objects where the data had labels
 
 # What users pass. These are checked when they are read, and the docstrings list their forms.

@@ -1,6 +1,7 @@
 """Data and independent checks that many tests share."""
 
 import json
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,9 @@ import pytest
 from scipy.special import expit
 
 import penreg
+from penreg.design.formula import products
+from penreg.objective import matrix
+from penreg.storage import coded
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = json.loads((ROOT / "tests/reference/reference.json").read_text())
@@ -81,4 +85,27 @@ def loss_gradient(kind, data, fit, Z):
     eta = np.asarray(fit.predict(which="linear"))
     return numeric_gradient(
         lambda t: row_losses(kind, data, eta + Z @ t, fit.scale) / len(data), np.zeros(Z.shape[1])
+    )
+
+
+@contextmanager
+def factors_as_codes(columns_per_code=0):
+    """Store even small data as codes, and cut them into many blocks and chunks of rows."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(products, "LEAST_CODED_CELLS", 0)
+        patch.setattr(products, "COLUMNS_PER_CODE", columns_per_code)
+        patch.setattr(matrix, "BLOCK_CELLS", 700)
+        patch.setattr(coded, "_CHUNK_ROWS", 50)
+        yield
+
+
+def with_factors(kind="ols", n=300, seed=0):
+    """`frame`, with factors of 3, 4 and 9 levels, a weight, and clusters of unequal sizes."""
+    rng = np.random.default_rng(seed + 1)
+    return frame(kind, n, seed).assign(
+        g=rng.choice(list("pqr"), n),
+        h=pd.Categorical(rng.choice(list("wxyz"), n), list("zyxw")),
+        k=rng.integers(9, size=n),
+        w=rng.integers(4, size=n),
+        site=(25 * rng.random(n) ** 3).astype(int),
     )

@@ -8,8 +8,8 @@ from support import ROOT
 # Each may import those before it. CONTRIBUTING.md says what they hold.
 LAYERS = [
     "_version", "_typing", "_docstrings", "_messages", "_threads", "_progress", "_compiling", "datasets",
-    "penalties", "losses", "design", "report", "objective", "solvers", "tuning", "inference", "outcomes",
-    "fitting", "io", "results", "_released_pickles", "models", "theory", "simulation", "sklearn",
+    "penalties", "losses", "storage", "design", "report", "objective", "solvers", "tuning", "inference",
+    "outcomes", "fitting", "io", "results", "_released_pickles", "models", "theory", "simulation", "sklearn",
 ]  # fmt: skip
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
@@ -56,12 +56,22 @@ def test_solvers_and_objectives_know_nothing_of_formulas_or_tables():
     used = {
         layer(x) for module in FILES if layer(module) in ("objective", "solvers") for x in IMPORTS[module]
     }
-    assert {name for name in used if name[0] != "_"} == {"losses", "penalties", "objective", "solvers"}
+    assert {name for name in used if name[0] != "_"} == {
+        "losses",
+        "penalties",
+        "storage",
+        "objective",
+        "solvers",
+    }
 
 
 def test_only_what_needs_numba_is_imported_inside_a_function():
     functions = [node for tree in TREES.values() for node in ast.walk(tree) if type(node) is ast.FunctionDef]
-    assert set().union(*map(imported, functions)) == {"penreg.solvers.cd.walk", "penreg.solvers.tcs.kernel"}
+    assert set().union(*map(imported, functions)) == {
+        "penreg.storage.kernels",
+        "penreg.solvers.cd.walk",
+        "penreg.solvers.tcs.kernel",
+    }
 
 
 def test_results_touch_no_private_member_of_a_model():

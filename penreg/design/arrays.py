@@ -15,12 +15,12 @@ from penreg.design.design import (
     Schema,
     constant_column,
     fingerprint_of,
-    finite_rows,
     require_finite,
     require_rows,
 )
 from penreg.design.formula.recipe import numbers_of
 from penreg.design.rows import Rows, source_of
+from penreg.storage.kinds import storage_of
 
 # Below this many cells a private copy of exog costs nothing worth saving.
 _ALWAYS_COPY = 2**15
@@ -100,7 +100,7 @@ def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: s
     if missing == "drop":
         complete = np.logical_and.reduce([part.notna().to_numpy() for _, part in per_row])
         if not np.isfinite(fingerprint).all():
-            complete &= finite_rows(X) | ~finite_rows(X, allow_nan=True)
+            complete &= storage_of(X).finite_rows() | ~storage_of(X).finite_rows(allow_nan=True)
         rows.keep(complete)
         require_rows(rows)
     else:
@@ -114,7 +114,7 @@ def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: s
     intercept = constant_column(X)
     names = _default_names(intercept) if frame is None else [column_label(name) for name in frame.columns]
     require_finite(X, names, rows, fingerprint)
-    borrowed = not sparse.issparse(X) and (X is exog or X.base is not None)
+    borrowed = storage_of(X).is_dense and (X is exog or X.base is not None)
     if borrowed and X.size <= _ALWAYS_COPY:
         X, borrowed = X.copy(order="K"), False
     sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}

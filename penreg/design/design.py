@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
 from penreg.design.columns import as_numbers
 from penreg.design.formula.recipe import Recipe
 from penreg.design.rows import Rows
+from penreg.storage.kinds import storage_of
 
 
 @dataclass(eq=False)
@@ -121,17 +121,9 @@ def fingerprint_of(X: DesignMatrix) -> Array:
         return X.T @ np.linspace(1.0, 2.0, X.shape[0])
 
 
-def finite_rows(X: DesignMatrix, allow_nan: bool = False) -> Array:
-    if not sparse.issparse(X):
-        return (~np.isinf(X) if allow_nan else np.isfinite(X)).all(axis=1)
-    entries = X.tocoo()
-    bad = np.isinf(entries.data) if allow_nan else ~np.isfinite(entries.data)
-    return np.bincount(entries.row[bad], minlength=X.shape[0]) == 0
-
-
 def require_finite(X: DesignMatrix, names: list[Any], rows: Rows, fingerprint: Array) -> None:
     for j in np.flatnonzero(~np.isfinite(fingerprint)):
-        values = X[:, [j]].toarray()[:, 0] if sparse.issparse(X) else X[:, j]
+        values = storage_of(X).dense(np.array([j]))[:, 0]
         rows.require(np.isfinite(values), values, f"Column {names[j]!r}", FINITE)
 
 
@@ -141,13 +133,11 @@ FINITE = "it must be finite: fix or remove such rows (missing='drop' removes tho
 def constant_column(X: DesignMatrix) -> Array:
     """The `intercept` vector of the first constant, nonzero column; a column of ones is preferred."""
     n, p = X.shape
-    probe = X[np.linspace(0, n - 1, 8).astype(int)]
-    probe = probe.toarray() if sparse.issparse(probe) else probe
+    probe = storage_of(X[np.linspace(0, n - 1, 8).astype(int)]).dense()
     suspects = np.flatnonzero((probe == probe[0]).all(axis=0) & (probe[0] != 0))
     intercept = np.zeros(p)
     for j in suspects[np.argsort(probe[0, suspects] != 1, kind="stable")]:
-        column = X[:, [j]].toarray() if sparse.issparse(X) else X[:, j]
-        if (column == probe[0, j]).all():
+        if (storage_of(X).dense(np.array([j])) == probe[0, j]).all():
             intercept[j] = 1 / probe[0, j]
             break
     return intercept

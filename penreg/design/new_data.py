@@ -8,10 +8,11 @@ from penreg._messages import reject_unknown, warn
 from penreg._typing import Column, DesignMatrix, Frame
 from penreg.design import columns
 from penreg.design.arrays import as_matrix, as_table, column_label, read_response
-from penreg.design.design import Design, Schema, fingerprint_of, finite_rows, require_finite, require_rows
+from penreg.design.design import Design, Schema, fingerprint_of, require_finite, require_rows
 from penreg.design.formula.read import response_columns
 from penreg.design.formula.recipe import numbers_of, require_columns
 from penreg.design.rows import Rows
+from penreg.storage.kinds import storage_of
 
 
 def new_rows(schema: Schema, exog: Frame, transform: bool = True) -> tuple[DesignMatrix, Rows]:
@@ -37,7 +38,7 @@ def new_rows(schema: Schema, exog: Frame, transform: bool = True) -> tuple[Desig
     if X.shape[1] != p:
         raise ValueError(f"exog has {X.shape[1]} columns but the model has {p}; include any constant column.")
     rows = Rows(X.shape[0], None if frame is None else frame.index, frame)
-    if not finite_rows(X, allow_nan=True).all():
+    if not storage_of(X).finite_rows(allow_nan=True).all():
         require_finite(X, schema.names, rows, fingerprint_of(X))
     return X, rows
 
@@ -93,7 +94,7 @@ def other_rows(schema: Schema, data: Frame, row_arguments: dict[str, Column]) ->
     }
     extras = {name: part for name, part in found.items() if part is not None}
     complete = np.logical_and.reduce(
-        [finite_rows(X), *(part.notna().to_numpy() for part in [*response, *extras.values()])]
+        [storage_of(X).finite_rows(), *(part.notna().to_numpy() for part in [*response, *extras.values()])]
     )
     rows.keep(complete)
     require_rows(rows)

@@ -8,26 +8,19 @@ from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
 from penreg.design.penalty_spec import Group, PenaltySpec
+from penreg.storage.kinds import storage_of
 
 _CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
 # Centring after a product loses (mean / sd)^2 of the precision, so beyond this it is done before.
 _LARGEST_IMPLICIT_SHIFT = 10.0
 
 
-def _dense(X: DesignMatrix, columns: Array | list[int]) -> Array:
-    return X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
-
-
 def moments(X: DesignMatrix, weights: Array) -> tuple[Array, Array]:
     """Weighted means and standard deviations; the latter are exactly 0 for constant columns."""
-    mean = X.T @ weights
+    storage = storage_of(X)
+    mean = storage.transposed_times(weights)
     with np.errstate(over="ignore", invalid="ignore"):
-        if sparse.issparse(X):
-            squares = X.power(2).T @ weights
-        elif weights.min() == weights.max():
-            squares = np.einsum("ij,ij->j", X, X) * weights[0]
-        else:
-            squares = np.einsum("ij,ij,i->j", X, X, weights)
+        squares = storage.squares(weights)
         variance = squares - mean**2
     if not np.isfinite(variance).all():
         raise ValueError(
@@ -37,7 +30,7 @@ def moments(X: DesignMatrix, weights: Array) -> tuple[Array, Array]:
     step = max(1, _CHUNK_CELLS // X.shape[0])
     for first in range(0, len(doubtful), step):
         some = doubtful[first : first + step]
-        block = _dense(X, some)
+        block = storage.dense(some)
         deviations = block - block[0]
         shift = weights @ deviations
         mean[some], variance[some] = block[0] + shift, weights @ (deviations - shift) ** 2
@@ -92,15 +85,17 @@ class Standardized:
         )
 
 
-def _orthonormal_basis(X: DesignMatrix, weights: Array, group: Group, centre: Array) -> Array:
+def _orthonormal_basis(X: DesignMatrix, weights: Array, group: Group, centre: Array, sd: Array) -> Array:
     """Rows for the margins, then for the group; as many columns as the group's rank."""
     columns, k = np.concatenate([group.margins, group.columns]), len(group.margins)
-    if sparse.issparse(X):
-        gram = (X[:, columns].T @ (sparse.diags_array(weights) @ X[:, columns])).toarray()
-        gram -= np.outer(centre[columns], centre[columns])
-    else:
-        block = (X[:, columns] - centre[columns]) * np.sqrt(weights)[:, None]
+    if (storage := storage_of(X)).is_dense:
+        block = (storage.dense(columns) - centre[columns]) * np.sqrt(weights)[:, None]
         gram = block.T @ block
+    else:
+        gram = storage.gram(weights, columns, with_sums=False)[0] - np.outer(centre[columns], centre[columns])
+        # What rounding leaves of a constant column must not be scaled up into a direction of the group.
+        varies = sd[columns] > 0 if centre[columns].any() else np.ones(len(columns), dtype=bool)
+        gram *= np.outer(varies, varies)
     gain = np.divide(1, np.sqrt(np.abs(gram.diagonal())), out=np.zeros(len(gram)), where=gram.diagonal() > 0)
     gram *= np.outer(gain, gain)
     through = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ gram[:k, k:] if k else gram[:0]
@@ -111,7 +106,7 @@ def _orthonormal_basis(X: DesignMatrix, weights: Array, group: Group, centre: Ar
 
 
 def _group_transform(
-    X: DesignMatrix, weights: Array, groups: list[Group], centre: Array
+    X: DesignMatrix, weights: Array, groups: list[Group], centre: Array, sd: Array
 ) -> tuple[sparse.csc_array, Array, Array, Array]:
     """The transform, the block starts, each new column's source, and which new columns are in groups.
 
@@ -125,7 +120,7 @@ def _group_transform(
     for j in range(p):
         if j in opens:
             group = opens[j]
-            basis = _orthonormal_basis(X, weights, group, centre)
+            basis = _orthonormal_basis(X, weights, group, centre, sd)
             rows, offsets = np.nonzero(basis)
             members = np.concatenate([group.margins, group.columns])
             entries.append((basis[rows, offsets], members[rows], len(source) + offsets))
@@ -151,15 +146,15 @@ def _copies(
     signature = np.abs(values.T @ probe - centre * probe.sum())[candidates] / length[candidates]
     order = np.argsort(signature)
     close = np.flatnonzero(np.diff(signature[order]) < 1e-11 * np.sqrt(len(probe)))
-    copies = {}
+    copies, storage = {}, storage_of(values)
     for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1) if len(close) else ():
         twins = np.sort(candidates[order[run[0] : run[-1] + 2]])
         first, *others = twins[
             np.argsort((cost[twins] / cost[twins].max(initial=1e-300)).round(9), kind="stable")
         ]
-        kept = (_dense(values, [first]) - centre[first]) / length[first]
+        kept = (storage.dense(np.array([first])) - centre[first]) / length[first]
         for j in others:
-            other = (_dense(values, [j]) - centre[j]) / length[j]
+            other = (storage.dense(np.array([j])) - centre[j]) / length[j]
             if min(np.abs(other - kept).max(), np.abs(other + kept).max()) < 1e-9:
                 copies[int(j)] = int(first)
     return copies
@@ -169,23 +164,23 @@ def standardize(
     X: DesignMatrix, weights: Array, penalty_spec: PenaltySpec, always_centre: bool, drops_copies: bool
 ) -> Standardized:
     """Constant columns are fixed at zero, and with `drops_copies` so are copies of other columns."""
-    p = X.shape[1]
+    p, is_dense = X.shape[1], storage_of(X).is_dense
     mean, sd = moments(X, weights)
     centred = always_centre or penalty_spec.intercept.any()
     moved = np.zeros(p)
-    if sparse.issparse(X) and centred:
+    if centred and not is_dense:
         moved = np.where(
             (np.abs(mean) > _LARGEST_IMPLICIT_SHIFT * sd) & (sd > 0) & (penalty_spec.intercept == 0),
             mean,
             0.0,
         )
     if moved.any():  # such a column has hardly a zero, so centring it costs no memory
-        X = sparse.csc_array(X - sparse.csc_array(np.ones((X.shape[0], 1))) @ sparse.csc_array(moved[None]))
+        X = storage_of(X).less(moved)
     values, transform, starts, source = X, None, np.arange(p + 1), np.arange(p)
     new_mean, new_sd, in_group = mean - moved, sd, np.zeros(p, dtype=bool)
     if groups := [group for group in penalty_spec.groups if penalty_spec.weights[group.columns[0]] > 0]:
-        transform, starts, source, in_group = _group_transform(X, weights, groups, new_mean * centred)
-        values = sparse.csc_array(X @ transform) if sparse.issparse(X) else X @ transform
+        transform, starts, source, in_group = _group_transform(X, weights, groups, new_mean * centred, sd)
+        values = X @ transform
         new_mean, new_sd = moments(values, weights)
         moved = moved @ transform
 
@@ -202,7 +197,7 @@ def standardize(
     fixed_at_zero[[j for j in copies if drops_copies or column_weights[j] == 0]] = True
 
     far = (np.abs(centre) > _LARGEST_IMPLICIT_SHIFT * new_sd)[~constant].any()
-    is_explicit = not sparse.issparse(X) and bool(values.size <= _ALWAYS_EXPLICIT or far or values is not X)
+    is_explicit = is_dense and bool(values.size <= _ALWAYS_EXPLICIT or far or values is not X)
     if is_explicit:
         values = values - centre
         values *= gain

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
+from penreg.storage.kinds import storage_of
 from penreg.tuning.cross_validation import Folds
 from penreg.tuning.rules import CV, DEFAULT_FOLDS
 
@@ -48,8 +49,13 @@ def _needs_groups(splitter: Any) -> bool:
     return routing is not None and bool(routing().consumes("split", ["groups"]))
 
 
+def _shown_to(splitter: Any, X: DesignMatrix) -> DesignMatrix:
+    """scikit-learn's splitters only count the rows, while a user's own may read them."""
+    return X if type(splitter).__module__.startswith("sklearn.") else storage_of(X).standard()
+
+
 def _splits_of(data: ModelData, splitter: Any, clusters: Array | None) -> list[tuple[Array, Array]]:
-    X, events = data.observations.X, data.outcome.loss(data.observations).events()
+    events = data.outcome.loss(data.observations).events()
     outcome = data.observations.y if events is None else events
     if _needs_groups(splitter):
         if clusters is None:
@@ -60,8 +66,9 @@ def _splits_of(data: ModelData, splitter: Any, clusters: Array | None) -> list[t
                 "fit(X, y, groups=...)."
             )
         rows = data.sample.rows  # a cluster without weight must not use up a fold
-        splits = splitter.split(data.sample.X, outcome[rows], groups=clusters[rows])
+        splits = splitter.split(_shown_to(splitter, data.sample.X), outcome[rows], groups=clusters[rows])
         return [(rows[train], rows[test]) for train, test in splits]
+    X = _shown_to(splitter, data.observations.X)
     if clusters is None or "groups" not in inspect.signature(splitter.split).parameters:
         return list(splitter.split(X, outcome))
     # A user's own splitter may use the groups without saying so.

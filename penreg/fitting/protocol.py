@@ -15,6 +15,7 @@ from penreg._typing import Array, Frame, Labelled
 from penreg.design.new_data import any_rows
 from penreg.fitting.data import ModelData
 from penreg.penalties.base import Penalty, as_penalty
+from penreg.storage.kinds import storage_of
 
 M = TypeVar("M", bound="DataModel")
 
@@ -30,7 +31,7 @@ class Data(PandasData):
         self.const_idx = int(constants[0]) if len(constants) == 1 else None
 
     endog = orig_endog = property(lambda self: self._data.stored and self._data.stored.y)
-    exog = orig_exog = property(lambda self: self._data.stored and self._data.stored.X)
+    exog = orig_exog = property(lambda self: self._data.stored and storage_of(self._data.stored.X).standard())
 
     @property
     def frame(self) -> pd.DataFrame:

@@ -5,31 +5,51 @@ of the cluster's residuals, which A_g = (I - W_g W_g')^(-1/2) restores. All that
 W_g'W_g = F_g'F_g, where F_g has at most k orthogonal rows, so a large cluster costs no large matrix.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
-from penreg.objective.two_way import cluster_sums
+from penreg.objective.matrix import row_blocks
 
 # Beyond so many multiplications for one estimate, the sum over pairs of clusters is taken from a sample.
 _MOST_WORK, _SAMPLED_CLUSTERS = 1e8, 300
 
+# From some rows, and directions (k, m) in the columns, to an array with a row for each.
+Along = Callable[[Array, Array], Array]
 
-def _orthogonal_rows(W: Array, clusters: Array) -> tuple[Array, Array]:
-    """The rows of every F_g, and the cluster of each. Clusters of one size are done at once."""
-    sizes, order, k = np.bincount(clusters), np.argsort(clusters, kind="stable"), W.shape[1]
-    starts, rows, owners = np.cumsum(sizes) - sizes, [], []
-    for size in np.unique(sizes):
+
+def _orthogonal_rows(
+    weighted: Along, scores: Along, turn: Array, clusters: Array
+) -> tuple[Array, Array, Array]:
+    """The rows of every F_g, the cluster of each, and the clusters' summed scores, all times `turn`.
+
+    Clusters of one size are done together, as many rows at a time as make a small array.
+    """
+    sizes, order, k = np.bincount(clusters), np.argsort(clusters, kind="stable"), len(turn)
+    starts, count = np.cumsum(sizes) - sizes, int(np.minimum(sizes, k).sum())
+    F, owners, sums, done = np.empty((count, k)), np.empty(count, dtype=int), np.zeros((len(sizes), k)), 0
+    for size in np.unique(sizes[sizes > 0]):
         alike = np.flatnonzero(sizes == size)
-        blocks = W[order[starts[alike, None] + np.arange(size)]]
-        if size <= k:
-            turned = np.linalg.eigh(blocks @ blocks.mT)[1].mT @ blocks
-        else:
-            spread, axes = np.linalg.eigh(blocks.mT @ blocks)
-            turned = np.sqrt(np.maximum(spread, 0.0))[..., None] * axes.mT
-        rows.append(turned.reshape(len(alike) * min(size, k), k))
-        owners.append(np.repeat(alike, min(size, k)))
-    return np.vstack(rows), np.concatenate(owners)
+        for some in (alike[block] for block in row_blocks(len(alike), size * k)):
+            members = order[starts[some, None] + np.arange(size)]
+            products = np.zeros((len(some), k, k) if size > k else 0)
+            for part in row_blocks(size, k) if size > k else [slice(None)]:
+                rows = members[:, part].ravel()
+                blocks = weighted(rows, turn).reshape(len(some), len(rows) // len(some), k)
+                sums[some] += scores(rows, turn).reshape(blocks.shape).sum(axis=1)
+                if size > k:
+                    products += blocks.mT @ blocks
+            if size > k:
+                spread, axes = np.linalg.eigh(products)
+                turned = np.sqrt(np.maximum(spread, 0.0))[..., None] * axes.mT
+            else:
+                turned = np.linalg.eigh(blocks @ blocks.mT)[1].mT @ blocks
+            end = done + len(some) * min(size, k)
+            F[done:end], owners[done:end] = turned.reshape(end - done, k), np.repeat(some, min(size, k))
+            done = end
+    return F, owners, sums
 
 
 def _between_clusters(Q: Array) -> float:
@@ -51,17 +71,16 @@ class BellMcCaffrey:
     """
 
     def __init__(
-        self, weighted: Array, information: Array, scores: Array, clusters: Array, least_room: float
+        self, weighted: Along, information: Array, scores: Along, clusters: Array, least_room: float
     ) -> None:
         spread, axes = np.linalg.eigh(information)
         root = np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
         self._back = (axes * root).T
-        self._F, self._owner = _orthogonal_rows(weighted @ (axes / root), clusters)
+        self._F, self._owner, sums = _orthogonal_rows(weighted, scores, axes / root, clusters)
         leverage = np.vecdot(self._F, self._F)
         self._gain = np.maximum(1 - leverage, least_room) ** -0.5
         # Along a cluster's own effect there is no residual to restore.
         self._is_left = np.abs(1 - leverage) > 1e-8
-        sums = cluster_sums(scores, clusters) @ (axes / root)
         along = np.vecdot(self._F, sums[self._owner]) / np.maximum(leverage, 1e-12)
         self.sums = (sums + self._combined(along * (self._gain - 1))) @ self._back
 

@@ -9,6 +9,7 @@ from penreg._typing import Array
 from penreg.inference import estimable
 from penreg.losses.base import Likelihood
 from penreg.objective.base import Dependence, Objective, Point
+from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.objective.two_way import cluster_sums, difference_root, two_way_rows
 from penreg.solvers import linalg
@@ -113,11 +114,15 @@ def _hc3_inflation(freq: Array, leverage: Array) -> Array:
     return np.divide(1, room, out=np.zeros_like(room), where=room > 1e-10)  # such a row has no residual
 
 
-def leverages(objective: RowObjective, at: Point, inverse_information: Array) -> Array:
-    scaled, gain = linalg.unit_diagonal(inverse_information)
+def row_forms(X: Matrix, definite: Array) -> Array:
+    """z' `definite` z for each row z."""
+    scaled, gain = linalg.unit_diagonal(definite)
     spread, axes = np.linalg.eigh(scaled)
-    root = axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None]
-    return objective.loss.information(objective.eta(at)) * objective.X.squared_row_norms(root)
+    return X.squared_row_norms(axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None])
+
+
+def leverages(objective: RowObjective, at: Point, inverse_information: Array) -> Array:
+    return objective.loss.information(objective.eta(at)) * row_forms(objective.X, inverse_information)
 
 
 def at_least(matrix: Array, floor: Array) -> Array:

@@ -38,10 +38,14 @@ def _can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
     return len(problem.usable) <= problem.n
 
 
+class _OnlyFit(OrdinaryFit):
+    gives_influence = False  # there is no other fit to link it to
+
+
 class _FullFit:
     def __init__(self, sample: Sample, cov_spec: CovarianceSpec, jeffreys: Jeffreys) -> None:
         self.sample, problem = sample, sample.problem
-        self.fit = OrdinaryFit(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)
+        self.fit = _OnlyFit(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)
 
     def findings(self, terms: dict[Hashable, Array], wanted: Array) -> Findings:
         sample, fit = self.sample, self.fit

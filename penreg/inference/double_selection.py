@@ -44,7 +44,7 @@ class _TextbookFit(OrdinaryFit):
         lost = estimable.is_unseen(covariance.diagonal(), found.unseen @ contrasts)
         lost |= self.objective.p >= self.loss.nobs
         covariance[lost] = covariance[:, lost] = np.nan
-        influence = self.loss.scores(self.Z, self.eta) @ (self.bread @ contrasts)
+        influence = self.influence(self.bread @ contrasts)
         df = np.full(len(covariance), reference_df(cov_spec))
         return Inference(self.at.coef @ contrasts, covariance, df, influence)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.base import Objective, Point
+from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
 from penreg.solvers import linalg
 
@@ -68,7 +69,7 @@ def exact_fits(
         first, second = (exact_fits(objective, gram, way) for way in (clusters, crossed))
         of_both, size = np.concatenate([first.members, second.members]), max(first.size, second.size)
         return ExactFits(of_both, np.hstack([first.directions, second.directions]), size)
-    X, loss = objective.X, objective.loss
+    X, loss = objective.X.by_rows(), objective.loss
     scaled, gain = linalg.unit_diagonal(gram if loss.has_row_terms else objective.gram())
     spread, axes = np.linalg.eigh(scaled)
     kept = spread > linalg.ALIAS_TOLERANCE * 100
@@ -81,13 +82,25 @@ def exact_fits(
     members, directions = [], [np.zeros((X.p, 0))]
     for cluster in np.flatnonzero(np.bincount(clusters, leverage) > 1 - _EXACT):
         rows = np.flatnonzero(clusters == cluster)
-        whitened = np.column_stack([X.rows(rows).dense() @ whiten, np.full(len(rows), hidden_intercept)])
-        _, lengths, turn = np.linalg.svd(whitened * np.sqrt(loss.weights[rows, None]), full_matrices=False)
-        if lengths[0] ** 2 > 1 - _EXACT:
+        shares, axes = _shares_inside(X.rows(rows), loss.weights[rows], whiten, hidden_intercept)
+        if shares.max() > 1 - _EXACT:
             members.append(cluster)
-            directions.append(whiten @ turn[lengths**2 > 1 - _EXACT, :-1].T)
+            directions.append(whiten @ axes[:-1, shares > 1 - _EXACT])
     size = np.bincount(clusters, loss.freq)[members].mean() if members else 1.0
     return ExactFits(np.array(members, dtype=int), np.hstack(directions), size)
+
+
+def _shares_inside(X: Matrix, weights: Array, whiten: Array, intercept: float) -> tuple[Array, Array]:
+    """How much of some whitened directions lies in these rows, and the directions, intercept last."""
+    width = whiten.shape[1] + 1
+    blocks = (
+        np.column_stack([part.times(whiten.T).T, np.full(part.n, intercept)]) * np.sqrt(weights[rows, None])
+        for rows, part in X.in_blocks(width)
+    )
+    if X.n < width:
+        _, lengths, turn = np.linalg.svd(np.vstack(list(blocks)), full_matrices=False)
+        return lengths**2, turn.T
+    return np.linalg.eigh(sum((block.T @ block for block in blocks), np.zeros((width, width))))
 
 
 def pooled_dispersion(objective: Objective, at: Point, n_params: float) -> float:

@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from penreg._threads import users_threads
 from penreg._typing import Array, DesignMatrix
+from penreg.storage.kinds import storage_of
 
 
 def _final_step(learner: Any) -> tuple[str, Any]:
@@ -32,7 +32,7 @@ def learn(
     from sklearn.base import clone, is_classifier
 
     train, test = split
-    X = sparse.csr_array(X) if sparse.issparse(X) else X
+    X = storage_of(storage_of(X).by_rows()).standard()
     model, levels, arguments = clone(learner), np.unique(y), {}
     if np.ptp(weights) > 0 and takes_weights(learner):
         arguments[_final_step(learner)[0] + "sample_weight"] = weights[train]

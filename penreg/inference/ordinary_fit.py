@@ -8,7 +8,7 @@ import numpy as np
 from penreg._typing import Array
 from penreg.inference import estimable
 from penreg.inference.bell_mccaffrey import BellMcCaffrey
-from penreg.inference.covariance import CovarianceSpec, at_least, model_based_df
+from penreg.inference.covariance import CovarianceSpec, at_least, model_based_df, row_forms
 from penreg.inference.findings import Findings, Inference
 from penreg.inference.serial import SerialNoise
 from penreg.losses.augmented import JeffreysLoss
@@ -37,6 +37,8 @@ def less_strata_means(Z: Array, weights: Array, strata: Array | None) -> Array:
 
 
 class OrdinaryFit:
+    gives_influence = True  # which takes an array as long as the data for each estimate
+
     def __init__(
         self, problem: Problem, columns: Array, start: Array, cov_spec: CovarianceSpec, jeffreys: Jeffreys
     ) -> None:
@@ -48,7 +50,7 @@ class OrdinaryFit:
         self.null = estimable.null_space(gram)  # over the columns offered
         self._kept = np.delete(np.arange(len(columns)), list(linalg.combinations(gram)))
         self.columns, solved = columns[self._kept], offered.on_columns(self._kept)
-        self.objective, self.Z = solved.plain, solved.X.dense()
+        self.objective, self.X = solved.plain, solved.X.by_rows()
         self.diverging = self.rows_at_edge = np.zeros(0, dtype=int)
         if jeffreys != "always":
             fit = newton(solved, start[self.columns], precision=1e-14)
@@ -62,7 +64,7 @@ class OrdinaryFit:
         self.without_estimate = self.diverging[:0] if self.has_jeffreys else self.diverging
         if self.has_jeffreys:  # which removes the first-order bias too
             flat = problem.intercept[self.columns] * loss.initial_eta()
-            fit = newton(solved.with_loss(JeffreysLoss(loss, Matrix(self.Z))), flat)
+            fit = newton(solved.with_loss(JeffreysLoss(loss, Matrix(self.X.dense()))), flat)
         self._least_room = (
             _LEAST_ROOM if loss.has_row_terms and not self.has_jeffreys else _LEAST_ROOM_WITH_RESIDUALS
         )
@@ -85,7 +87,7 @@ class OrdinaryFit:
             dispersion = loss.weight_scale
             if isinstance(loss, BinomialLoss) and loss.trials is None and not loss.has_events:
                 dispersion = np.fmin(dispersion, loss.pearson(self.eta, k))  # shares of unknown totals
-        pull = (self.leverage * bend) @ self.Z
+        pull = self.X.transposed_times(self.leverage * bend)
         corrected = self.at.coef + 0.5 * dispersion / loss.total * self.model_bread @ pull
         if (
             loss.misfit(self.objective.values(corrected))
@@ -101,10 +103,10 @@ class OrdinaryFit:
         same = loss.quadratic or not loss.has_row_terms
         self.information = hessian if same else objective.X.gram(self.weights)
         self.model_bread = self.bread if same else linalg.inverse(self.information)
-        self._seen = self.Z  # the part of the columns that informs the fit
+        self._seen = self.X  # the part of the columns that informs the fit
         if isinstance(loss, CoxLoss):  # each baseline hazard takes up its stratum's means
-            self._seen = less_strata_means(self.Z, self.weights, loss.strata)
-        self.leverage = self.weights * np.vecdot(self._seen @ self.model_bread, self._seen)
+            self._seen = Matrix(less_strata_means(self.X.dense(), self.weights, loss.strata))
+        self.leverage = self.weights * row_forms(self._seen, self.model_bread)
         self.dispersion = self.cov_spec.dispersion(objective, self.at, objective.p)
 
     def infer(self, contrasts: Array) -> Inference:
@@ -128,7 +130,7 @@ class OrdinaryFit:
         directions = self.bread @ contrasts
         if cov_spec.kind == "nonrobust":
             df = np.full(len(estimates), model_based_df(loss, self.dispersion, residual_df))
-            return Inference(estimates, by_model * self.dispersion, df, self._scores @ directions)
+            return Inference(estimates, by_model * self.dispersion, df, self.influence(directions))
         if cov_spec.clusters is None:
             unseen = self._unseen_root @ contrasts
             covariance, df = self._by_rows(directions, residual_df)
@@ -137,10 +139,14 @@ class OrdinaryFit:
             covariance, df = self._by_clusters(directions)
         if self.has_jeffreys or cov_spec.at_least_model:
             covariance = at_least(covariance, by_model * loss.weight_scale)
-        if len(self.exact.members) < len(self.Z) or not loss.knows_dispersion:
+        if len(self.exact.members) < self.X.n or not loss.knows_dispersion:
             df = np.minimum(df, residual_df)
         df = np.maximum(np.minimum(df, cov_spec.most_df(loss.nobs)), 1.0)
-        return Inference(estimates, covariance, df, self._scores @ directions)
+        return Inference(estimates, covariance, df, self.influence(directions))
+
+    def influence(self, directions: Array) -> Array:
+        """Each row's score along the `directions` (k, m)."""
+        return self._scores(slice(None) if self.gives_influence else slice(0), directions)
 
     def report(self, findings: Findings, rows: Array) -> None:
         """Add what this fit met; `rows` are the model's rows that it has."""
@@ -153,17 +159,24 @@ class OrdinaryFit:
         loss, cov_spec = self.loss, self.cov_spec
         room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
         room[self.exact.members] = np.inf
-        influence = self._scores @ directions / room[:, None] ** (1 if cov_spec.kind == "HC3" else 0.5)
-        rows = cov_spec.dependence.independent_rows(influence, loss.freq)
+        divisor, is_inexact = room ** (1 if cov_spec.kind == "HC3" else 0.5), np.isfinite(room)
+        covariance = cov_spec.dependence.covariance(
+            lambda rows: self._scores(rows, directions) / divisor[rows, None], loss.freq, directions.shape[1]
+        )
         # Each row's share of the variance, were the model right.
-        shares = self.weights[:, None] * (self._seen @ directions) ** 2
-        spread = (shares**2 / loss.freq[:, None])[np.isfinite(room)].sum(axis=0)
+        total, of_exact, spread = np.zeros((3, directions.shape[1]))
+        for rows, part in self._seen.in_blocks(directions.shape[1]):
+            shares = part.times(directions.T) ** 2 * self.weights[rows]
+            total += shares.sum(axis=1)
+            of_exact += shares[:, ~is_inexact[rows]].sum(axis=1)
+            spread += shares**2 @ (is_inexact[rows] / loss.freq[rows])
         if not loss.knows_dispersion:  # the rows of leverage 1 share one estimate of their variance
-            spread += shares[self.exact.members].sum(axis=0) ** 2 / residual_df
-        if cov_spec.kind == "HAC":
-            z = (self._seen @ directions).T * np.sqrt(self.weights) * np.isfinite(room)
-            rows = rows * np.sqrt(self._serial_noise.shortfall(z, z / np.sqrt(room)))
-        return rows.T @ rows, shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300)
+            spread += of_exact**2 / residual_df
+        if cov_spec.kind == "HAC" and directions.shape[1]:  # a term may have nothing that is identified
+            z = self._seen.times(directions.T) * np.sqrt(self.weights) * is_inexact
+            gain = np.sqrt(self._serial_noise.shortfall(z, z / np.sqrt(room)))
+            covariance *= np.outer(gain, gain)
+        return covariance, total**2 / np.maximum(spread, 1e-300)
 
     def _by_clusters(self, directions: Array) -> tuple[Array, Array]:
         """CR2. Two ways add theirs, less that of their cells, and the smaller degrees of freedom count."""
@@ -181,19 +194,29 @@ class OrdinaryFit:
             dispersion / self.loss.total
         )
 
+    def _scores(self, rows: Array | slice, directions: Array) -> Array:
+        """Of some rows, along the `directions` (k, m)."""
+        factors, X = self._score_parts
+        return factors[rows, None] * X.rows(rows).times(directions.T).T
+
     @cached_property
-    def _scores(self) -> Array:
-        return self.loss.scores(self.Z, self.eta)
+    def _score_parts(self) -> tuple[Array, Matrix]:
+        """A row's score is a number times its row of a matrix. A Cox model's has to be made whole."""
+        if self.loss.has_row_terms:
+            return self.loss.evaluate(self.eta)[1], self.X
+        return np.ones(self.X.n), Matrix(self.loss.scores(self.X.dense(), self.eta))
 
     @cached_property
     def _serial_noise(self) -> SerialNoise:
         root = np.sqrt(np.maximum(self.weights, 1e-300))
-        fitted = np.linalg.qr(self._seen * root[:, None])[0].T
+        fitted = np.linalg.qr(self._seen.dense() * root[:, None])[0].T
         return SerialNoise(self.loss.evaluate(self.eta)[1] / root, fitted, self.cov_spec.maxlags)
 
     @cached_property
     def _ways(self) -> list[BellMcCaffrey]:
-        weighted = self._seen * np.sqrt(self.weights)[:, None]
+        def weighted(rows: Array | slice, directions: Array) -> Array:
+            return self._seen.rows(rows).times(directions.T).T * np.sqrt(self.weights[rows, None])
+
         return [
             BellMcCaffrey(weighted, self.information, self._scores, way, self._least_room)
             for way in self.cov_spec.dependence.ways

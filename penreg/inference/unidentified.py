@@ -1,10 +1,10 @@
 """`inference.estimable`, asked of a whole sample and answered in the model's own columns."""
 
 import numpy as np
-from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
 from penreg.inference import estimable
+from penreg.objective.matrix import Matrix
 from penreg.solvers import linalg
 from penreg.solvers.problem import LARGEST_RANK_CHECK
 from penreg.tuning.sample import Sample
@@ -44,12 +44,15 @@ def unidentified_rows(sample: Sample, X: DesignMatrix) -> Array:
     z, problem = sample.standardized, sample.problem
     if not (problem.is_checked_for_rank and (problem.fixed_at_zero.any() or problem.aliased or z.copies)):
         return none
-    X, is_constant = X.toarray() if sparse.issparse(X) else X, z.sd == 0
+    is_constant, is_lost = z.sd == 0, np.zeros(X.shape[0], dtype=bool)
     null = estimable.null_space(problem.objective.gram(np.flatnonzero(~is_constant)))
-    Z = ((X - z.centre) * z.gain)[:, ~is_constant]
-    is_moved = np.abs(X - z.mean)[:, is_constant] > 1e-9 * np.abs(z.mean[is_constant])
-    is_off = np.linalg.norm(Z @ null, axis=1) > 1e-4 * (1 + np.linalg.norm(Z, axis=1))  # beyond rounding
-    return np.flatnonzero(is_moved.any(axis=1) | is_off)
+    for rows, part in Matrix(X).in_blocks(X.shape[1]):
+        block = part.dense()
+        Z = ((block - z.centre) * z.gain)[:, ~is_constant]
+        is_moved = np.abs(block - z.mean)[:, is_constant] > 1e-9 * np.abs(z.mean[is_constant])
+        is_off = np.linalg.norm(Z @ null, axis=1) > 1e-4 * (1 + np.linalg.norm(Z, axis=1))  # beyond rounding
+        is_lost[rows] = is_moved.any(axis=1) | is_off
+    return np.flatnonzero(is_lost)
 
 
 def resting_on_one_unit(sample: Sample, clusters: Array | None, crossed: Array | None = None) -> Array:

@@ -18,6 +18,7 @@ from penreg._typing import Array
 from penreg.design.formula.outside import Importable
 from penreg.io import saved_objects
 from penreg.penalties import Penalty
+from penreg.storage import coded
 
 _TEXTUAL: dict[str, tuple[type, Any]] = {
     "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
@@ -84,6 +85,9 @@ class Encoder:
     def _numbers(self, value: Any) -> Any:
         if sparse.issparse(value):
             return {"csc": self.encode([value.data, value.indices, value.indptr, value.shape])}
+        if isinstance(value, coded.CodedMatrix):
+            terms = [[term.codes, term.count, term.values] for term in value.terms]
+            return {"coded": self.encode([value.numbers, terms, value.coding.tocsc()])}
         if isinstance(value, np.ndarray) and value.dtype == object:
             return {"objects": self.encode([value.ravel().tolist(), value.shape])}
         if isinstance(value, np.ndarray):
@@ -165,6 +169,7 @@ _BUILDERS: dict[str, Any] = {
     "dict": dict,
     "range": lambda parts: range(*parts),
     "csc": _sparse,
+    "coded": lambda parts: coded.checked(parts[0], [coded.Cells(*term) for term in parts[1]], parts[2]),
     "bytes": bytes.fromhex,
     "objects": lambda parts: np.fromiter(parts[0], dtype=object).reshape(parts[1]),
     "missing": lambda text: pd.NaT if text == "NaT" else pd.NA,

@@ -5,14 +5,15 @@ value, over the rows, so data that are stored in another way need only another s
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.base import Curvature, Likelihood
-from penreg.objective.two_way import at_least_each_way, cells_of, cluster_sums, two_way_rows
+from penreg.objective.matrix import row_blocks
+from penreg.objective.two_way import at_least_each_way, cells_of, cluster_sums, difference_root, two_way_rows
 
 
 class Point(NamedTuple):
@@ -27,6 +28,7 @@ class Point(NamedTuple):
 
 
 Place = Point | Array  # or just the coefficients
+Scores = Callable[[Array | slice], Array]  # from some rows to their scores
 
 
 class Dependence(NamedTuple):
@@ -64,10 +66,57 @@ class Dependence(NamedTuple):
             return sums[0] if len(sums) == 1 else two_way_rows(*sums)[0]
         if self.maxlags is None:
             return scores / np.sqrt(freq)[:, None]
-        # Products of moving sums over L + 1 rows weight lag l by 1 - l / (L + 1): Bartlett's kernel.
         window = self.maxlags + 1
-        totals = np.cumsum(np.pad(scores, ((window, window - 1), (0, 0))), axis=0)
-        return (totals[window:] - totals[:-window]) / np.sqrt(window)
+        return _moving_sums(np.pad(scores, ((window - 1, window - 1), (0, 0))), window)
+
+    def _independent_blocks(self, scores_of: Scores, freq: Array, width: int) -> Iterator[Array]:
+        """`independent_rows` in blocks of rows, so that the (n, width) scores are never made at once."""
+        blocks = row_blocks(n := len(freq), width)
+        if len(blocks) == 1:
+            yield self.independent_rows(scores_of(blocks[0]), freq)
+        elif self.crossed is not None:
+            first, second, cells = (Dependence(way).covariance(scores_of, freq, width) for way in self.ways)
+            yield difference_root(first + second, cells)[0]
+        elif self.clusters is not None:
+            yield from _cluster_blocks(scores_of, self.clusters, blocks)
+        elif self.maxlags is None:
+            yield from (self.independent_rows(scores_of(rows), freq[rows]) for rows in blocks)
+        else:
+            earlier = np.zeros((self.maxlags, width))
+            for rows in blocks:
+                after = np.zeros((self.maxlags * (rows.stop == n), width))
+                scores = np.vstack([earlier, scores_of(rows), after])
+                yield _moving_sums(scores, self.maxlags + 1)
+                earlier = scores[len(scores) - self.maxlags :]
+
+    def covariance(self, scores_of: Scores, freq: Array, width: int) -> Array:
+        """Of the summed scores."""
+        total = np.zeros((width, width))
+        for rows in self._independent_blocks(scores_of, freq, width):
+            total += rows.T @ rows
+        return total
+
+
+def _moving_sums(scores: Array, window: int) -> Array:
+    """Products of moving sums over L + 1 rows weight lag l by 1 - l / (L + 1): Bartlett's kernel."""
+    totals = np.cumsum(np.pad(scores, ((1, 0), (0, 0))), axis=0)
+    return (totals[window:] - totals[:-window]) / np.sqrt(window)
+
+
+def _cluster_blocks(scores_of: Scores, clusters: Array, blocks: list[slice]) -> Iterator[Array]:
+    """The clusters' sums. With the rows sorted, only a block's last cluster can go on in the next."""
+    order = np.argsort(clusters, kind="stable")
+    last, unfinished = -1, np.zeros((0, 0))
+    for block in blocks:
+        own = clusters[order[block]]
+        sums = cluster_sums(scores_of(order[block]), np.cumsum(np.diff(own, prepend=own[0]) > 0))
+        if own[0] == last:
+            sums[:1] += unfinished
+        elif len(unfinished):
+            yield unfinished
+        yield sums[:-1]
+        last, unfinished = own[-1], sums[-1:]
+    yield unfinished
 
 
 class Smooth(ABC):

@@ -1,11 +1,20 @@
-"""The standardized design matrix, dense or sparse, without a standardized copy."""
+"""The standardized design matrix, however it is stored, without a standardized copy."""
+
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
+from penreg.storage.base import Storage
+from penreg.storage.kinds import storage_of
 
-_CHUNK_CELLS = 2**18
+BLOCK_CELLS = 2**21  # 16 MB: the most of a tall dense array that is made at once
+
+
+def row_blocks(n: int, width: int) -> list[slice]:
+    """Runs of rows, each of which is small as a dense array of this width."""
+    step = max(1, BLOCK_CELLS // max(width, 1))
+    return [slice(first, min(first + step, n)) for first in range(0, n, step)]
 
 
 class Matrix:
@@ -14,20 +23,24 @@ class Matrix:
     def __init__(self, values: DesignMatrix, centre: Array | None = None, gain: Array | None = None) -> None:
         self.values, self.centre, self.gain = values, centre, np.ones(0) if gain is None else gain
         self.n, self.p = values.shape
-        self.is_sparse = sparse.issparse(values)
+        self.is_sparse = self.storage.is_sparse
+
+    @property
+    def storage(self) -> Storage:
+        return storage_of(self.values)
 
     def times(self, coefs: Array) -> Array:
         """Z b, for `coefs` of shape (p,) or (fits, p)."""
-        if self.centre is not None:
-            coefs = coefs * self.gain
-        eta = (self.values @ coefs.T).T if self.is_sparse else coefs @ self.values.T
-        if self.centre is not None:
-            eta -= (coefs @ self.centre)[..., None]
+        if self.centre is None:
+            return self.storage.times(coefs)
+        coefs = coefs * self.gain
+        eta = self.storage.times(coefs)
+        eta -= (coefs @ self.centre)[..., None]
         return eta
 
     def transposed_times(self, rows: Array) -> Array:
         """Z' r, for `rows` of shape (n,) or (fits, n)."""
-        product = (self.values.T @ rows.T).T if self.is_sparse else rows @ self.values
+        product = self.storage.transposed_times(rows)
         if self.centre is not None:
             product -= rows.sum(axis=-1)[..., None] * self.centre
             product *= self.gain
@@ -35,44 +48,62 @@ class Matrix:
 
     def dense(self, columns: Array | None = None) -> Array:
         """Some columns of Z as an array, which the caller must not write to."""
-        index = slice(None) if columns is None else columns
-        block = self.values[:, index]
-        if self.is_sparse:
-            block = block.toarray()
+        block, index = self.storage.dense(columns), slice(None) if columns is None else columns
         if self.centre is None:
             return block
-        block = np.subtract(block, self.centre[index], out=None if columns is None else block)
+        block = np.subtract(block, self.centre[index], out=None if block is self.values else block)
         block *= self.gain[index]
         return block
 
     def take(self, columns: Array) -> "Matrix":
         if len(columns) == self.p and (np.diff(columns) > 0).all():
             return self
-        if not self.is_sparse:
+        if self.storage.is_dense:
             return Matrix(self.dense(columns))
         scaling = () if self.centre is None else (self.centre[columns], self.gain[columns])
         return Matrix(self.values[:, columns], *scaling)
 
-    def rows(self, rows: Array) -> "Matrix":
+    def rows(self, rows: Array | slice) -> "Matrix":
         return Matrix(self.values[rows], self.centre, self.gain)
 
+    def by_rows(self) -> "Matrix":
+        """The same, in a form from which rows are quickly cut."""
+        return Matrix(self.storage.by_rows(), self.centre, self.gain)
+
+    def by_columns(self) -> "Matrix":
+        """The same, with values that are an array or a CSC matrix."""
+        return Matrix(self.storage.by_columns(), self.centre, self.gain)
+
+    def with_columns(self, more: Array) -> "Matrix":
+        """With the dense columns `more` (n, k), as they are, after its own."""
+        zeros = np.zeros(more.shape[1])
+        scaling = (
+            () if self.centre is None else (np.append(self.centre, zeros), np.append(self.gain, zeros + 1))
+        )
+        return Matrix(self.storage.with_columns(more), *scaling)
+
+    def in_blocks(self, width: int) -> Iterator[tuple[slice, "Matrix"]]:
+        """Its `row_blocks`, from each of which the caller makes an array of this width."""
+        blocks = row_blocks(self.n, width)
+        if len(blocks) == 1:
+            yield blocks[0], self
+        else:
+            whole = self.by_rows()
+            yield from ((rows, whole.rows(rows)) for rows in blocks)
+
     def squared_row_norms(self, transform: Array) -> Array:
-        """Of Z @ transform, which is made a few columns at a time."""
-        step, squares = max(1, 8 * _CHUNK_CELLS // self.n), np.zeros(self.n)
-        for first in range(0, transform.shape[1], step):
-            block = self.times(transform.T[first : first + step])
-            squares += np.einsum("ji,ji->i", block, block)
+        """Of Z @ transform."""
+        squares = np.zeros(self.n)
+        for rows, part in self.in_blocks(transform.shape[1]):
+            block = part.times(transform.T)
+            squares[rows] = np.einsum("ji,ji->i", block, block)
         return squares
 
     def gram(self, weights: Array, columns: Array | None = None) -> Array:
         """Z' diag(weights) Z over the given columns."""
-        if columns is not None and (self.is_sparse or len(columns) == self.p):
+        if columns is not None and len(columns) == self.p:
             return self.take(columns).gram(weights)
-        if self.is_sparse:
-            gram = (self.values.T @ (sparse.diags_array(weights) @ self.values)).toarray()
-            sums = self.values.T @ weights
-        else:
-            gram, sums = self._dense_gram(weights, columns)
+        gram, sums = self.storage.gram(weights, columns, with_sums=self.centre is not None)
         if self.centre is not None:
             index = slice(None) if columns is None else columns
             centre, gain = self.centre[index], self.gain[index]
@@ -81,35 +112,10 @@ class Matrix:
             gram *= np.outer(gain, gain)
         return gram
 
-    def _dense_gram(self, weights: Array, columns: Array | None) -> tuple[Array, Array | None]:
-        """Of the stored values; with their weighted sums where those are needed for centring."""
-        centred = self.centre is None
-        lowest = weights.min()
-        if columns is None and lowest == weights.max():
-            return lowest * (self.values.T @ self.values), None if centred else weights @ self.values
-        width = self.p if columns is None else len(columns)
-        step = max(256, _CHUNK_CELLS // max(width, 1))
-        gram, sums = np.zeros((width, width)), np.zeros(width)
-        for first in range(0, self.n, step):
-            block, part = self.values[first : first + step], weights[first : first + step]
-            if columns is not None:
-                block = block[:, columns]
-            if not centred:
-                sums += part @ block
-            if lowest >= 0:
-                block = block * np.sqrt(part)[:, None]
-                gram += block.T @ block  # NumPy sees the symmetry and does half the work
-            else:
-                gram += block.T @ (block * part[:, None])
-        return gram, sums
-
     def squared_norms(self, weights: Array) -> Array:
         """The diagonal of `gram(weights)`."""
-        if self.is_sparse:
-            squares = self.values.power(2).T @ weights
-        else:
-            squares = np.einsum("ij,ij,i->j", self.values, self.values, weights)
+        squares = self.storage.squares(weights)
         if self.centre is None:
             return squares
-        sums = self.values.T @ weights
+        sums = self.storage.transposed_times(weights)
         return np.maximum(squares - self.centre * (2 * sums - weights.sum() * self.centre), 0) * self.gain**2

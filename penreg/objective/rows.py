@@ -104,13 +104,19 @@ class RowObjective(Objective):
 
     def score_covariance(self, at: Place, dependence: Dependence, inflation: Array | None = None) -> Array:
         X, loss = self.X, self.loss
-        if not (dependence.is_independent and loss.has_row_terms):
-            rows = dependence.independent_rows(self.centred_scores(at), loss.freq)
-            return rows.T @ rows
-        # The same sum, expanded so that no (n, k) array of scores is made.
+        if not loss.has_row_terms:  # a row's score then depends on the other rows
+            return dependence.covariance(self.centred_scores(at).__getitem__, loss.freq, self.p)
         slope = loss.evaluate(self.eta(at))[1]
-        share = (1.0 if inflation is None else inflation**2) / loss.freq
         mean = X.transposed_times(slope)
+        if not dependence.is_independent:
+            X = X.by_rows()
+            return dependence.covariance(
+                lambda rows: slope[rows, None] * X.rows(rows).dense() - np.outer(loss.weights[rows], mean),
+                loss.freq,
+                self.p,
+            )
+        # The same sum, expanded so that no scores are made.
+        share = (1.0 if inflation is None else inflation**2) / loss.freq
         cross = X.transposed_times(share * slope * loss.weights) - 0.5 * (share @ loss.weights**2) * mean
         return X.gram(share * slope**2) - np.outer(cross, mean) - np.outer(mean, cross)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -92,27 +94,54 @@ class Margins(Tested):
         return "<Margins at each row; see margeff>" if self._gradients is None else super().__repr__()
 
 
-def _points(
-    data: ModelData, active: Array, at: str, atexog: Mapping[Hashable, float] | None
-) -> tuple[Array, Array, Array]:
-    """The rows at which effects are taken, over the `active` columns, with their offsets and weights."""
+class _Points(NamedTuple):
+    """The rows at which effects are taken, over the active columns, with their offsets and weights."""
+
+    X: Matrix
+    fixed: Array  # the value that `atexog` gives each column, or NaN
+    shift: Array
+    weights: Array
+
+    def column(self, k: int) -> Array:
+        is_free = np.isnan(self.fixed[k])
+        return self.X.dense(np.array([k]))[:, 0] if is_free else np.full(self.X.n, self.fixed[k])
+
+    def eta(self, b: Array) -> Array:
+        is_free = np.isnan(self.fixed)
+        return self.X.times(b * is_free) + b[~is_free] @ self.fixed[~is_free] + self.shift
+
+    def mean_times(self, factors: Array) -> Array:
+        """The weighted mean of each column times the `factors`."""
+        weights = self.weights * factors
+        return np.where(np.isnan(self.fixed), self.X.transposed_times(weights), self.fixed * weights.sum())
+
+
+def _points(data: ModelData, active: Array, at: str, atexog: Mapping[Hashable, float] | None) -> _Points:
     if at == "all":
-        X, shift, weights = data.observations.X, data.observations.shift, np.ones(len(data.observations.y))
+        stored, shift, weights = (
+            data.observations.X,
+            data.observations.shift,
+            np.ones(len(data.observations.y)),
+        )
     else:
-        X, shift, weights = data.sample.X, data.sample.loss.offset, data.sample.loss.weights
-    table = np.column_stack([Matrix(X).dense(active), 0 * weights if shift is None else shift])
-    if at == "median":
-        table = np.array([[weighted_quantile(column, weights, 0.5) for column in table.T]])
-    elif at in ("mean", "zero"):
-        table = (weights @ table)[None]
-        table[0, :-1] *= (at == "mean") | (data.schema.intercept[active] != 0)
+        stored, shift, weights = data.sample.X, data.sample.loss.offset, data.sample.loss.weights
+    X, shift = Matrix(stored).take(active), 0 * weights if shift is None else shift
+    if at in ("median", "mean", "zero"):
+        if at == "median":
+            each = (X.dense(np.array([k]))[:, 0] for k in range(X.p))
+            row = np.array([weighted_quantile(column, weights, 0.5) for column in chain(each, [shift])])
+        else:
+            row = np.append(X.transposed_times(weights), weights @ shift)
+            row[:-1] *= (at == "mean") | (data.schema.intercept[active] != 0)
+        X, shift, weights = Matrix(row[None, :-1]), row[-1:], np.ones(1)
     if not isinstance(atexog, Mapping | None):
         raise TypeError("atexog must be a dict from column names or positions to values.")
+    fixed = np.full(len(active), np.nan)
     for name, value in (atexog or {}).items():
         is_position = isinstance(name, int) and 0 <= name < len(data.schema.names)
         columns = np.array([name]) if is_position else columns_named(data.schema, [name], "atexog")[0]
-        table[:, np.flatnonzero(np.isin(active, columns))] = value
-    return table[:, :-1], table[:, -1], weights if len(table) > 1 else np.ones(1)
+        fixed[np.isin(active, columns)] = value
+    return _Points(X, fixed, shift, weights)
 
 
 def _with_derivatives(data: ModelData, in_logs: bool) -> Callable[[Array], tuple[Array, Array, Array]]:
@@ -139,24 +168,25 @@ def margins_of(
     dummy, count = flag("dummy", dummy), flag("count", count)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError("dummy and count take steps of 1 in a column, so use method='dydx' or 'eydx'.")
-    X, shift, weights = _points(data, active, at, atexog)
+    points = _points(data, active, at, atexog)
     b, response = values.params[active], _with_derivatives(data, method.startswith("ey"))
-    eta, p = X @ b + shift, len(values.params)
+    eta, weights, p = points.eta(b), points.weights, len(values.params)
     _, first, second = response(eta)
-    effects, gradients = np.zeros((len(X) if at == "all" else 1, p)), np.zeros((p, len(active)))
+    effects, gradients = np.zeros((len(eta) if at == "all" else 1, p)), np.zeros((p, len(active)))
     for k, j in enumerate(active):
         column = Matrix(data.observations.X).dense(np.array([j]))
         is_dummy, is_whole = np.isin(column, (0, 1)).all(), (column == column.round()).all()
         if (dummy and is_dummy) or (count and is_whole and not is_dummy and column.min() >= 0):
-            low, high, width = (0.0, 1.0, 1) if is_dummy else (X[:, k] - 1, X[:, k] + 1, 2)
-            below, above = (response(eta + b[k] * (end - X[:, k])) for end in (low, high))
+            own = points.column(k)
+            low, high, width = (0.0, 1.0, 1) if is_dummy else (own - 1, own + 1, 2)
+            below, above = (response(eta + b[k] * (end - own)) for end in (low, high))
             effect = (above[0] - below[0]) / width
-            gradients[j] = weights * (above[1] - below[1]) @ X / width
+            gradients[j] = points.mean_times(above[1] - below[1]) / width
             gradients[j, k] = weights @ (above[1] * high - below[1] * low) / width
         else:
-            scale = X[:, k] if method.endswith("ex") else 1.0
+            scale = points.column(k) if method.endswith("ex") else 1.0
             effect = b[k] * first * scale
-            gradients[j] = b[k] * (weights * second * scale) @ X
+            gradients[j] = b[k] * points.mean_times(second * scale)
             gradients[j, k] += weights @ (first * scale)
         effects[:, j] = effect if at == "all" else weights @ effect
     facts = [*fit.facts, ("Effect", _HEADERS[method]), ("At", at)]

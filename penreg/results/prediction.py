@@ -20,6 +20,7 @@ from penreg.fitting.values import FitValues
 from penreg.inference.unidentified import unidentified_rows
 from penreg.objective.matrix import Matrix
 from penreg.outcomes.base import LinearOutcome, Outcome
+from penreg.storage.kinds import storage_of
 
 
 def rows_to_predict(
@@ -79,7 +80,7 @@ def rows_for_intervals(
 def linear_predictor(X: DesignMatrix, params: Array) -> Array:
     """A row is NaN where any of its columns is missing, even a dropped one, as in the fit."""
     with np.errstate(invalid="ignore"):
-        return X @ params + 0.0 * np.asarray(X.sum(axis=1))
+        return X @ params + np.where(storage_of(X).finite_rows(), 0.0, np.nan)
 
 
 class NewResponses(NamedTuple):
@@ -181,7 +182,10 @@ def prediction_of(
     weights: Array | float | None,
 ) -> Prediction:  # fmt: skip
     """With the selection taken as given."""
-    error = np.sqrt(np.maximum(fit.covariance.of_rows(Matrix(X).dense(fit.covariance.columns)), 0.0))
+    variances, columns = np.empty(X.shape[0]), fit.covariance.columns
+    for rows, part in Matrix(X).in_blocks(len(columns)):
+        variances[rows] = fit.covariance.of_rows(part.dense(columns))
+    error = np.sqrt(np.maximum(variances, 0.0))
     noise = NewResponses(fit.scale, weights) if isinstance(outcome, LinearOutcome) else None
     df = fit.nobs - fit.n_params if fit.use_t else None
     return Prediction(outcome, linear_predictor(X, fit.params) + shift, error, df, labels, noise)

@@ -153,3 +153,12 @@ def test_overdispersed_counts_get_no_error_below_the_binomial_one():
     debiased = penreg.logit("s + I(20 - s) ~ 0 + C(t)", cells).fit(0).debiased()
     binomial = (8 * 20 * 0.25) ** -0.5
     assert debiased.bse.iloc[0] > 3 * binomial and debiased.bse.iloc[1] == pytest.approx(binomial)
+
+
+@pytest.mark.filterwarnings("ignore::penreg.PenregWarning")
+def test_serial_errors_with_a_term_that_is_not_identified():
+    data = frame().assign(total=lambda d: d["a"] + d["b"])
+    fits = (penreg.ols(f"y ~ a + b + c{more}", data).fit(0.1, cov_type="HAC") for more in (" + total", ""))
+    aliased, plain = (fit.debiased().bse for fit in fits)
+    assert aliased[["a", "b", "total"]].isna().all()
+    assert_allclose(aliased["c"], plain["c"])

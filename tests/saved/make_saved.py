@@ -5,6 +5,7 @@ Files of an earlier format are never rewritten; they are what users have on thei
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd  # noqa: F401  (the formulas use it)
@@ -13,6 +14,7 @@ import statsmodels.api as sm
 from scipy import sparse
 
 import penreg
+from penreg.design.formula import products
 from penreg.io.format2 import FORMAT
 
 SPLINES = {
@@ -32,11 +34,18 @@ def data_of(name):
     return births.assign(outcome=lambda d: np.where(d["low"], "small", "normal"))
 
 
+def coded_fit(births):
+    """Its factors are stored as codes, as those of large data are."""
+    with mock.patch.object(products, "LEAST_CODED_CELLS", 0):
+        return penreg.ols("bwt ~ lwt + C(race, Sum) * smoke + C(pd.qcut(age, 4)) * lwt", births).fit("aic")
+
+
 def fits_since_format_2():
     births = data_of("ols")
     separated = "I(ptl > 0) ~ age + I(lwt >= 200)"
     with penreg._messages.silenced():
         return {
+            "ols-coded": coded_fit(births),
             "glm-firth": penreg.logit(separated, births, firth=True).fit("aic"),
             "glm-remedied": penreg.logit(separated, births, unpenalized="I(lwt >= 200)").fit(),
             "glm-few-events": penreg.logit("ht ~ age + lwt + bwt + smoke + ftv", births).fit(),

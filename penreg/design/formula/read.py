@@ -11,7 +11,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from penreg._messages import listing
-from penreg._typing import Array, Column, Frame
+from penreg._typing import Array, Column, DesignMatrix, Frame
 from penreg.design import columns
 from penreg.design.design import Design, Schema, constant_column, fingerprint_of, require_finite, require_rows
 from penreg.design.formula.code import BUILT_IN
@@ -75,9 +75,9 @@ def read_formula(
     for name, factor in factors.items():
         notes += _settle_levels(factor, values[name], rows)
 
-    schema = _lay_out(terms, copied, factors, values, response, rows.used, has_intercept)
+    schema = _lay_out(terms, copied, factors, values, response, has_intercept)
     assert schema.recipe is not None
-    X = schema.recipe.fill(numbers[complete], values)
+    X = schema.recipe.fill(numbers[complete], values, is_fitted=True)
     require_finite(X, schema.names, rows, fingerprint_of(X))
     schema.sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
     schema.formula = f"{left} ~ {_spelt_out(terms)}" if uses_dot(right) else source.formula
@@ -148,11 +148,11 @@ def _settle_levels(factor: Factor, evaluated: Evaluated, rows: Rows) -> list[str
 
 def _lay_out(
     terms: list[Term], copied: dict[Term, Hashable], factors: dict[str, Factor], values: dict[str, Evaluated],
-    response: list[Factor], count: int, has_intercept: bool,
+    response: list[Factor], has_intercept: bool,
 ) -> Schema:  # fmt: skip
     """Give every term its columns, in patsy's order: by their numeric factors, those with none first."""
     keys = {term: tuple([factor.name for factor in term]) for term in terms}
-    coded = code_terms([keys[term] for term in terms if term not in copied], factors, values, count)
+    coded = code_terms([keys[term] for term in terms if term not in copied], factors, values)
     buckets: dict[frozenset[str], list[Term]] = {frozenset(): []}
     for term, key in keys.items():
         numeric = key if term in copied else [name for name in key if factors[name].levels is None]
@@ -196,11 +196,11 @@ def _spelt_out(terms: list[Term]) -> str:
     return " + ".join(written if () in terms else ["0", *written]) or "1"
 
 
-def _intercept(X: Array, schema: Schema) -> Array:
+def _intercept(X: DesignMatrix, schema: Schema) -> Array:
     """The intercept's own column, else a constant one, else a term whose columns add up to one."""
     intercept = constant_column(X)
     for first, end in schema.terms.values() if not intercept.any() else ():
-        if end - first > 1 and np.allclose(X[:, first:end].sum(axis=1), 1, rtol=0, atol=1e-12):
+        if end - first > 1 and np.allclose(X[:, first:end] @ np.ones(end - first), 1, rtol=0, atol=1e-12):
             intercept[first:end] = 1.0
             break
     return intercept

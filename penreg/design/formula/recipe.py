@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ import pandas as pd
 import patsy
 
 from penreg._messages import listing
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 from penreg.design import columns
 from penreg.design.formula.factors import Evaluated, Factor
+from penreg.design.formula.products import Product, matrix_of, to_be_coded
 from penreg.design.formula.transforms import MOST_BYTES, MOST_COLUMNS
 
 # One product of factors, each with its contrast matrix (levels, columns), or None if it is numeric.
@@ -34,42 +34,46 @@ class Recipe:
     def variables(self) -> set[Hashable]:
         return {*self.copied, *(name for factor in self.factors.values() for name in factor.columns_read)}
 
-    def fill(self, numbers: Array, evaluated: dict[str, Evaluated]) -> Array:
-        """The design matrix, from the `copied` columns and the factors' values. Missing values give NaN."""
-        X = np.empty((len(numbers), len(self.names)))
-        X[:, as_slice(self.copied_at)] = numbers
-        codes = {}
+    def _products(self, evaluated: dict[str, Evaluated]) -> list[Product]:
+        rows = {}  # each factor's codes or numbers
         for name, factor in self.factors.items():
-            values = evaluated[name].values
+            values, is_numeric = evaluated[name].values, evaluated[name].is_numeric
             if factor.levels is not None:
-                labels = pd.Series(values[:, 0]) if evaluated[name].is_numeric else values
-                codes[name] = columns.codes_of(labels, factor.levels, repr(name))
-            elif not evaluated[name].is_numeric:
-                evaluated = {**evaluated, name: Evaluated(columns.as_numbers(values, repr(name))[:, None])}
-        for first, part in self.parts:
-            pieces = [
-                evaluated[name].values if contrast is None else _coded(contrast, codes[name])
-                for name, contrast in part
-            ]
-            block = reduce(_interact, pieces, np.ones((len(X), 1)))
-            X[:, first : first + block.shape[1]] = block
-        return X
+                labels = pd.Series(values[:, 0]) if is_numeric else values
+                rows[name] = columns.codes_of(labels, factor.levels, repr(name))
+            else:
+                rows[name] = values if is_numeric else columns.as_numbers(values, repr(name))[:, None]
+        return [
+            Product(first, [(contrast, rows[name]) for name, contrast in part]) for first, part in self.parts
+        ]
+
+    def fill(self, numbers: Array, evaluated: dict[str, Evaluated], is_fitted: bool) -> DesignMatrix:
+        """The design matrix, from the `copied` columns and the factors' values. Missing values give NaN."""
+        products, count, width = self._products(evaluated), len(numbers), len(self.names)
+        coded = to_be_coded(products, count, width, is_fitted)
+        if is_fitted:
+            self._refuse_if_too_large(set(products) - set(coded), count)
+        return matrix_of(numbers, self.copied_at, products, coded, width)
+
+    def _refuse_if_too_large(self, dense: set[Product], count: int) -> None:
+        if (size := 8 * count * sum(product.width for product in dense)) > MOST_BYTES:
+            widest = max(dense, key=lambda product: (product.width, product.first))
+            raise ValueError(
+                f"The formula's dense columns, such as {self.names[widest.first]!r}, would take "
+                f"{size / 2**30:.1f} GB for {count:,} rows, and the limit is {MOST_BYTES // 2**30} GB. "
+                "Use fewer splines and products of numbers, or build the columns yourself and pass them "
+                "as exog."
+            )
 
     def evaluate(self, factors: list[Factor], frame: pd.DataFrame) -> list[Evaluated]:
         require_columns(frame, [name for factor in factors for name in factor.columns_read])
         return [factor.apply(frame) for factor in factors]
 
-    def build(self, frame: pd.DataFrame) -> Array:
+    def build(self, frame: pd.DataFrame) -> DesignMatrix:
         """The design matrix of new rows."""
         require_columns(frame, self.copied)
         evaluated = dict(zip(self.factors, self.evaluate(list(self.factors.values()), frame)))
-        return self.fill(numbers_of(frame, self.copied), evaluated)
-
-
-def as_slice(positions: Array) -> slice | Array:
-    """A slice where the positions are one run, since it is much the faster index."""
-    run = len(positions) and positions[-1] - positions[0] == len(positions) - 1
-    return slice(positions[0], positions[-1] + 1) if run else positions
+        return self.fill(numbers_of(frame, self.copied), evaluated, is_fitted=False)
 
 
 def require_columns(frame: pd.DataFrame, needed: list[Any]) -> None:
@@ -85,24 +89,15 @@ def numbers_of(frame: pd.DataFrame, names: list[Any]) -> Array:
     return np.column_stack([columns.as_numbers(part[name], f"Column {name!r}") for name in names])
 
 
-def _coded(contrast: Array, codes: Array) -> Array:
-    return np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[codes]
-
-
-def _interact(left: Array, right: Array) -> Array:
-    """Every product of a column of each; as in patsy, the left factor varies fastest."""
-    return (right[:, :, None] * left[:, None, :]).reshape(len(left), right.shape[1] * left.shape[1])
-
-
 def code_terms(
-    terms: list[tuple[str, ...]], factors: dict[str, Factor], evaluated: dict[str, Evaluated], count: int
+    terms: list[tuple[str, ...]], factors: dict[str, Factor], evaluated: dict[str, Evaluated]
 ) -> dict[tuple[str, ...], list[tuple[list[str], Part]]]:
     """patsy's choice of contrasts and column names for these terms, from a stand-in for the data."""
     widths = {
         name: evaluated[name].values.shape[1] if factor.levels is None else len(factor.levels)
         for name, factor in factors.items()
     }
-    _refuse_if_too_large(terms, widths, count)
+    _refuse_if_too_wide(terms, widths)
     stand_in: dict[str, Any] = {}
     for name, factor in factors.items():
         forced = evaluated[name].forced
@@ -127,12 +122,10 @@ def code_terms(
     return coded
 
 
-def _refuse_if_too_large(terms: list[tuple[str, ...]], widths: dict[str, int], count: int) -> None:
-    sizes = {":".join(term): math.prod(widths[name] for name in term) for term in terms}
-    largest = max(sizes, key=sizes.__getitem__, default="")
-    if sizes and (sizes[largest] > MOST_COLUMNS or 8 * count * sum(sizes.values()) > MOST_BYTES):
-        raise ValueError(
-            f"The term {largest!r} would expand to about {sizes[largest]:,} columns of {count:,} rows. The "
-            f"limit is {MOST_COLUMNS:,} columns for one term and {MOST_BYTES // 2**30} GB for all "
-            "expanded terms. Merge levels, or pass a scipy.sparse exog."
-        )
+def _refuse_if_too_wide(terms: list[tuple[str, ...]], widths: dict[str, int]) -> None:
+    for term in terms:
+        if (size := math.prod(widths[name] for name in term)) > MOST_COLUMNS:
+            raise ValueError(
+                f"The term {':'.join(term)!r} would expand to about {size:,} columns. The limit is "
+                f"{MOST_COLUMNS:,} columns for one term. Merge levels, or pass a scipy.sparse exog."
+            )

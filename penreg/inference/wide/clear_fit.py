@@ -3,12 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from penreg._typing import Array
 from penreg.inference.wide.span import Metric, Span
 from penreg.objective.base import Dependence, Point
-from penreg.objective.matrix import Matrix
 from penreg.objective.penalty_term import Blocks
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.solvers import linalg
@@ -54,15 +52,10 @@ def _with_factors(problem: Problem, components: Array) -> Problem:
         return problem
     X, factors, zeros = objective.X, objective.X.times(components).T, np.zeros(count)
     factors_sd = np.sqrt(objective.loss.weights @ factors**2)
-    values = (
-        sparse.hstack([X.values, factors / factors_sd], format="csc")
-        if X.is_sparse
-        else np.hstack([X.values, factors / factors_sd])
-    )
-    scaling = () if X.centre is None else (np.append(X.centre, zeros), np.append(X.gain, zeros + 1))
     guess = None if problem.guess is None else np.append(problem.guess, zeros)
     return Problem(
-        RowObjective(Matrix(values, *scaling), objective.loss), Blocks(np.arange(X.p + count + 1)),
+        RowObjective(X.with_columns(factors / factors_sd), objective.loss),
+        Blocks(np.arange(X.p + count + 1)),
         np.append(problem.penalty_weights, zeros), np.append(problem.fixed_at_zero, zeros > 0),
         np.append(problem.intercept, zeros), guess,
     )  # fmt: skip

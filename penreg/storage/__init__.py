@@ -1,0 +1,1 @@
+"""The ways to store a design matrix, behind one interface."""
