@@ -57,7 +57,8 @@ def walk(
 
 def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array, is_convex: bool) -> WorkingSet:
     width = problem.blocks.widths[chosen].sum()
-    if width > _LARGEST_HESSIAN and isinstance(problem.objective, RowObjective):
+    rows = problem.objective if isinstance(problem.objective, RowObjective) else None
+    if width > _LARGEST_HESSIAN and rows is not None and not rows.X.storage.prefers_gram():
         return RowSet(problem, penalty_term, chosen)
     if problem.likelihood.quadratic:
         return LeastSquaresSet(problem, penalty_term, chosen)

@@ -208,7 +208,7 @@ class RowSet(WorkingSet):
 
     def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
         super().__init__(problem, penalty_term, chosen)
-        X, self.loss = self.objective.X, self.objective.loss
+        X, self.loss = self.objective.X.by_columns(), self.objective.loss
         if X.is_sparse:
             stored = X.values.data, X.values.indices.astype(np.int64), X.values.indptr.astype(np.int64)
         else:
