@@ -23,7 +23,8 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, compilation: Any) -> None:
-        if not self.announced and compilation.data["dispatcher"].py_func.__module__.startswith("penreg."):
+        module = compilation.data["dispatcher"].py_func.__module__ or ""  # another package's may have none
+        if not self.announced and module.startswith("penreg."):
             self.announced = True
             print("penreg: compiling its inner loops, once; this takes a few seconds.", file=sys.stderr)
 

@@ -1,6 +1,7 @@
 """A loss with a term added for the solvers: Jeffreys' term, or a wall at the edge of a link's range."""
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from penreg._typing import Array
 from penreg.losses.base import Columns, Curvature, Loss
@@ -79,10 +80,11 @@ class JeffreysLoss(AugmentedLoss):
 
     can_separate = has_exact_hessian = False
     has_jeffreys = True
+    _latest: tuple[Array, Array, float] | None = None
 
     def __init__(self, plain: Loss, X: Columns) -> None:
         super().__init__(plain)
-        self._X, self._Z = X, X.dense()
+        self._X, self._Z = X, np.ascontiguousarray(X.dense())
         self._share = 0.5 * plain.weight_scale / plain.total
         flat = np.full(len(self.y), plain.initial_eta())
         # The solvers measure their tolerances against the value, so a constant keeps it well above 0.
@@ -90,11 +92,19 @@ class JeffreysLoss(AugmentedLoss):
 
     def _whitened(self, eta: Array) -> tuple[Array, float]:
         """Z in the coordinates in which the information is the identity, and its log-determinant."""
-        try:
-            lower = np.linalg.cholesky(self.plain.hessian(self._X, eta, "expected"))
-        except np.linalg.LinAlgError:
+        latest = self._latest  # the Hessian is asked for where the value has just been
+        if latest is not None and np.array_equal(latest[0], eta):
+            return latest[1:]
+        lower, failed = lapack.dpotrf(self.plain.hessian(self._X, eta, "expected"), lower=True)
+        if failed or not np.isfinite(lower.diagonal()).all():
             return 0 * self._Z, -np.inf
-        return self._Z @ np.linalg.inv(lower).T, 2 * float(np.log(lower.diagonal()).sum())
+        U = (
+            blas.dtrmm(1.0, lapack.dtrtri(lower, lower=True)[0], self._Z.T, lower=True).T
+            if len(lower)
+            else self._Z
+        )
+        self._latest = latest = eta.copy(), U, 2 * float(np.log(lower.diagonal()).sum())
+        return latest[1:]
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
         if eta.ndim > 1:

@@ -1,7 +1,6 @@
 """The ordinary fit of a few columns, by damped Newton steps."""
 
 from collections import deque
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,25 +13,79 @@ _KEPT_SECANTS = 12
 _CLOSE = 1e-4  # after steps that gain less than this share of the loss, the curvature hardly changes
 # From so many columns a Hessian costs several steps. It is then kept while the gain falls by so much a step.
 _LEAST_COSTLY, _WORTH_KEEPING = 24, 0.05
+# Along a separating ray each step gains 1/e of the one before, and dozens would be needed.
+_ON_A_RAY, _LONGER_STEPS = (0.3, 0.45), (3, 9)
+_MOST_HALVINGS, _MANY_HALVINGS = 60, 30
 
 
-def _corrected(hessian: Array, secants: Iterable[tuple[Array, Array]]) -> Array:
-    """An approximate Hessian, made by the BFGS formula to agree with what the last steps found."""
-    for step, change in secants:
-        pushed = hessian @ step
-        if change @ step > 1e-8 * (pushed @ step) > 0:
-            hessian = (
-                hessian
-                + np.outer(change, change / (change @ step))
-                - np.outer(pushed, pushed / (pushed @ step))
-            )
-    return hessian
+class _Steps:
+    """Newton's steps, with a Hessian that learns from the steps before where it is inexact or costly."""
+
+    def __init__(self, objective: Objective, ridge: Array | float) -> None:
+        likelihood, self._objective, self._ridge = objective.likelihood, objective, ridge
+        is_costly = objective.p >= _LEAST_COSTLY and not (
+            objective.hessians_are_cheap or likelihood.quadratic
+        )
+        self._keeps = is_costly and likelihood.is_plainly_convex
+        self._kept: Array | None = None
+        self._secants: deque[tuple[Array, Array]] = deque(
+            maxlen=0 if likelihood.has_exact_hessian else _KEPT_SECANTS
+        )
+
+    def at(self, point: Point, last_gain: float) -> tuple[Array, float]:
+        """The step, and twice what it should gain."""
+        if self._kept is not None:
+            step, gain = self._solved(self._kept, point)
+            if 0 <= gain < _WORTH_KEEPING * last_gain:
+                return step, gain
+        hessian = self._objective.hessian(point)
+        for step, change in self._secants:
+            pushed = hessian @ step
+            if change @ step > 1e-8 * (pushed @ step) > 0:  # BFGS, however surprising the step was
+                gained, lost = change / (change @ step), pushed / (pushed @ step)
+                hessian = hessian + np.outer(change, gained) - np.outer(pushed, lost)
+        self._kept = hessian if self._keeps else None
+        return self._solved(hessian, point)
+
+    def _solved(self, hessian: Array, point: Point) -> tuple[Array, float]:
+        ridge = self._ridge
+        slope = point.gradient + ridge * point.coef
+        step = -linalg.solve(hessian + np.diag(ridge) if np.ndim(ridge) else hessian, slope)
+        return step, float(-slope @ step)
+
+    def learn(self, before: Point, after: Point, is_close: bool) -> None:
+        step, change = after.coef - before.coef, after.gradient - before.gradient
+        if is_close:
+            self._secants.append((step, change))
+        if self._kept is not None:
+            self._kept = corrected_hessians(self._kept[None], step[None], change[None], after.steps == 1)[0]
 
 
-def _step(hessian: Array, ridge: Array | float, slope: Array) -> tuple[Array, float]:
-    """Newton's step, and twice what it should gain."""
-    step = -linalg.solve(hessian + np.diag(ridge) if np.ndim(ridge) else hessian, slope)
-    return step, float(-slope @ step)
+def _shortened(
+    objective: Objective, point: Point, step: Array, ridge: Array | float, typical: float
+) -> Point:
+    """The first downhill point as the step is halved; `point` itself if there is none worth taking."""
+    for halvings in range(_MOST_HALVINGS):
+        trial = objective.point(point.coef + step, point.steps + 1)
+        if np.isfinite(trial.value):
+            by_gradients = 0.5 * (point.gradient + trial.gradient) @ step
+            change = objective.change(trial.value - point.value, by_gradients, typical)
+            if (change := change + (ridge * (point.coef + 0.5 * step)) @ step) <= 0:
+                is_rounding = halvings > _MANY_HALVINGS and change > -1e-14 * typical
+                return point if is_rounding else trial
+        step = step / 2
+    return point
+
+
+def _lengthened(objective: Objective, point: Point, trial: Point) -> Point:
+    """Further on in the same direction, while a convex loss is still falling."""
+    step = trial.coef - point.coef
+    for multiple in _LONGER_STEPS:
+        further = objective.point(point.coef + multiple * step, trial.steps)
+        if not (np.isfinite(further.value) and further.gradient @ step < 0):
+            break
+        trial = further
+    return trial
 
 
 def newton(
@@ -44,36 +97,18 @@ def newton(
     typical, last_gain = abs(point.value), np.inf
     if objective.p == 0 or not np.isfinite(typical):
         return point
-    secants: deque[tuple[Array, Array]] = deque(maxlen=0 if likelihood.has_exact_hessian else _KEPT_SECANTS)
-    is_costly = not (objective.hessians_are_cheap or likelihood.quadratic) and objective.p >= _LEAST_COSTLY
-    is_costly, kept = is_costly and likelihood.has_exact_hessian and likelihood.convex, None
-    for steps in range(1, (min(maxiter, 3) if likelihood.quadratic else maxiter) + 1):
-        slope, gain = point.gradient + ridge * point.coef, np.inf
-        if kept is not None:
-            hessian = kept
-            step, gain = _step(hessian, ridge, slope)
-        if kept is None or not 0 <= gain < _WORTH_KEEPING * last_gain:
-            hessian = _corrected(objective.hessian(point), secants)
-            step, gain = _step(hessian, ridge, slope)
+    steps, is_on_a_ray = _Steps(objective, ridge), False
+    may_diverge = likelihood.can_separate and likelihood.is_plainly_convex and not np.any(ridge)
+    for _ in range(min(maxiter, 3) if likelihood.quadratic else maxiter):
+        step, gain = steps.at(point, 0.0 if is_on_a_ray else last_gain)
         at_rounding = last_gain <= gain < 1e-14 * typical
         if at_rounding or not gain > precision * max(point.value, 1e-6 * typical):
             break
-        last_gain = gain
-        for _ in range(60):
-            trial = objective.point(point.coef + step, steps)
-            if np.isfinite(trial.value):
-                by_gradients = 0.5 * (point.gradient + trial.gradient) @ step
-                change = objective.change(trial.value - point.value, by_gradients, typical)
-                if change + (ridge * (point.coef + 0.5 * step)) @ step <= 0:
-                    break
-            step = step / 2
-        else:
+        if (trial := _shortened(objective, point, step, ridge, typical)) is point:
             break
-        if gain < _CLOSE * typical:
-            secants.append((step, trial.gradient - point.gradient))
-        if is_costly:
-            kept = corrected_hessians(
-                hessian[None], step[None], (trial.gradient - point.gradient)[None], steps == 1
-            )[0]
-        point = trial
+        is_on_a_ray = may_diverge and _ON_A_RAY[0] < gain / last_gain < _ON_A_RAY[1]
+        if is_on_a_ray:
+            trial = _lengthened(objective, point, trial)
+        steps.learn(point, trial, gain < _CLOSE * typical)
+        point, last_gain = trial, gain
     return point

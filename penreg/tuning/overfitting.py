@@ -6,7 +6,7 @@ from penreg._typing import Array
 from penreg.solvers.problem import Problem
 from penreg.tuning.grid import is_known_to_have_no_ordinary_fit
 
-_STANDARD_ERRORS, _SHARE_OF_FITTED, _LAMBDAS_IN_A_ROW = 2.0, 0.25, 4
+_STANDARD_ERRORS, _SHARE_OF_FITTED, _LAMBDAS_IN_A_ROW = 3.0, 0.25, 4
 
 
 def may_saturate(problem: Problem) -> bool:
