@@ -3,6 +3,7 @@
 A method that needs single rows asks for them with `rows_of`. One that can do without tests for this class.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from math import isfinite
@@ -16,6 +17,8 @@ from penreg.objective.base import Dependence, Objective, Place, Point
 from penreg.objective.matrix import Matrix
 
 _CHUNK_CELLS = 2**19
+# From so many rows on, a batch of fits takes them in runs, whose linear predictors stay in the cache.
+_TALL, _RUN_CELLS, _FITS_IN_A_RUN = 2**16, 2**18, 32
 
 
 class RowObjective(Objective):
@@ -61,7 +64,30 @@ class RowObjective(Objective):
     def values(self, coefs: Array) -> Array:
         return self.loss.evaluate(self.X.times(coefs))[0]
 
+    def _is_taken_in_runs(self, fits: int) -> bool:
+        loss = self.loss
+        is_plain_sum = loss.has_row_terms and loss.plain is loss
+        return self.n >= _TALL and fits > 1 and is_plain_sum and not self.X.is_sparse
+
+    def _evaluate_in_runs(self, source: Matrix, coefs: Array) -> tuple[Array, Array]:
+        """At eta = `source` times `coefs`. Each row is read from memory once for many fits."""
+        values, gradients = np.zeros(len(coefs)), np.zeros((len(coefs), self.p))
+        step = _RUN_CELLS // min(len(coefs), _FITS_IN_A_RUN)
+        for rows in (slice(first, first + step) for first in range(0, self.n, step)):
+            X, loss = self.X.rows(rows), _share_of(self.loss, rows)
+            own = X if source is self.X else source.rows(rows)
+            for fits in (slice(i, i + _FITS_IN_A_RUN) for i in range(0, len(coefs), _FITS_IN_A_RUN)):
+                value, eta_gradient = loss.evaluate(own.times(coefs[fits]))
+                with np.errstate(over="ignore", invalid="ignore"):
+                    values[fits] += value
+                    gradients[fits] += X.transposed_times(eta_gradient)
+        outside = ~np.isfinite(values)
+        values[outside], gradients[outside] = np.inf, 0.0
+        return values, gradients
+
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
+        if self._is_taken_in_runs(len(coefs)):
+            return self._evaluate_in_runs(self.X, coefs)
         values, gradients, step = np.empty(len(coefs)), np.empty_like(coefs), max(4, _CHUNK_CELLS // self.n)
         for first in range(0, len(coefs), step):
             part = slice(first, first + step)
@@ -74,6 +100,8 @@ class RowObjective(Objective):
 
     def gradients_from(self, part: Self, columns: Array, places: Sequence[Point] | Array) -> Array:
         if isinstance(places, np.ndarray):
+            if self._is_taken_in_runs(len(places)):
+                return self._evaluate_in_runs(part.X, places)[1]
             return self.X.transposed_times(self.loss.evaluate(part.eta(places))[1])
         return self.X.transposed_times(np.array([at.eta_gradient for at in places]))
 
@@ -155,6 +183,15 @@ class RowObjective(Objective):
 
     def reach(self, step: Array) -> float:
         return float(np.abs(self.X.times(step)).max())
+
+
+def _share_of(loss: Loss, rows: slice) -> Loss:
+    """These rows' terms of a sum over rows. Unlike `take`, it derives nothing anew, not even weights."""
+    share = copy.copy(loss)
+    for name, values in vars(loss).items():
+        if isinstance(values, np.ndarray) and values.shape[:1] == loss.weights.shape:
+            setattr(share, name, values[rows])
+    return share
 
 
 def rows_of(objective: Objective, purpose: str) -> RowObjective:

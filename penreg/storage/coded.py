@@ -60,7 +60,8 @@ class CodedMatrix(Storage):
     """`numbers` (d, n) has a row for each dense column of the basis. Nothing here is ever written to."""
 
     def __init__(self, numbers: Array, terms: list[Cells], coding: DesignMatrix) -> None:
-        self.numbers, self.terms, self.coding = np.ascontiguousarray(numbers), terms, sparse.csr_array(coding)
+        self.numbers, self.terms = np.ascontiguousarray(numbers), terms
+        self.coding = coding if isinstance(coding, sparse.csr_array) else sparse.csr_array(coding)
         self.coding.sum_duplicates()  # SciPy would sort it at some later step, and so change the rounding
         self.shape = numbers.shape[1], coding.shape[1]
         self._starts = np.cumsum([len(numbers), *(term.count for term in terms)])
