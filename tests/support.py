@@ -95,6 +95,7 @@ def factors_as_codes(columns_per_code=0):
         patch.setattr(products, "LEAST_CODED_CELLS", 0)
         patch.setattr(products, "COLUMNS_PER_CODE", columns_per_code)
         patch.setattr(matrix, "BLOCK_CELLS", 700)
+        patch.setattr(matrix, "_MOST_EXPANDED_CELLS", 2000)
         patch.setattr(coded, "_CHUNK_ROWS", 50)
         yield
 

@@ -228,7 +228,7 @@ def wide_sandwich(
     if cov_spec.kind == "nonrobust":
         variance = cov_spec.dispersion(objective, at, n_params) / loss.total
         return linalg.wide_solve(root, Sigma, root) * np.sqrt(variance), False
-    scores = objective.centred_scores(at)
+    scores = objective.scores(at, is_centred=True)
     if cov_spec.kind == "HC3":
         scores *= _hc3_inflation(loss.freq, np.vecdot(linalg.wide_solve(root, Sigma, root), root))[:, None]
     if cov_spec.crossed is None:

@@ -105,7 +105,10 @@ class OrdinaryFit:
         self.model_bread = self.bread if same else linalg.inverse(self.information)
         self._seen = self.X  # the part of the columns that informs the fit
         if isinstance(loss, CoxLoss):  # each baseline hazard takes up its stratum's means
-            self._seen = Matrix(less_strata_means(self.X.dense(), self.weights, loss.strata))
+            seen = np.empty((self.X.n, self.X.p))
+            for some in self.X.column_blocks():
+                seen[:, some] = less_strata_means(self.X.dense(some), self.weights, loss.strata)
+            self._seen = Matrix(seen)
         self.leverage = self.weights * row_forms(self._seen, self.model_bread)
         self.dispersion = self.cov_spec.dispersion(objective, self.at, objective.p)
 
@@ -204,7 +207,7 @@ class OrdinaryFit:
         """A row's score is a number times its row of a matrix. A Cox model's has to be made whole."""
         if self.loss.has_row_terms:
             return self.loss.evaluate(self.eta)[1], self.X
-        return np.ones(self.X.n), Matrix(self.loss.scores(self.X.dense(), self.eta))
+        return np.ones(self.X.n), Matrix(self.objective.scores(self.at))
 
     @cached_property
     def _serial_noise(self) -> SerialNoise:

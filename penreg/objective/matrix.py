@@ -1,6 +1,6 @@
 """The standardized design matrix, however it is stored, without a standardized copy."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from penreg.storage.base import Storage
 from penreg.storage.kinds import storage_of
 
 BLOCK_CELLS = 2**21  # 16 MB: the most of a tall dense array that is made at once
+_MOST_EXPANDED_CELLS = 2**24  # of a matrix that is not dense; up to here its dense columns are faster
 
 
 def row_blocks(n: int, width: int) -> list[slice]:
@@ -90,6 +91,19 @@ class Matrix:
         else:
             whole = self.by_rows()
             yield from ((rows, whole.rows(rows)) for rows in blocks)
+
+    def column_blocks(self, columns: Array | None = None) -> list[Array]:
+        """The columns, a few at a time where all of them would be large to make dense."""
+        columns = np.arange(self.p) if columns is None else columns
+        if self.storage.is_dense or self.n * len(columns) <= _MOST_EXPANDED_CELLS:
+            return [columns]
+        return [columns[block] for block in row_blocks(len(columns), self.n)]
+
+    def quadratic_form(self, times: Callable[[Array], Array], columns: Array | None = None) -> Array:
+        """Z' A Z over the columns, for the symmetric (n, n) matrix A by which `times` multiplies rows."""
+        Z = self if columns is None else self.take(columns)
+        form = np.vstack([Z.transposed_times(times(Z.dense(some).T)) for some in Z.column_blocks()])
+        return (form + form.T) / 2
 
     def squared_row_norms(self, transform: Array) -> Array:
         """Of Z @ transform."""

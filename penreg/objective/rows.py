@@ -15,6 +15,7 @@ from penreg._typing import Array
 from penreg.losses.base import Curvature, Loss
 from penreg.objective.base import Dependence, Objective, Place, Point
 from penreg.objective.matrix import Matrix
+from penreg.objective.two_way import cluster_sums
 
 _CHUNK_CELLS = 2**19
 # From so many rows on, a batch of fits takes them in runs, whose linear predictors stay in the cache.
@@ -125,15 +126,27 @@ class RowObjective(Objective):
             return self.hessian(at, "true", columns)
         return self.X.gram(self.loss.information(self.eta(at)), columns)
 
-    def centred_scores(self, at: Place) -> Array:
-        scores = self.loss.scores(self.X.dense(), self.eta(at))
-        scores -= np.outer(self.loss.weights, scores.sum(axis=0))
+    def scores(self, at: Place, is_centred: bool = False) -> Array:
+        """Each row's share of the gradient: (n, p)."""
+        eta, scores = self.eta(at), np.empty((self.n, self.p))
+        for columns in self.X.column_blocks():
+            scores[:, columns] = self._scores_in(columns, eta, is_centred)
+        return scores
+
+    def _scores_in(self, columns: Array, eta: Array, is_centred: bool) -> Array:
+        scores = self.loss.scores(self.X.dense(columns), eta)
+        if is_centred:
+            scores -= np.outer(self.loss.weights, scores.sum(axis=0))
         return scores
 
     def score_covariance(self, at: Place, dependence: Dependence, inflation: Array | None = None) -> Array:
         X, loss = self.X, self.loss
-        if not loss.has_row_terms:  # a row's score then depends on the other rows
-            return dependence.covariance(self.centred_scores(at).__getitem__, loss.freq, self.p)
+        if not loss.has_row_terms:  # a row's score depends on the other rows, so only columns can be split
+            if len(ways := dependence.ways) != 1:
+                return dependence.covariance(self.scores(at, is_centred=True).__getitem__, loss.freq, self.p)
+            parts = (self._scores_in(columns, self.eta(at), True) for columns in X.column_blocks())
+            sums = np.hstack([cluster_sums(part, ways[0]) for part in parts])
+            return sums.T @ sums
         slope = loss.evaluate(self.eta(at))[1]
         mean = X.transposed_times(slope)
         if not dependence.is_independent:
