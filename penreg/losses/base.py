@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, Literal, Protocol, Self
 
 import numpy as np
@@ -23,6 +24,12 @@ class Columns(Protocol):
     def gram(self, weights: Array, columns: Array | None = None) -> Array: ...
 
     def dense(self, columns: Array | None = None) -> Array: ...
+
+    def squared_norms(self, weights: Array) -> Array: ...
+
+    def column_blocks(self, columns: Array | None = None) -> list[Array]: ...
+
+    def quadratic_form(self, times: Callable[[Array], Array], columns: Array | None = None) -> Array: ...
 
 
 class Likelihood:

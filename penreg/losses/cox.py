@@ -92,6 +92,8 @@ class CoxLoss(Loss):
     def hessian(
         self, X: Columns, eta: Array, kind: Curvature = "working", columns: Array | None = None
     ) -> Array:
+        if len(X.column_blocks(columns)) > 1:
+            return X.quadratic_form(lambda changes: self.information_times(changes, eta), columns)
         _, risk, totals = self._risks(eta)
         means = self._step_sums(risk, X.dense(columns)) * (np.sqrt(self._mass) / totals)[:, None]
         return X.gram(self.curvature(eta), columns) - means.T @ means
@@ -116,7 +118,8 @@ class CoxLoss(Loss):
         """Only differences within risk sets count, so this is the Hessian where all risks are equal."""
         flat = -self.with_offset(np.zeros(len(self.y)))
         gram = self.hessian(X, flat, columns=columns)
-        varies = gram.diagonal() > 1e-12 * (self.curvature(flat) @ X.dense(columns) ** 2)
+        squares = X.squared_norms(self.curvature(flat))
+        varies = gram.diagonal() > 1e-12 * (squares if columns is None else squares[columns])
         return gram * np.outer(varies, varies)
 
     def with_strata_repeated(self, times: Array) -> tuple[Array, Self]:
