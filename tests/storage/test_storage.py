@@ -33,7 +33,7 @@ def as_codes(terms, data=DATA, columns_per_code=0):
         "0 + g:h + a",
         "C(g, Sum) * C(h, Helmert) * C(k, Poly)",
         "C(k, Diff) / a + C(g, OWN_CONTRAST):b",
-        "g:bs(a, 4):h + I(b > 0) * C(k, Treatment(3))",
+        "g:bs(a, 5):h + I(b > 0) * C(k, Treatment(3))",
         "bs(a, 3):g:cr(b, df=4) + c:d",
     ],
 )
