@@ -59,6 +59,7 @@ coverage: $(VENV)/base
 
 realdata: $(VENV)/with-realdata
 	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.real_data --write
+	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.early_stop --write
 
 papers: $(VENV)/base
 	$(RUN) -m benchmarks.papers $(if $(EXTERNAL),--external "$(EXTERNAL)")

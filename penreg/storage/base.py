@@ -17,6 +17,11 @@ class Storage(ABC):
     is_dense = is_sparse = False
     shape: tuple[int, int]
 
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """About what a copy of the rows takes."""
+
     @abstractmethod
     def times(self, coefs: Array) -> Array:
         """X b, for `coefs` of shape (p,) or (fits, p)."""

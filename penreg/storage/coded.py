@@ -108,6 +108,10 @@ class CodedMatrix(Storage):
             terms += [term] * is_needed
         return CodedMatrix(numbers, terms, coding if is_kept.all() else coding[np.flatnonzero(is_kept)])
 
+    @property
+    def nbytes(self) -> int:
+        return self.numbers.nbytes + sum(each.nbytes for term in self.terms for each in term.for_kernels)
+
     def times(self, coefs: Array) -> Array:
         effects = (self.coding @ np.atleast_2d(coefs).T).T
         totals = np.ascontiguousarray(effects[:, : len(self.numbers)]) @ self.numbers

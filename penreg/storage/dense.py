@@ -14,6 +14,10 @@ class DenseStorage(Storage):
     def __init__(self, values: Array) -> None:
         self.values, self.shape = values, values.shape
 
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
     def times(self, coefs: Array) -> Array:
         return coefs @ self.values.T
 

@@ -16,6 +16,10 @@ class SparseStorage(Storage):
     def _take(self, columns: Array | None) -> DesignMatrix:
         return self.values if columns is None else self.values[:, columns]
 
+    @property
+    def nbytes(self) -> int:
+        return self.values.data.nbytes + self.values.indices.nbytes
+
     def times(self, coefs: Array) -> Array:
         return (self.values @ coefs.T).T
 

@@ -104,20 +104,20 @@ class Curve(NamedTuple):
     overfitted_from: int | None  # how many lambdas were scored, if the rest were not worth it
 
 
-def _curve(folds: list[Fold], plan: int, stops_early: bool) -> Curve:
+def _curve(folds: list[Fold], plan: int, hopeless: float) -> Curve:
     shares = np.array([fold.weight for fold in folds]) / sum(fold.weight for fold in folds)
     per_fold = np.array([fold.held_out[plan] for fold in folds])
     mean, end = shares @ per_fold, None
     with np.errstate(over="ignore"):
         error = np.sqrt(shares @ (per_fold - mean) ** 2 / max(len(shares) - 1, 1))
-    if stops_early:
-        end = overfitted_from(mean, error, shares @ np.array([fold.fitted[plan] for fold in folds]))
+    if hopeless:
+        end = overfitted_from(mean, error, shares @ np.array([fold.fitted[plan] for fold in folds]), hopeless)
     scored = min(fold.reached[plan] for fold in folds) if end is None else end
     mean[scored:] = error[scored:] = np.nan
     return Curve(mean, error, sum(int(fold.failed[plan][:scored].sum()) for fold in folds), end)
 
 
-def _advance_in_step(folds: list[Fold], lengths: Array, n_jobs: int | None) -> None:
+def _advance_in_step(folds: list[Fold], lengths: Array, hopeless: float, n_jobs: int | None) -> None:
     """A stage at a time, until a plan is overfitted or one of its folds has saturated."""
     ends = np.minimum(lengths, _FIRST_STAGE)
     with Progress(int(lengths.sum()), "folds") as progress:
@@ -128,23 +128,23 @@ def _advance_in_step(folds: list[Fold], lengths: Array, n_jobs: int | None) -> N
             progress.advance(int(reached.sum()) - done)
             done = int(reached.sum())
             is_open = np.array(
-                [_curve(folds, plan, True).overfitted_from is None for plan in range(len(ends))]
+                [_curve(folds, plan, hopeless).overfitted_from is None for plan in range(len(ends))]
             )
             is_open &= (ends > 0) & (reached >= ends) & (reached < lengths)
             ends = np.minimum(lengths, reached + _STAGE) * is_open
 
 
 def cross_validate(
-    sample: Sample, plans: list[Plan], folds: Folds, n_jobs: int | None, stops_early: bool = False
+    sample: Sample, plans: list[Plan], folds: Folds, n_jobs: int | None, hopeless: float = 0.0
 ) -> tuple[list[Curve], str]:
-    """A curve for each plan, and the folds' name."""
+    """A curve for each plan, and the folds' name. With `hopeless_below`'s deviance, a curve may end early."""
     each = [Fold(sample, plans, split) for split in folds.splits(sample)]
     # Folds that go in step are all held at once. Where they cannot be, the same curves take longer.
-    if stops_early and len(each) * 8 * sample.X.size <= _MOST_BYTES_IN_STEP:
-        _advance_in_step(each, np.array([len(lams) for _, lams in plans]), n_jobs)
+    if hopeless and len(each) * sample.matrix.storage.nbytes <= _MOST_BYTES_IN_STEP:
+        _advance_in_step(each, np.array([len(lams) for _, lams in plans]), hopeless, n_jobs)
     else:
         each = parallel_map(Fold.finished, each, n_jobs, "folds", "threads")
-    return [_curve(each, plan, stops_early) for plan in range(len(plans))], folds.name(sample, len(each))
+    return [_curve(each, plan, hopeless) for plan in range(len(plans))], folds.name(sample, len(each))
 
 
 def validate(sample: Sample, solutions: Solutions, holdout: Holdout) -> Array:

@@ -15,13 +15,11 @@ from penreg.tuning.criteria import Criteria, information_criterion, largest_size
 from penreg.tuning.cross_validation import Curve, Folds, Holdout, cross_validate, validate
 from penreg.tuning.fallback import Fallback, with_finite_estimate
 from penreg.tuning.grid import default_lams
-from penreg.tuning.overfitting import may_saturate
+from penreg.tuning.overfitting import hopeless_below
 from penreg.tuning.plugin import PluginRule
 from penreg.tuning.rules import prior_lam
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
-
-_LARGEST_WHOLE_PATH = 2**17  # cells of wide data; the path of larger ones ends where that of their folds does
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +72,8 @@ def _search(
         return TunedFit(solvers[0], solvers[0].at(rule), "given")
     grids = [default_lams(each) if lams is None else lams for each in solvers]
     if isinstance(rule, Folds):
-        stops_early = lams is None and may_saturate(sample.problem)
-        curves, how = cross_validate(sample, list(zip(candidates, grids)), rule, n_jobs, stops_early)
+        hopeless = hopeless_below(sample.problem) if lams is None else 0.0  # a user's grid is kept whole
+        curves, how = cross_validate(sample, list(zip(candidates, grids)), rule, n_jobs, hopeless)
         scored = list(map(_cross_validated, solvers, grids, curves))
         return _best(scored, how + ", one-SE rule" * (rule.rule == "1se"), rule)
     scored = [_scored(sample, solver, grid, rule) for solver, grid in zip(solvers, grids)]
@@ -100,9 +98,8 @@ def _scored(sample: Sample, solver: PenalizedSolver, lams: Array, rule: str | Ho
 
 
 def _cross_validated(solver: PenalizedSolver, lams: Array, curve: Curve) -> _Scored:
-    problem, end = solver.problem, curve.overfitted_from
-    is_costly = problem.can_interpolate and problem.n * problem.p > _LARGEST_WHOLE_PATH
-    path = solver.path(lams[:end] if is_costly else lams)
+    # A narrow path is cheap to finish, and its end tells which columns separate the outcome.
+    path = solver.path(lams if solver.problem.is_narrow else lams[: curve.overfitted_from])
     if path.stop_reason is None and len(path.lams) < len(lams):
         why = f"at lambda {path.lams[-1]:.4g} the cross-validated deviance is far above its minimum"
         path = replace(path, stop_reason=why)
