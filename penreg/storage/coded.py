@@ -112,6 +112,23 @@ class CodedMatrix(Storage):
     def nbytes(self) -> int:
         return self.numbers.nbytes + sum(each.nbytes for term in self.terms for each in term.for_kernels)
 
+    def joined(self, most_cells: float) -> "CodedMatrix":
+        """The same matrix in fewer terms, and so fewer passes: small ones share a code for their cells."""
+        spans = sorted(self._spans(), key=lambda pair: -pair[0].count)
+        found: list[tuple[Cells, DesignMatrix]] = []
+        for term, coding in ((term, self.coding[span]) for term, span in spans):
+            for i, (other, others_coding) in enumerate(found):
+                count = term.count * other.count
+                if term.values is None and other.values is None and count <= most_cells:
+                    own, others = np.divmod(np.arange(count), other.count)
+                    codes = term.codes * CODE(other.count) + other.codes
+                    found[i] = Cells(codes, count), coding[own] + others_coding[others]
+                    break
+            else:
+                found.append((term, coding))
+        codings = [self.coding[: len(self.numbers)], *(coding for _, coding in found)]
+        return CodedMatrix(self.numbers, [term for term, _ in found], sparse.vstack(codings, format="csr"))
+
     def times(self, coefs: Array) -> Array:
         effects = (self.coding @ np.atleast_2d(coefs).T).T
         totals = np.ascontiguousarray(effects[:, : len(self.numbers)]) @ self.numbers

@@ -103,6 +103,13 @@ def test_a_choice_or_mixture_of_columns_copies_no_codes():
     assert len(X[:, np.array([1])].terms) == 1
 
 
+def test_small_factors_share_a_code():
+    X = as_codes(MIXED)
+    joined = X.joined(120)
+    assert sorted(term.count for term in joined.terms if term.values is None) == [12, 108]
+    assert_array_equal(joined.dense(), X.dense())
+
+
 def test_equal_weights_give_exact_counts():
     codes, n = np.zeros(30_000, coded.CODE), 30_000
     X = coded.CodedMatrix(np.zeros((0, n)), [coded.Cells(codes, 1)], sparse.eye_array(1))

@@ -123,6 +123,6 @@ def matrix_of(
     terms, codings = zip(*(product.coded(count) for product in coded))
     coding = sparse.block_diag([sparse.eye_array(X.shape[1]), *codings], format="csr")
     columns = [np.flatnonzero(is_dense), *(each.first + np.arange(each.width) for each in coded)]
-    return CodedMatrix(
-        X.T, [term for some in terms for term in some], coding[:, np.argsort(np.concatenate(columns))]
-    )
+    coding = coding[:, np.argsort(np.concatenate(columns))]
+    # So few cells keep a cross-tabulation of two terms well below the length of the data.
+    return CodedMatrix(X.T, [term for some in terms for term in some], coding).joined(math.sqrt(count) / 2)
