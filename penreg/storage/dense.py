@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from penreg._threads import threads_for_gram
 from penreg._typing import Array
 from penreg.storage.base import Storage, is_allowed
 
@@ -28,6 +29,10 @@ class DenseStorage(Storage):
         return self.values if columns is None else self.values[:, columns]
 
     def gram(self, weights: Array, columns: Array | None, with_sums: bool) -> tuple[Array, Array | None]:
+        with threads_for_gram(self.shape[0], self.shape[1] if columns is None else len(columns)):
+            return self._gram(weights, columns, with_sums)
+
+    def _gram(self, weights: Array, columns: Array | None, with_sums: bool) -> tuple[Array, Array | None]:
         (n, p), lowest = self.shape, weights.min()
         if columns is None and lowest == weights.max():
             return lowest * (self.values.T @ self.values), weights @ self.values if with_sums else None

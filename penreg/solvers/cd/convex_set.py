@@ -4,14 +4,29 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.base import Point
+from penreg.objective.rows import RowObjective
 from penreg.solvers.cd.working_set import GramSet
+from penreg.solvers.problem import Problem
 from penreg.solvers.secants import corrected_hessians
 from penreg.solvers.solutions import Solutions
 
 _MOST_ROUNDS, _ROUNDS_OF_A_GOOD_MODEL = 10, 3
 _LEAST_PROGRESS = 0.7  # a fit whose violation falls less than this in a round is too far from the model
 _REDUCTION = 1e-3
+_SMALL_CELLS, _SMALL_ROWS_PER_COLUMN = 2**16, 4  # where most of a step's time is Python's
+_TALL_COLUMNS, _TALL_ROWS_PER_COLUMN = 48, 40  # where most of it goes to products with the matrix
 _HESSIAN_CELLS, _LONGEST_COSTLY_SPAN = 2**22, 32
+
+
+def gains_together(problem: Problem) -> bool:
+    """It takes more steps than one lambda after another would, so each must be much the cheaper."""
+    objective, n, p = problem.objective, problem.n, len(problem.usable)
+    if not (isinstance(objective, RowObjective) and objective.X.storage.is_dense):
+        return False
+    is_small = n * p <= _SMALL_CELLS and n >= _SMALL_ROWS_PER_COLUMN * p
+    return problem.likelihood.has_row_terms and (
+        is_small or (p >= _TALL_COLUMNS and n >= _TALL_ROWS_PER_COLUMN * p)
+    )
 
 
 class ConvexSet(GramSet):

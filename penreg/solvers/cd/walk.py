@@ -10,12 +10,12 @@ from penreg._typing import Array
 from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.objective.rows import RowObjective
-from penreg.solvers.cd.convex_set import ConvexSet
-from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, RowSet, WorkingSet
+from penreg.solvers.cd.convex_set import ConvexSet, gains_together
+from penreg.solvers.cd.row_set import RowSet
+from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, WorkingSet
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
-_LEAST_ROWS_PER_COLUMN = 8  # with fewer, the sweeps cost more than the passes over the rows
 _LARGEST_HESSIAN = 1200  # columns; beyond that the sweeps go over the rows
 _SCANNED_CELLS = 2**21
 _FEW_FITS = 3  # BLAS multiplies so few vectors faster one at a time
@@ -62,8 +62,7 @@ def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array, is_
         return RowSet(problem, penalty_term, chosen)
     if problem.likelihood.quadratic:
         return LeastSquaresSet(problem, penalty_term, chosen)
-    is_tall = problem.n >= _LEAST_ROWS_PER_COLUMN * len(problem.usable)
-    return (ConvexSet if is_convex and is_tall else GramSet)(problem, penalty_term, chosen)
+    return (ConvexSet if is_convex and gains_together(problem) else GramSet)(problem, penalty_term, chosen)
 
 
 class _Screen:

@@ -9,14 +9,14 @@ import numpy as np
 from penreg._typing import Array
 from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
-from penreg.objective.rows import RowObjective
 from penreg.solvers.cd import kernels
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import SATURATED_EVENTS, Solutions, is_out_of_range
 
-MAX_SWEEPS = 500  # on one model
+_MAX_SWEEPS = 500  # on one model
 # No step is longer than about this many times the first coefficient's, however flat the loss has become.
 _LONGEST_STEP = 1e3
+_TRUSTED_GAIN = 1e-4  # of the loss; a step that moves it more may be leaving for another minimum
 
 
 class WorkingSet(ABC):
@@ -63,6 +63,10 @@ class WorkingSet(ABC):
     def _is_worth_renewing(self, progress: float) -> bool:
         return True
 
+    def _trust(self, coef: Array) -> bool:
+        """Take a last small step on the model's word, if that is safe."""
+        return False
+
     def _try(self, coef: Array, penalty_change: float) -> bool:
         here, typical = self.point, self.problem.null.value
         trial = self.objective.point(coef, 0, here.value - penalty_change + 1e-8 * typical)
@@ -90,6 +94,9 @@ class WorkingSet(ABC):
                 fresh = True
                 continue
             steps += 1
+            foreseen = worst**2 / previous
+            if not (self.problem.is_final or failures) and 0 < foreseen <= target and self._trust(trial):
+                return foreseen, steps
             if self._try(trial, penalty_change):
                 previous, fresh, failures = worst, False, 0
                 continue
@@ -120,7 +127,8 @@ class WorkingSet(ABC):
             if self.point.value < floor or worst > target:
                 break
         coefs, values, violations, counts = map(np.array, zip(*rows))
-        return Solutions(lams[: len(rows)], self.columns, coefs, values, violations, counts), points
+        places = coefs if any(point.eta_gradient is None for point in points) else points
+        return Solutions(lams[: len(rows)], self.columns, coefs, values, violations, counts), places
 
 
 class GramSet(WorkingSet):
@@ -151,9 +159,20 @@ class GramSet(WorkingSet):
         kernels.bfgs_update(self.hessian, step, gradient_change)
         self._damping /= 4
 
+    def _trust(self, coef: Array) -> bool:
+        here, step = self.point, coef - self.point.coef
+        pushed = self.hessian @ step
+        is_small = abs(here.gradient) @ abs(step) <= _TRUSTED_GAIN * self.problem.null.value
+        if is_safe := bool(
+            is_small and not self._damping > 1e-6 and np.array_equal(coef == 0, here.coef == 0)
+        ):
+            self._worst = np.inf
+            self.point = Point(coef, here.value + (here.gradient + pushed / 2) @ step, here.gradient + pushed)
+        return is_safe
+
     def descend(
         self, lams: Array, hessians: Array, origins: Array, gradients: Array, target: float,
-        reduction: float = 0.0, sweeps: int = MAX_SWEEPS,
+        reduction: float = 0.0, sweeps: int = _MAX_SWEEPS,
     ) -> tuple[Array, Array]:  # fmt: skip
         """The minima of the models and a report on each, as `kernels.descend` defines them."""
         coefs, report = np.empty((len(lams), len(self.columns))), np.empty((len(lams), 5))
@@ -164,7 +183,7 @@ class GramSet(WorkingSet):
         return coefs, report
 
     def descend_from_here(
-        self, lams: Array, target: float, reduction: float = 0.0, sweeps: int = MAX_SWEEPS
+        self, lams: Array, target: float, reduction: float = 0.0, sweeps: int = _MAX_SWEEPS
     ) -> tuple[Array, Array]:
         here = np.array([self.point.coef]), np.array([self.point.gradient])
         return self.descend(lams, self.hessian[None], *here, target, reduction, sweeps)
@@ -198,81 +217,3 @@ class LeastSquaresSet(GramSet):
         if values[-1] < 1e-6 * null.value:
             values = self.objective.values(coefs)
         return Solutions(lams, self.columns, coefs, values, report[:, 1], report[:, 2].astype(int)), coefs
-
-
-class RowSet(WorkingSet):
-    """For more columns than a Hessian can hold: the model is a weight for each row."""
-
-    objective: RowObjective
-    longest_span, _HISTORY = 1, 6
-
-    def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
-        super().__init__(problem, penalty_term, chosen)
-        X, self.loss = self.objective.X.by_columns(), self.objective.loss
-        if X.is_sparse:
-            stored = X.values.data, X.values.indices.astype(np.int64), X.values.indptr.astype(np.int64)
-        else:
-            stored = (
-                np.require(X.values.T, requirements=["C", "W"]).ravel(),
-                np.zeros(0, int),
-                np.arange(X.p + 1) * X.n,
-            )
-        self._stored = (*stored, *((np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)))
-
-    def _set_weights(self, weights: Array) -> None:
-        self.weights, self._sums = weights, self.objective.X.values.T @ weights
-        self._curvatures = self.blocks.sums(self.objective.X.squared_norms(weights))
-
-    def _renew(self) -> None:
-        self._set_weights(
-            self.loss.curvature(self.objective.eta(self.point))
-            + 1e-12 * self.problem.null_curvature * self.loss.weights
-        )
-
-    def _stiffen(self, refused: Array) -> None:
-        self._set_weights(2 * self.weights + 1e-6 * self.problem.null_curvature * self.loss.weights)
-
-    def _is_worth_renewing(self, progress: float) -> bool:
-        return progress > 0.05 and not self.loss.quadratic
-
-    def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
-        here, block_lams = self.point, lam * self.penalty_weights
-
-        def penalty(coef: Array) -> float:
-            return float(self.penalty_term.terms(self.blocks.norms(coef), block_lams)[0].sum())
-
-        def modelled(coef: Array, residual: Array) -> float:
-            return 0.5 * float(residual @ (residual / self.weights)) + penalty(coef)
-
-        worst = float(self.penalty_term.worst_violation(here.coef, here.gradient, block_lams))
-        if worst <= target:
-            return worst, here.coef, 0.0
-        enough = max(0.3 * target, 20 * reduction * worst)
-        coef, residual = here.coef.copy(), np.array(here.eta_gradient)
-        sparse, ridge = self.sparse_share * block_lams, self.ridge_share * block_lams
-        for _ in range(MAX_SWEEPS // 10):
-            chosen, history = np.arange(self.blocks.count), []
-            for _ in range(self._HISTORY):
-                largest = kernels.sweep_rows(
-                    self.table, *self._stored, self._sums, self.weights, residual, coef,
-                    self.blocks.starts, self._curvatures, sparse, ridge, self.signs, chosen,
-                )  # fmt: skip
-                if largest <= enough:
-                    return worst, coef, penalty(coef) - penalty(here.coef)
-                chosen = np.flatnonzero(self.blocks.norms(coef))
-                history.append(coef.copy())
-            guess = _extrapolate(np.array(history))
-            guess[guess * coef <= 0] = 0.0
-            guessed_residual = residual + self.weights * self.objective.X.times(guess - coef)
-            if modelled(guess, guessed_residual) < modelled(coef, residual):
-                coef, residual = guess, guessed_residual
-        return worst, coef, penalty(coef) - penalty(here.coef)
-
-
-def _extrapolate(iterates: Array) -> Array:
-    """Anderson's estimate of the limit: the mix of the iterates whose mixed steps are the shortest."""
-    steps = np.diff(iterates, axis=0)
-    products = steps @ steps.T
-    products += (1e-10 * products.trace() + 1e-300) * np.eye(len(steps))
-    mix = np.linalg.solve(products / products.trace(), np.ones(len(steps)))
-    return mix / mix.sum() @ iterates[1:]
