@@ -19,7 +19,8 @@ from penreg.objective.two_way import cluster_sums
 
 _CHUNK_CELLS = 2**19
 # From so many rows on, a batch of fits takes them in runs, whose linear predictors stay in the cache.
-_TALL, _RUN_CELLS, _FITS_IN_A_RUN = 2**16, 2**18, 32
+_TALL, _RUN_CELLS, _FITS_IN_A_RUN = 2**13, 2**16, 64
+_SHORTEST_CODED_RUN = 2**13  # cutting codes costs more than cutting an array
 
 
 class RowObjective(Objective):
@@ -73,7 +74,9 @@ class RowObjective(Objective):
     def _evaluate_in_runs(self, source: Matrix, coefs: Array) -> tuple[Array, Array]:
         """At eta = `source` times `coefs`. Each row is read from memory once for many fits."""
         values, gradients = np.zeros(len(coefs)), np.zeros((len(coefs), self.p))
-        step = _RUN_CELLS // min(len(coefs), _FITS_IN_A_RUN)
+        step = max(
+            _RUN_CELLS // min(len(coefs), _FITS_IN_A_RUN), _SHORTEST_CODED_RUN * (not self.X.storage.is_dense)
+        )
         for rows in (slice(first, first + step) for first in range(0, self.n, step)):
             X, loss = self.X.rows(rows), _share_of(self.loss, rows)
             own = X if source is self.X else source.rows(rows)

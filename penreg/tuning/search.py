@@ -21,6 +21,8 @@ from penreg.tuning.rules import prior_lam
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
 
+_TIE, _TIE_OF_FOLDS = 1e-10, 1e-7  # scores within this share of each other are equal
+
 
 @dataclass(frozen=True, eq=False)
 class PriorRules:
@@ -108,11 +110,13 @@ def _cross_validated(solver: PenalizedSolver, lams: Array, curve: Curve) -> _Sco
 
 
 def _best(scored: list[_Scored], how: str, folds: Folds | None = None) -> TunedFit:
-    best, row = _minimum([each.score for each in scored])
+    # Where SCAD has let every selected coefficient go, a fold's score is flat but for its solver's tolerance.
+    tie = _TIE_OF_FOLDS if folds is not None and not scored[0].criteria.solver.needs.convex else _TIE
+    best, row = _minimum([each.score for each in scored], tie)
     criteria, score, curves, _ = scored[best]
     path, solver = criteria.solutions, criteria.solver
     last = np.flatnonzero(~np.isnan(score))[-1]
-    at_edge = len(path.lams) > 1 and _minimum([score[last::-1]])[1] == 0
+    at_edge = len(path.lams) > 1 and _minimum([score[last::-1]], tie)[1] == 0
     if folds is not None and folds.rule == "1se":
         row = int(np.argmax(score <= score[row] + curves["cv_se"][row]))
     failures = sum(each.failures for each in scored) + int(np.delete(solver.failures(path), row).sum())
@@ -122,13 +126,13 @@ def _best(scored: list[_Scored], how: str, folds: Folds | None = None) -> TunedF
     )
 
 
-def _minimum(scores: list[Array]) -> tuple[int, int]:
+def _minimum(scores: list[Array], tie: float = _TIE) -> tuple[int, int]:
     """Which curve and where; of the scores that tie, the first."""
     joined = np.concatenate(scores)
     if np.isnan(joined).all():
         raise ValueError("No lambda could be scored on the held-out rows. Try larger lams, or lam='bic'.")
     lowest = np.nanmin(joined)
-    position = int(np.argmax(joined <= lowest + 1e-10 * abs(lowest)))
+    position = int(np.argmax(joined <= lowest + tie * abs(lowest)))
     starts = np.cumsum([0, *map(len, scores)])
     which = int(np.searchsorted(starts, position, side="right")) - 1
     return which, position - int(starts[which])

@@ -3,9 +3,8 @@
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.base import Point
 from penreg.objective.rows import RowObjective
-from penreg.solvers.cd.working_set import GramSet
+from penreg.solvers.cd.working_set import GramSet, Places
 from penreg.solvers.problem import Problem
 from penreg.solvers.secants import corrected_hessians
 from penreg.solvers.solutions import Solutions
@@ -39,9 +38,7 @@ class ConvexSet(GramSet):
     longest_span, solves_together = 16, True
     _is_stale = False
 
-    def solve(
-        self, lams: Array, start: Array, target: float, maxiter: int
-    ) -> tuple[Solutions, list[Point] | Array]:
+    def solve(self, lams: Array, start: Array, target: float, maxiter: int) -> tuple[Solutions, Places]:
         if not self.objective.hessians_are_cheap:
             lams = lams[: min(_LONGEST_COSTLY_SPAN, max(1, _HESSIAN_CELLS // len(self.columns) ** 2))]
         if len(lams) > 1:

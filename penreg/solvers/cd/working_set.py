@@ -18,6 +18,8 @@ _MAX_SWEEPS = 500  # on one model
 _LONGEST_STEP = 1e3
 _TRUSTED_GAIN = 1e-4  # of the loss; a step that moves it more may be leaving for another minimum
 
+Places = list[Point] | Array  # of several fits
+
 
 class WorkingSet(ABC):
     """Minimizes a quadratic model of the loss, checks the true objective, and renews the model.
@@ -113,9 +115,7 @@ class WorkingSet(ABC):
         self._renew()
         return True
 
-    def solve(
-        self, lams: Array, start: Array, target: float, maxiter: int
-    ) -> tuple[Solutions, list[Point] | Array]:
+    def solve(self, lams: Array, start: Array, target: float, maxiter: int) -> tuple[Solutions, Places]:
         """The solutions from `start` on, also as places of the objective. It may end before the last."""
         self._move_to(start)
         floor = SATURATED_EVENTS * self.problem.null.value if self.problem.likelihood.has_events else -np.inf

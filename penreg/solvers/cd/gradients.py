@@ -1,0 +1,79 @@
+"""The gradient in all the columns, at the fits of a working set."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.objective.rows import RowObjective
+from penreg.solvers.cd.working_set import Places, WorkingSet
+from penreg.solvers.problem import Problem
+
+_SCANNED_CELLS = 2**21
+_LEAST_ROUGH_CELLS, _MOST_ROUGH_ROWS = 2**19, 5000  # the bound on the rounding grows with the rows
+
+
+class Gradients:
+    _FEW_FITS = 3  # BLAS multiplies so few vectors faster one at a time
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def exact(self, work: WorkingSet, places: Places) -> Array:
+        return self.problem.objective.gradients_from(work.objective, work.columns, places)
+
+    def at(self, work: WorkingSet, places: Places) -> Iterator[tuple[Array, float]]:
+        """Each fit's gradient when it is asked for, with a bound on the error of any block's length."""
+        step = 1 if len(places) <= self._FEW_FITS else max(1, _SCANNED_CELLS // self.problem.n)
+        for first in range(0, len(places), step):
+            yield from zip(*self._with_doubts(work, places[first : first + step]))
+
+    def _with_doubts(self, work: WorkingSet, places: Places) -> tuple[Array, Array]:
+        return self.exact(work, places), np.zeros(len(places))
+
+
+class RoughGradients(Gradients):
+    """From a copy of a wide matrix in single precision, since reading it is most of the work."""
+
+    _FEW_FITS = 6
+
+    def __init__(self, problem: Problem, objective: RowObjective) -> None:
+        super().__init__(problem)
+        self._X, self._loss = objective.X, objective.loss
+
+    @cached_property
+    def _copy(self) -> tuple[Array, float]:
+        """And the most that it can be off in a product with a vector of length 1."""
+        X = self._X
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = X.values.astype(np.float32)
+            lengths = np.sqrt(np.einsum("ij,ij->j", values, values).astype(float) + 1e-36 * X.n)
+            longest = (lengths if X.centre is None else lengths * np.abs(X.gain)).max()
+        # A sum of n products is off by at most n roundings of its terms' sizes; eps is two roundings.
+        roundings = (X.n + 2) * float(np.finfo(np.float32).eps)
+        return values, roundings * longest * np.sqrt(self.problem.blocks.widths.max())
+
+    def _with_doubts(self, work: WorkingSet, places: Places) -> tuple[Array, Array]:
+        X, (values, doubt) = self._X, self._copy
+        if not np.isfinite(doubt):
+            return super()._with_doubts(work, places)
+        if isinstance(places, list):
+            rows = np.array([at.eta_gradient for at in places])
+        else:
+            assert isinstance(work.objective, RowObjective)
+            rows = self._loss.evaluate(work.objective.eta(places))[1]
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
+        gradients = ((rows / lengths).astype(np.float32) @ values) * lengths
+        if X.centre is not None:
+            gradients -= rows.sum(axis=1, keepdims=True) * X.centre
+            gradients *= X.gain
+        return gradients, doubt * lengths[:, 0]
+
+
+def gradients_of(problem: Problem) -> Gradients:
+    objective, n, p = problem.objective, problem.n, problem.p
+    is_wide = n <= min(p, _MOST_ROUGH_ROWS) and n * p >= _LEAST_ROUGH_CELLS
+    if is_wide and isinstance(objective, RowObjective) and objective.X.storage.is_dense:
+        return RoughGradients(problem, objective)
+    return Gradients(problem)

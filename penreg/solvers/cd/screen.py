@@ -1,0 +1,81 @@
+"""Which blocks to work on, and the check that no other should have entered."""
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.objective.penalty_term import PenaltyTerm
+from penreg.solvers.cd.gradients import gradients_of
+from penreg.solvers.cd.working_set import Places, WorkingSet
+from penreg.solvers.problem import Problem
+
+_LARGEST_WHOLE_SET = 1200  # columns; up to so many, a set of nearly all is rounded up to all
+
+
+class Screen:
+    """Guesses which blocks will enter, from the lambda at which each would at its latest gradient."""
+
+    def __init__(self, problem: Problem, penalty_term: PenaltyTerm, start: Array) -> None:
+        self.problem, self.penalty_term = problem, penalty_term
+        self.usable = ~penalty_term.fixed_at_zero
+        self.slope_per_lam = penalty_term.slope_at_zero(penalty_term.penalty_weights)
+        self.always = self.usable & (self.slope_per_lam == 0)
+        self._per_slope = 1 / np.where(self.slope_per_lam > 0, self.slope_per_lam, np.inf)
+        self.missed, self._gradients = np.zeros_like(self.usable), gradients_of(problem)
+        n, p = problem.n, len(problem.usable)
+        one_gram_serves = problem.likelihood.quadratic and p <= min(500, 2 * n)
+        self.takes_all = one_gram_serves or n * p * p <= 2**20
+        gradient = problem.null.gradient
+        if start is not problem.null.coef and not self.takes_all:
+            gradient = problem.objective.point(start).gradient
+        self.entry = penalty_term.pull(gradient) * self._per_slope
+
+    def is_whole(self, chosen: Array) -> bool:
+        return np.count_nonzero(chosen) == np.count_nonzero(self.usable)
+
+    def choose(self, coef: Array, lam: float, current: Array | None) -> Array:
+        """The blocks to work on down to `lam`: `current` itself, if that will do."""
+        if current is not None and self.is_whole(current):
+            return current
+        if self.takes_all:
+            return self.usable
+        needed = self.always | self.missed | (self.problem.blocks.norms(coef) > 0)
+        room = 40 + int(needed.sum())
+        likely = self._strongest(~needed, 0.9 * lam, room // 2)
+        if current is not None and not ((needed | likely) & ~current).any():
+            return current
+        chosen = needed | self._strongest(~needed, 0.7 * lam, room)
+        if not chosen.any():
+            chosen[np.argmax(self.usable)] = True
+        nearly_all = np.count_nonzero(chosen) > 0.6 * len(chosen)
+        return self.usable if nearly_all and len(chosen) <= _LARGEST_WHOLE_SET else chosen
+
+    def _strongest(self, among: Array, least: float, count: int) -> Array:
+        mask = among & (self.entry > least)
+        if np.count_nonzero(mask) > count:
+            mask &= self.entry >= np.partition(self.entry[mask], -count)[-count]
+        return mask
+
+    def scan(self, lams: Array, work: WorkingSet, places: Places, target: float) -> Array:
+        """The worst violation outside the working set, for the leading fits where it is within `target`."""
+        if self.is_whole(work.chosen):
+            return np.zeros(len(lams))
+        passed: list[float] = []
+        for fit, (gradient, doubt) in enumerate(self._gradients.at(work, places)):
+            excess = self._excess(gradient, lams[fit], work.chosen)
+            if doubt and not (excess.max() < -doubt or target + doubt < excess.max() < np.inf):
+                gradient = self._gradients.exact(work, places[fit : fit + 1])[0]
+                excess = self._excess(gradient, lams[fit], work.chosen)
+            if (worst := excess.max()) > target:
+                break
+            passed.append(max(worst, 0.0))
+            self.missed[:] = False
+        self.entry = self.penalty_term.pull(gradient) * self._per_slope
+        if worst > target:
+            self.missed |= self._strongest(excess > target, 0.0, 20 + int(work.chosen.sum()))
+        return np.array(passed)
+
+    def _excess(self, gradient: Array, lam: float, chosen: Array) -> Array:
+        """Of each block's pull over what holds it at zero."""
+        excess = self.penalty_term.pull(gradient) - lam * self.slope_per_lam
+        excess[chosen | ~self.usable] = -np.inf
+        return excess
