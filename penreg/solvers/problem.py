@@ -17,6 +17,7 @@ from penreg.solvers.newton import newton
 from penreg.solvers.separation import diverging_columns
 
 LARGEST_RANK_CHECK = 1000  # the check is cubic in the columns
+TRUSTED_GAIN = 1e-4  # of the loss; a fold's last step that gains more may be leaving for another minimum
 _STARTING_RIDGE = 1e-2  # of the data's own curvature: enough for a finite start, and it hardly shrinks
 
 

@@ -10,13 +10,12 @@ from penreg._typing import Array
 from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers.cd import kernels
-from penreg.solvers.problem import Problem
+from penreg.solvers.problem import TRUSTED_GAIN, Problem
 from penreg.solvers.solutions import SATURATED_EVENTS, Solutions, is_out_of_range
 
 _MAX_SWEEPS = 500  # on one model
 # No step is longer than about this many times the first coefficient's, however flat the loss has become.
 _LONGEST_STEP = 1e3
-_TRUSTED_GAIN = 1e-4  # of the loss; a step that moves it more may be leaving for another minimum
 
 Places = list[Point] | Array  # of several fits
 
@@ -162,7 +161,7 @@ class GramSet(WorkingSet):
     def _trust(self, coef: Array) -> bool:
         here, step = self.point, coef - self.point.coef
         pushed = self.hessian @ step
-        is_small = abs(here.gradient) @ abs(step) <= _TRUSTED_GAIN * self.problem.null.value
+        is_small = abs(here.gradient) @ abs(step) <= TRUSTED_GAIN * self.problem.null.value
         if is_safe := bool(
             is_small and not self._damping > 1e-6 and np.array_equal(coef == 0, here.coef == 0)
         ):

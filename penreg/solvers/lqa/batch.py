@@ -66,9 +66,17 @@ class Batch:
         worst = self.violations().max(axis=1, initial=0.0)
         return Solutions(lams, np.arange(self.coefs.shape[1]), self.coefs, self.values, worst, self.steps)
 
-    def move(self, fits: Array, trial: Array) -> Array:
-        """Move each of the `fits` to its row of `trial` if that is downhill, and say which moved."""
-        values, gradients = self.smooth.evaluate(trial)
+    def move(self, fits: Array, trial: Array, hessians: Array | None = None) -> Array:
+        """Move each of the `fits` to its row of `trial` if that is downhill, and say which moved.
+
+        With `hessians`, the move is so short that they foretell it.
+        """
+        if hessians is None:
+            values, gradients = self.smooth.evaluate(trial)
+        else:
+            step = trial - self.coefs[fits]
+            gradients = self.gradients[fits] + multiply(hessians, step)
+            values = self.values[fits] + 0.5 * np.vecdot(gradients + self.gradients[fits], step)
         sizes = self.penalty_term.blocks.norms(trial)
         penalties, penalty_gradient, bends = self.penalty_term.terms(sizes, self.block_lams[fits])
         with np.errstate(over="ignore", invalid="ignore"):

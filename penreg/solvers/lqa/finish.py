@@ -10,6 +10,7 @@ import numpy as np
 from penreg._typing import Array
 from penreg.objective.penalty_term import Blocks
 from penreg.solvers.lqa.batch import Batch, multiply, solve_active
+from penreg.solvers.problem import TRUSTED_GAIN
 from penreg.solvers.secants import corrected_hessians
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
@@ -18,9 +19,9 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
 _ERROR, _MANY_COLUMNS, _ERROR_WITH_MANY, _FIRST_ERROR_WITH_MANY = 0.1, 64, 0.3, 0.5
 
 
-def finish(batch: Batch, target: float, maxiter: int) -> None:
+def finish(batch: Batch, target: float, maxiter: int, checks_last_step: bool = True) -> None:
     """Step until no violation exceeds `target`, or a fit has taken `maxiter` steps in all."""
-    search = _Search(batch)
+    search, previous = _Search(batch), np.zeros(len(batch.coefs))
     fits = np.arange(len(batch.coefs))
     while True:
         violations = batch.violations(fits)
@@ -28,8 +29,10 @@ def finish(batch: Batch, target: float, maxiter: int) -> None:
         going = (worst > target) & (batch.steps[fits] < maxiter) & (search.damping[fits] < _MOST_DAMPING)
         if not going.any():
             return
-        fits = fits[going]
-        search.step(fits, violations[going], target)
+        fits, worst = fits[going], worst[going]
+        is_last = None if checks_last_step else (worst**2 <= target * previous[fits]) & search.settled[fits]
+        search.step(fits, violations[going], target, is_last)
+        previous[fits] = worst
         batch.steps[fits] += 1
 
 
@@ -79,7 +82,8 @@ class _Search:
             entering &= strongest | ~careful[:, None]
         return entering
 
-    def step(self, fits: Array, violations: Array, target: float) -> None:
+    def step(self, fits: Array, violations: Array, target: float, is_last: Array | None) -> None:
+        """A fit's step `is_last` if it will converge at the rate of the step before."""
         batch, blocks = self.batch, self.blocks
         coefs, gradients = batch.coefs[fits], batch.gradients[fits]
         sizes, penalty_gradient, kinked = batch.sizes[fits], batch.penalty_gradient[fits], self.kinked[fits]
@@ -106,7 +110,16 @@ class _Search:
         )
         step += newton
         step *= np.where(exact, 1.0, self.stretch[fits])[:, None]
-        moved, whole = self._line_search(fits, step, direction, kinked, leaving)
+        is_trusted = np.zeros(len(fits), dtype=bool)
+        if is_last is not None and is_last.any():
+            is_trusted = is_last & exact & (np.sign(coefs + step) == np.sign(coefs)).all(axis=1)
+            is_trusted &= np.vecdot(np.abs(gradients), np.abs(step)) <= TRUSTED_GAIN * batch.start.value
+            trusted = hessians[is_trusted] if hessians.ndim == 3 else hessians
+            is_trusted[is_trusted] = batch.move(fits[is_trusted], (coefs + step)[is_trusted], trusted)
+            step[is_trusted] = 0.0
+        moved, whole = (
+            each | is_trusted for each in self._line_search(fits, step, direction, kinked, leaving)
+        )
 
         self.stretch[fits] = np.where(~exact & whole, np.minimum(4 * self.stretch[fits], 1e8), 1.0)
         self.settled[fits] = whole & ~(moving & active & (batch.sizes[fits] == 0)).any(axis=1)

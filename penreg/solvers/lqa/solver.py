@@ -65,15 +65,9 @@ def plain_steps(batch: Batch, steps: int, exact: bool = True) -> None:
         batch.steps += 1
 
 
-def lqa(
-    batch: Batch, target: float, maxiter: int, steps: int = _PLAIN_STEPS, interpolates: bool = False
-) -> None:
+def lqa(batch: Batch, target: float, maxiter: int) -> None:
     """Take every fit to a stationary point."""
-    if interpolates:
-        batch.smooth = Interpolated(batch.start)
-    plain_steps(batch, steps, exact=False)
-    if interpolates:
-        batch.evaluate_exactly()
+    plain_steps(batch, _PLAIN_STEPS, exact=False)
     finish(batch, target, maxiter)
 
 
@@ -89,20 +83,25 @@ class LQA(PenalizedSolver):
     def _batch(self, lams: Array, start: Start) -> Batch:
         return Batch(start, self.penalty_term, self.penalty_term.block_lams(lams), self.problem.null.value)
 
-    def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem, likelihood, null = self.problem, self.problem.likelihood, self.problem.null
-        target = self.target * (0.1 if problem.is_final else 1.0)
-        steps = 1 if has_one_minimum(self.needs, problem) else _PLAIN_STEPS
+    def _solved(self, lams: Array, target: float) -> Batch:
+        """`lqa`, with the savings that this problem allows."""
+        problem, likelihood, batch = self.problem, self.problem.likelihood, self._batch(lams, self._start)
         is_tall = problem.n >= _TALL and likelihood.is_plainly_convex and not likelihood.quadratic
+        if has_one_minimum(self.needs, problem):
+            plain_steps(batch, 1, exact=False)
+        elif is_tall and len(lams) > _FEW_FITS:
+            batch.smooth = Interpolated(batch.start)
+            plain_steps(batch, _PLAIN_STEPS, exact=False)
+            batch.evaluate_exactly()
+        else:
+            plain_steps(batch, _PLAIN_STEPS, exact=False)
+        finish(batch, target, self.maxiter, checks_last_step=problem.is_final or likelihood.quadratic)
+        return batch
+
+    def parts(self, lams: Array) -> Iterator[Solutions]:
+        null, target = self.problem.null, self.target * (0.1 if self.problem.is_final else 1.0)
         for some in self._batches(lams):
-            batch = self._batch(some, self._start)
-            lqa(
-                batch,
-                target,
-                self.maxiter,
-                steps,
-                interpolates=is_tall and steps > 1 and len(some) > _FEW_FITS,
-            )
+            batch = self._solved(some, target)
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
             part = batch.solutions(some)
