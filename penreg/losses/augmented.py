@@ -139,5 +139,12 @@ class JeffreysLoss(AugmentedLoss):
             return super().hessian(X, eta, kind, columns)
         return self.plain.hessian(X, eta, kind, columns)
 
+    def hessians(self, Z: Array, products: Array, eta: Array) -> Array:
+        return (
+            super().hessians(Z, products, eta)
+            if self.has_row_terms
+            else self.plain.hessians(Z, products, eta)
+        )
+
     def hessian_root(self, Z: Array, eta: Array) -> Array:
         return self.plain.hessian_root(Z, eta)

@@ -202,6 +202,10 @@ class Loss(Likelihood, ABC):
     ) -> Array:
         return X.gram(self.curvature(eta, kind), columns)
 
+    def hessians(self, Z: Array, products: Array, eta: Array) -> Array:
+        """The working ones of several fits in a small dense `Z`, whose rows have these outer `products`."""
+        return (self.curvature(eta) @ products).reshape(len(eta), Z.shape[1], Z.shape[1])
+
     def hessian_root(self, Z: Array, eta: Array) -> Array:
         """R with R'R the working Hessian in the dense columns `Z`, and no more rows than the data."""
         return Z * np.sqrt(self.curvature(eta))[:, None]

@@ -8,6 +8,9 @@ from penreg._typing import Array
 from penreg.losses.base import Columns, Curvature, Loss
 from penreg.losses.risk_sets import RiskSets
 
+# Fits share one pass over the risk sets where most of a pass is Python's time.
+_LEAST_BATCH, _MOST_BATCHED_ROWS, _BATCH_CELLS = 4, 2000, 2**16
+
 
 class CoxLoss(Loss):
     """sum over steps of mass * log(at_risk - fraction * dying) - sum over events of weight * eta.
@@ -63,21 +66,31 @@ class CoxLoss(Loss):
     def _risks(self, eta: Array) -> tuple[Array, Array, Array]:
         """eta measured from its maximum, each row's weighted risk, and each step's total risk."""
         eta = self.with_offset(eta)
-        eta = eta - eta.max()
-        risk = self.weights * np.exp(eta)
-        return eta, risk, self._step_sums(risk)
+        eta = eta - eta.max(axis=-1, keepdims=True)
+        ratios = np.exp(eta)
+        risk = self.weights * ratios
+        return (
+            eta,
+            risk,
+            self._step_sums(risk) if eta.ndim == 1 else self._step_sums(self.weights, ratios.T).T,
+        )
+
+    def _expected_events(self, risk: Array, totals: Array) -> Array:
+        return risk * self._exposure((self._mass / totals).T).T
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
-        if eta.ndim > 1:
+        if eta.ndim > 1 and len(eta) and (len(eta) < _LEAST_BATCH or len(self.y) > _MOST_BATCHED_ROWS):
             values, gradients = zip(*map(self.evaluate, eta))
             return np.array(values), np.array(gradients)
         with np.errstate(all="ignore"):
             eta, risk, totals = self._risks(eta)
-            value = self._mass @ np.log(totals) - self._event_weights @ eta - self.saturated
-            gradient = risk * self._exposure(self._mass / totals) - self._event_weights
-        # Risks beyond the range of a float must look bad to a line search, never good.
-        in_range = totals.min(initial=1.0) > 1e-280 and np.isfinite(value + gradient.sum())
-        return np.asarray(value if in_range else np.inf), gradient
+            value = np.log(totals) @ self._mass - eta @ self._event_weights - self.saturated
+            gradient = self._expected_events(risk, totals) - self._event_weights
+            # Risks beyond the range of a float must look bad to a line search, never good.
+            in_range = (totals.min(axis=-1, initial=1.0) > 1e-280) & np.isfinite(
+                value + gradient.sum(axis=-1)
+            )
+        return np.where(in_range, value, np.inf), gradient
 
     def row_loss(self, eta: Array) -> tuple[Array, Array]:
         raise NotImplementedError("The partial likelihood is not a sum over rows.")
@@ -87,7 +100,7 @@ class CoxLoss(Loss):
     def curvature(self, eta: Array, kind: Curvature = "working") -> Array:
         """Each row's expected number of events: a diagonal that bounds the Hessian in eta."""
         _, risk, totals = self._risks(eta)
-        return np.maximum(risk * self._exposure(self._mass / totals), 0.0)
+        return np.maximum(self._expected_events(risk, totals), 0.0)
 
     def hessian(
         self, X: Columns, eta: Array, kind: Curvature = "working", columns: Array | None = None
@@ -96,7 +109,20 @@ class CoxLoss(Loss):
             return X.quadratic_form(lambda changes: self.information_times(changes, eta), columns)
         _, risk, totals = self._risks(eta)
         means = self._step_sums(risk, X.dense(columns)) * (np.sqrt(self._mass) / totals)[:, None]
-        return X.gram(self.curvature(eta), columns) - means.T @ means
+        return X.gram(np.maximum(self._expected_events(risk, totals), 0.0), columns) - means.T @ means
+
+    def hessians(self, Z: Array, products: Array, eta: Array) -> Array:
+        (n, p), hessians = Z.shape, super().hessians(Z, products, eta)
+        step = max(1, _BATCH_CELLS // Z.size)
+        for fits in (slice(first, first + step) for first in range(0, len(eta), step)):
+            _, risk, totals = self._risks(eta[fits])
+            sums = self._step_sums(np.ones(n), (risk.T[:, :, None] * Z[:, None, :]).reshape(n, -1))
+            means = (
+                sums.reshape(len(sums), len(risk), p).transpose(1, 0, 2)
+                * (np.sqrt(self._mass) / totals)[..., None]
+            )
+            hessians[fits] -= means.transpose(0, 2, 1) @ means
+        return hessians
 
     def hessian_root(self, Z: Array, eta: Array) -> Array:
         _, risk, totals = self._risks(eta)

@@ -115,13 +115,13 @@ class RowObjective(Objective):
         return self.loss.hessian(self.X, self.eta(at), kind, columns)
 
     @cached_property
-    def _row_products(self) -> Array:
+    def _row_products(self) -> tuple[Array, Array]:
         Z = self.X.dense()
-        return (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), -1)
+        return Z, (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), -1)
 
     def hessians(self, coefs: Array, wanted: Array) -> Array:
-        if self.hessians_are_cheap and self.loss.has_row_terms and not self.X.is_sparse:
-            return (self.loss.curvature(self.eta(coefs)) @ self._row_products).reshape(-1, self.p, self.p)
+        if self.hessians_are_cheap and not self.X.is_sparse:
+            return self.loss.hessians(*self._row_products, self.eta(coefs))
         return super().hessians(coefs, wanted)
 
     def information(self, at: Place, columns: Array | None = None) -> Array:

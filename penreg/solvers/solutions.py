@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.base import Objective
+from penreg.objective.base import Objective, Smooth
 from penreg.solvers.problem import Problem
 
 # A path ends once so little of the empty model's deviance is left, as in ncvreg and in glmnet. Beyond
@@ -62,9 +62,9 @@ def join(parts: Sequence[Solutions]) -> Solutions:
     return Solutions(lams, columns, coefs, values, violations, steps)
 
 
-def is_out_of_range(objective: Objective, coefs: Array) -> Array:
+def is_out_of_range(objective: Smooth, coefs: Array) -> Array:
     """Which fits have hazard ratios that can grow no further in floating point."""
-    if objective.likelihood.has_row_terms:
+    if not isinstance(objective, Objective) or objective.likelihood.has_row_terms:
         return np.zeros(len(coefs), dtype=bool)
     return ~np.isfinite(objective.values(1.01 * coefs))
 

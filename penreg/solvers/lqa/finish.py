@@ -12,8 +12,10 @@ from penreg.objective.penalty_term import Blocks
 from penreg.solvers.lqa.batch import Batch, multiply, solve_active
 from penreg.solvers.problem import TRUSTED_GAIN
 from penreg.solvers.secants import corrected_hessians
+from penreg.solvers.solutions import is_out_of_range
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
+_MANY_STEPS = 20
 # How far off a kept Hessian may be. With many columns a new one costs tens of steps, so more is allowed, and
 # most after the long first move, where one factor mends most of the error.
 _ERROR, _MANY_COLUMNS, _ERROR_WITH_MANY, _FIRST_ERROR_WITH_MANY = 0.1, 64, 0.3, 0.5
@@ -27,6 +29,9 @@ def finish(batch: Batch, target: float, maxiter: int, checks_last_step: bool = T
         violations = batch.violations(fits)
         worst = violations.max(axis=1, initial=0.0)
         going = (worst > target) & (batch.steps[fits] < maxiter) & (search.damping[fits] < _MOST_DAMPING)
+        if batch.steps[fits[0]] >= _MANY_STEPS and going.any():
+            # A path ends at the first fit whose hazard ratios overflow, so it and the later ones can stop.
+            going[going] = ~np.logical_or.accumulate(is_out_of_range(batch.smooth, batch.coefs[fits[going]]))
         if not going.any():
             return
         fits, worst = fits[going], worst[going]
@@ -63,7 +68,8 @@ class _Search:
         allowed = _ERROR if not has_many else _FIRST_ERROR_WITH_MANY if is_first else _ERROR_WITH_MANY
         stale = np.vecdot(error, error) >= allowed**2 * np.vecdot(observed, observed)
         stale |= (wanted & ~self._covered[fits]).any(axis=1)
-        kept = corrected_hessians(kept, steps, changes, rescales=is_first)
+        usable, kept = kept if is_first else kept[~stale], np.empty((len(fits), *kept.shape[1:]))
+        kept[~stale] = corrected_hessians(usable, steps[~stale], changes[~stale], rescales=is_first)
         kept[stale] = smooth.hessians(batch.coefs[fits[stale]], wanted[stale])
         if self._kept_hessians is None:
             self._kept_hessians = np.empty((len(batch.coefs), *kept.shape[1:]))

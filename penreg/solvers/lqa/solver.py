@@ -17,6 +17,7 @@ LinearSolve = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 
 # The plain steps choose the local minimum; more of them only creep towards it.
 _PLAIN_STEPS = 4
+_BOLD_STEPS, _THINNING_STEPS = 12, 40  # for more columns than rows
 _TALL, _FEW_FITS = 10_000, 16  # from so many rows and fits, the passes over the rows are most of the work
 _VERY_CLOSE_TO_ZERO = 1e-8  # of its first size; Sigma would be unbounded, and `finish` can let it back
 
@@ -71,6 +72,15 @@ def lqa(batch: Batch, target: float, maxiter: int) -> None:
     finish(batch, target, maxiter)
 
 
+def _thin_out(batch: Batch, target: float, rows: int) -> None:
+    """More plain steps, if a fit still has many coefficients, which the finish would drop one by one."""
+    finish(batch, target, _BOLD_STEPS)
+    is_open = batch.violations().max(axis=1) > target
+    if (np.count_nonzero(batch.coefs[is_open], axis=1) > rows / 2).any():
+        plain_steps(batch, _THINNING_STEPS, exact=False)
+        batch.steps[~is_open] -= _THINNING_STEPS  # a stationary point does not move
+
+
 class LQA(PenalizedSolver):
     """Every lambda starts from the unpenalized fit."""
 
@@ -95,6 +105,8 @@ class LQA(PenalizedSolver):
             batch.evaluate_exactly()
         else:
             plain_steps(batch, _PLAIN_STEPS, exact=False)
+        if problem.can_interpolate and self.selects and self.maxiter > 2 * _THINNING_STEPS:
+            _thin_out(batch, target, problem.n)
         finish(batch, target, self.maxiter, checks_last_step=problem.is_final or likelihood.quadratic)
         return batch
 
