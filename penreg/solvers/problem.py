@@ -17,7 +17,6 @@ from penreg.solvers.newton import newton
 from penreg.solvers.separation import diverging_columns
 
 LARGEST_RANK_CHECK = 1000  # the check is cubic in the columns
-TRUSTED_GAIN = 1e-4  # of the loss; a fold's last step that gains more may be leaving for another minimum
 _STARTING_RIDGE = 1e-2  # of the data's own curvature: enough for a finite start, and it hardly shrinks
 
 
@@ -31,8 +30,7 @@ class Problem:
     fixed_at_zero: Array
     intercept: Array  # Z @ intercept is a column of ones; all zeros without an intercept
     guess: Array | None = None  # where a loss with several minima should start
-    # False for a fold, whose fits are only scored: a last step whose success is foreseen need not be checked.
-    is_final: bool = True
+    is_final: bool = True  # False for a fold, whose fits are only scored
 
     def __post_init__(self) -> None:
         self.n, self.p, self.likelihood = self.objective.n, self.objective.p, self.objective.likelihood

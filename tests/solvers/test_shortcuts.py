@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -93,6 +94,17 @@ def test_the_folds_of_tall_data_score_as_fits_of_their_own(family, p, method):
     assert_allclose(fit.path.table["cv"], deviance / 1500, rtol=1e-6)
 
 
+@pytest.mark.parametrize("p", [12, 60])
+@pytest.mark.parametrize("penalty, method", [("lasso", "cd"), ("scad", "cd"), ("scad", "lqa")])
+def test_a_last_step_that_is_not_checked_still_arrives(penalty, method, p):
+    built = penreg.PenalizedGLM(*tall("binomial", 2500, p), "binomial", penalty=penalty)
+    path = built.fit_path(method=method)
+    solver, lams = path._criteria.solver.on(replace(path._criteria.problem, is_final=False)), path.lams
+    coefs, term = solver.path(lams).coef(slice(None), p + 1), solver.penalty_term
+    worst = term.worst_violation(coefs, solver.problem.objective.evaluate(coefs)[1], term.block_lams(lams))
+    assert worst.max() < 2 * solver.target
+
+
 @pytest.mark.filterwarnings(QUIET)
 def test_the_default_method_changes_only_where_the_answer_cannot():
     y, X = tall("binomial")
@@ -176,7 +188,7 @@ def test_a_wide_cox_path_reaches_its_end_in_few_steps(monkeypatch):
     event, censoring = rng.exponential(np.exp(-X[:, :4] @ [1, 0.5, -0.5, 0.2])), rng.exponential(2, 200)
     path = penreg.PenalizedCox(np.minimum(event, censoring), X, event <= censoring).fit_path()
     assert "perfectly predicted" in path.stop_reason
-    assert path.optimality.max() <= 1e-6 and len(points) < 20 * len(path.lams)
+    assert path.optimality.max() <= 1e-6 and len(points) < 14 * len(path.lams)
 
 
 @pytest.mark.filterwarnings(QUIET)

@@ -5,6 +5,7 @@ import numpy as np
 from penreg._typing import Array
 from penreg.objective.rows import RowObjective
 from penreg.solvers.cd.working_set import GramSet, Places
+from penreg.solvers.last_step import will_converge
 from penreg.solvers.problem import Problem
 from penreg.solvers.secants import corrected_hessians
 from penreg.solvers.solutions import Solutions
@@ -61,10 +62,9 @@ class ConvexSet(GramSet):
             with np.errstate(over="ignore", invalid="ignore"):
                 worst = term.worst_violation(trial, found, term.block_lams(lams[fits]))
                 worst[~np.isfinite(values[fits] + worst)] = np.inf
-                progress = worst / violations[fits]
-            moves, changes = trial - coefs[fits], found - gradients[fits]
+            previous, moves, changes = violations[fits], trial - coefs[fits], found - gradients[fits]
             coefs[fits], gradients[fits], violations[fits], steps[fits] = trial, found, worst, round_ + 1
-            is_lost = (worst > target) & ~(progress <= _LEAST_PROGRESS)
+            is_lost = (worst > target) & (worst >= _LEAST_PROGRESS * previous)
             going = (worst > target) & (np.cumsum(is_lost) == 0)
             fits = fits[going]
             if not len(fits):
@@ -79,10 +79,9 @@ class ConvexSet(GramSet):
             trial = self.descend(
                 lams[fits], hessians, coefs[fits], gradients[fits], 0.3 * target, _REDUCTION
             )[0]
-            if round_ and not self.problem.is_final:
-                foreseen = (worst * progress)[going]
-                is_done = foreseen <= target
-                coefs[fits[is_done]], violations[fits[is_done]] = trial[is_done], foreseen[is_done]
+            if not self.problem.is_final:
+                is_done = will_converge(worst, previous, target)[going]
+                coefs[fits[is_done]], violations[fits[is_done]] = trial[is_done], target
                 fits, trial, hessians = fits[~is_done], trial[~is_done], hessians[~is_done]
                 if not len(fits):
                     break

@@ -10,12 +10,14 @@ from penreg._typing import Array
 from penreg.objective.base import Point
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers.cd import kernels
-from penreg.solvers.problem import TRUSTED_GAIN, Problem
+from penreg.solvers.last_step import is_small, will_converge
+from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import SATURATED_EVENTS, Solutions, is_out_of_range
 
 _MAX_SWEEPS = 500  # on one model
 # No step is longer than about this many times the first coefficient's, however flat the loss has become.
 _LONGEST_STEP = 1e3
+_HARMLESS_DAMPING = 1e-6
 
 Places = list[Point] | Array  # of several fits
 
@@ -95,9 +97,9 @@ class WorkingSet(ABC):
                 fresh = True
                 continue
             steps += 1
-            foreseen = worst**2 / previous
-            if not (self.problem.is_final or failures) and 0 < foreseen <= target and self._trust(trial):
-                return foreseen, steps
+            may_trust = not (self.problem.is_final or failures)
+            if may_trust and will_converge(worst, previous, target) and self._trust(trial):
+                return target, steps
             if self._try(trial, penalty_change):
                 previous, fresh, failures = worst, False, 0
                 continue
@@ -160,14 +162,13 @@ class GramSet(WorkingSet):
 
     def _trust(self, coef: Array) -> bool:
         here, step = self.point, coef - self.point.coef
-        pushed = self.hessian @ step
-        is_small = abs(here.gradient) @ abs(step) <= TRUSTED_GAIN * self.problem.null.value
-        if is_safe := bool(
-            is_small and not self._damping > 1e-6 and np.array_equal(coef == 0, here.coef == 0)
+        if self._damping > _HARMLESS_DAMPING or not is_small(
+            step, here.coef, here.gradient, self.problem.null.value
         ):
-            self._worst = np.inf
-            self.point = Point(coef, here.value + (here.gradient + pushed / 2) @ step, here.gradient + pushed)
-        return is_safe
+            return False
+        pushed, self._worst = self.hessian @ step, np.inf
+        self.point = Point(coef, here.value + (here.gradient + pushed / 2) @ step, here.gradient + pushed)
+        return True
 
     def descend(
         self, lams: Array, hessians: Array, origins: Array, gradients: Array, target: float,

@@ -9,8 +9,8 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.penalty_term import Blocks
+from penreg.solvers.last_step import is_small, will_converge
 from penreg.solvers.lqa.batch import Batch, multiply, solve_active
-from penreg.solvers.problem import TRUSTED_GAIN
 from penreg.solvers.secants import corrected_hessians
 from penreg.solvers.solutions import is_out_of_range
 
@@ -35,7 +35,7 @@ def finish(batch: Batch, target: float, maxiter: int, checks_last_step: bool = T
         if not going.any():
             return
         fits, worst = fits[going], worst[going]
-        is_last = None if checks_last_step else (worst**2 <= target * previous[fits]) & search.settled[fits]
+        is_last = None if checks_last_step else will_converge(worst, previous[fits], target)
         search.step(fits, violations[going], target, is_last)
         previous[fits] = worst
         batch.steps[fits] += 1
@@ -118,8 +118,9 @@ class _Search:
         step *= np.where(exact, 1.0, self.stretch[fits])[:, None]
         is_trusted = np.zeros(len(fits), dtype=bool)
         if is_last is not None and is_last.any():
-            is_trusted = is_last & exact & (np.sign(coefs + step) == np.sign(coefs)).all(axis=1)
-            is_trusted &= np.vecdot(np.abs(gradients), np.abs(step)) <= TRUSTED_GAIN * batch.start.value
+            is_trusted = (
+                is_last & exact & self.settled[fits] & is_small(step, coefs, gradients, batch.start.value)
+            )
             trusted = hessians[is_trusted] if hessians.ndim == 3 else hessians
             is_trusted[is_trusted] = batch.move(fits[is_trusted], (coefs + step)[is_trusted], trusted)
             step[is_trusted] = 0.0
