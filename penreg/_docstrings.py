@@ -74,6 +74,14 @@ _SHARED = {
             Whether a row with a missing value is left out or is an error. The default is
             "drop" with a formula, and "raise" with arrays.
     """,
+    "absorb": """
+        absorb : str, array_like, data frame or list of them, optional
+            Fixed effects, which are projected out and never made into columns. Each is a column's
+            name, an interaction such as ``"state:year"``, or a label of any kind for each row. The
+            fit is that with the effects as unpenalized indicators, and their degrees of freedom are
+            counted. They replace the intercept, and ``.`` or a frame ``exog`` leaves their columns
+            out. A column that they absorb gets the coefficient 0, with a warning.
+    """,
     "family": """
         family : str or statsmodels family, default "gaussian"
             One of "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian",

@@ -1,5 +1,6 @@
 """Reading `endog` and `exog`."""
 
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -77,13 +78,17 @@ def read_response(endog: Any, rows: Rows) -> tuple[list[pd.Series], str]:
     return [rows.column("endog", part) for part in parts], " + ".join(names) or "y"
 
 
-def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: str) -> Design:
+def read_arrays(
+    endog: Any, exog: Any, row_arguments: dict[str, Any], missing: str, label_columns: Sequence[Hashable] = ()
+) -> Design:
+    """The `label_columns` of a frame are no part of the design matrix."""
     if exog is None:
         raise TypeError(
             "exog is required. For a formula, use from_formula or a short form such as penreg.ols."
         )
     endog, exog = columns.to_pandas(endog), as_table(exog)
     frame = exog if isinstance(exog, pd.DataFrame) else None
+    exog = exog.drop(columns=label_columns) if label_columns else exog
     X = as_matrix(exog)
     index = next((item.index for item in (exog, endog) if isinstance(item, pd.Series | pd.DataFrame)), None)
     if np.ndim(endog) and len(endog) != X.shape[0]:
@@ -112,7 +117,7 @@ def read_arrays(endog: Any, exog: Any, row_arguments: dict[str, Any], missing: s
         fingerprint = fingerprint_of(X)
 
     intercept = constant_column(X)
-    names = _default_names(intercept) if frame is None else [column_label(name) for name in frame.columns]
+    names = _default_names(intercept) if frame is None else [column_label(name) for name in exog.columns]
     require_finite(X, names, rows, fingerprint)
     borrowed = storage_of(X).is_dense and (X is exog or X.base is not None)
     if borrowed and X.size <= _ALWAYS_COPY:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from penreg._typing import Array, DesignMatrix
+from penreg.design.absorbed import Absorbed
 from penreg.design.columns import as_numbers
 from penreg.design.formula.recipe import Recipe
 from penreg.design.rows import Rows
@@ -29,6 +30,7 @@ class Schema:
     # Each row argument given, and the column or columns that it named.
     sources: dict[str, str | list[str] | None] = field(default_factory=dict)
     by_name: bool = False  # whether the names are the user's, so that a frame can be matched by them
+    absorbed: list[Absorbed] | None = None
 
     @property
     def is_intercept(self) -> Array:
@@ -50,6 +52,7 @@ class Design:
     rows: Rows
     notes: list[str] = field(default_factory=list)
     fingerprint: Array | None = None  # set while X is the caller's own memory
+    codes: Array | None = None  # (n, m): the levels of the absorbed effects
 
     @property
     def response_label(self) -> str:

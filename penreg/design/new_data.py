@@ -7,6 +7,7 @@ from scipy import sparse
 from penreg._messages import reject_unknown, warn
 from penreg._typing import Column, DesignMatrix, Frame
 from penreg.design import columns
+from penreg.design.absorbed import codes_of_new_rows
 from penreg.design.arrays import as_matrix, as_table, column_label, read_response
 from penreg.design.design import Design, Schema, fingerprint_of, require_finite, require_rows
 from penreg.design.formula.read import response_columns
@@ -76,9 +77,8 @@ def row_argument(schema: Schema, name: str, given: Column, rows: Rows) -> pd.Ser
 
 def other_rows(schema: Schema, data: Frame, row_arguments: dict[str, Column]) -> Design:
     """The complete rows of validation or test data."""
-    reject_unknown(
-        row_arguments, list({"freq_weights": None, "var_weights": None, **schema.sources}), "row argument"
-    )
+    known = list({"freq_weights": None, "var_weights": None, **schema.sources})
+    reject_unknown(row_arguments, known + ["absorb"] * bool(schema.absorbed), "row argument")
     if schema.recipe is not None:
         frame = columns.as_frame(data, "The validation or test data of a formula model")
         X, rows = new_rows(schema, frame)
@@ -91,11 +91,17 @@ def other_rows(schema: Schema, data: Frame, row_arguments: dict[str, Column]) ->
     found = {
         name: row_argument(schema, name, row_arguments.get(name), rows)
         for name in {**schema.sources, **row_arguments}
+        if name != "absorb"
     }
     extras = {name: part for name, part in found.items() if part is not None}
     complete = np.logical_and.reduce(
         [storage_of(X).finite_rows(), *(part.notna().to_numpy() for part in [*response, *extras.values()])]
     )
+    codes = None
+    if schema.absorbed:
+        codes = codes_of_new_rows(schema.absorbed, row_arguments.get("absorb"), rows)
+        complete &= (codes >= 0).all(axis=1)
+        codes = codes[complete]
     rows.keep(complete)
     require_rows(rows)
     if not complete.all():
@@ -105,4 +111,4 @@ def other_rows(schema: Schema, data: Frame, row_arguments: dict[str, Column]) ->
         )
     kept = np.flatnonzero(complete)
     extras = {name: part.iloc[kept] for name, part in extras.items()}
-    return Design(schema, X[kept], [part.iloc[kept] for part in response], extras, rows)
+    return Design(schema, X[kept], [part.iloc[kept] for part in response], extras, rows, codes=codes)

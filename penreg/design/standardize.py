@@ -1,6 +1,6 @@
 """Centring, scaling and orthonormalizing the columns, and taking coefficients back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -206,4 +206,24 @@ def standardize(
     return Standardized(
         values, None if is_explicit else centre, centre + moved, gain, transform, starts, penalty_weights,
         fixed_at_zero[starts[:-1]], source, penalty_spec.intercept, mean, sd, copies,
+    )  # fmt: skip
+
+
+def standardize_net(
+    X: DesignMatrix, net: DesignMatrix, is_absorbed: Array, weights: Array, penalty_spec: PenaltySpec,
+    drops_copies: bool,
+) -> Standardized:  # fmt: skip
+    """The columns `net` of fixed effects, scaled as those of X would be beside the effects' indicators."""
+    groups = [replace(each, columns=each.columns[~is_absorbed[each.columns]]) for each in penalty_spec.groups]
+    groups = [group for group in groups if len(group.columns)]
+    z = standardize(X, weights, replace(penalty_spec, groups=groups), True, drops_copies)
+    transform, zeros = z.transform, np.zeros(len(is_absorbed))
+    if transform is not None:  # an absorbed margin gets no share of its interaction's coefficient
+        transform = sparse.csc_array(sparse.diags_array(1.0 * ~is_absorbed) @ transform)
+        transform.eliminate_zeros()
+        net = net @ transform
+    return replace(
+        z, values=net, pending_centre=zeros, centre=zeros, gain=z.gain * ~is_absorbed[z.source],
+        transform=transform, fixed_at_zero=z.fixed_at_zero | is_absorbed[z.source[z.starts[:-1]]],
+        copies={j: twin for j, twin in z.copies.items() if not is_absorbed[j]},
     )  # fmt: skip

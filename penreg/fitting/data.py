@@ -8,6 +8,7 @@ import numpy as np
 
 from penreg._messages import listing
 from penreg._typing import Array, Frame
+from penreg.absorption.other_rows import is_estimable, summed
 from penreg.design.design import Observations, Schema, fingerprint_of
 from penreg.design.new_data import other_rows
 from penreg.design.penalty_spec import PenaltySpec
@@ -18,9 +19,9 @@ from penreg.objective.rows import RowObjective
 from penreg.outcomes.base import Outcome
 from penreg.penalties import Penalty
 from penreg.solvers.problem import LARGEST_RANK_CHECK
-from penreg.tuning.cross_validation import Holdout
 from penreg.tuning.rules import CV, Validation
 from penreg.tuning.sample import Sample
+from penreg.tuning.validation import Holdout
 
 NO_DATA = "This needs the data, which remove_data() has removed. Fit the model again."
 
@@ -61,8 +62,22 @@ class ModelData:
         drops_copies = not any(each._needs().shares_among_copies for each in self.penalty._candidates())
         loss, calibration = self.outcome.loss(observations), self.outcome.calibration()
         return Sample(
-            observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth
-        )
+            observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth,
+            codes=observations.arrays.get("absorb"),
+        )  # fmt: skip
+
+    @property
+    def level_counts(self) -> list[int]:
+        """Of each absorbed effect."""
+        return [len(each.levels) for each in self.schema.absorbed or ()]
+
+    def own_effects(self, params: Array) -> Array:
+        """The sum of each row's absorbed effects, fitted beside these coefficients; NaN if it has none."""
+        effects, codes = self.sample.effects, self.observations.arrays["absorb"]
+        total = summed(effects.by_code(self.sample.effects_at(params[None])[:, 0], self.level_counts), codes)
+        if len(self.sample.rows) < len(codes):
+            total[~is_estimable(effects.by_code(effects.ambiguity(), self.level_counts), codes)] = np.nan
+        return total
 
     @cached_property
     def spread(self) -> Spread:
@@ -110,7 +125,8 @@ class ModelData:
         return Holdout(RowObjective(Matrix(other.X), self.outcome.held_out_loss(other, self.sample)), other)
 
     def log_likelihood(self, params: Array) -> float:
-        return self.sample.loss.log_likelihood(self.sample.X @ params, int(np.count_nonzero(params)))
+        X, loss = self.sample.net
+        return loss.log_likelihood(X @ params, int(np.count_nonzero(params)))
 
     def named(self, columns: Iterable[int]) -> str:
         return listing(self.schema.names[j] for j in columns)

@@ -10,7 +10,7 @@ from penreg._typing import Array
 from penreg.fitting.data import ModelData
 from penreg.fitting.folds import folds_of
 from penreg.inference.covariance import CovarianceSpec
-from penreg.inference.crossfit import crossfit
+from penreg.inference.crossfit import crossfit, levels_to_keep_whole
 from penreg.inference.debias import Method
 from penreg.inference.double_selection import double_selection
 from penreg.inference.findings import Findings
@@ -51,9 +51,10 @@ def _learners(learner: Any) -> tuple[Any, Any]:
 
 def _folds(data: ModelData, cov_spec: CovarianceSpec, folds: Any) -> Folds:
     rows, clusters = data.sample.rows, None
-    if cov_spec.clusters is not None:
+    whole = levels_to_keep_whole(data.sample) if cov_spec.clusters is None else cov_spec.clusters
+    if whole is not None and whole.max() > 0:
         clusters = np.zeros(len(data.observations.y), dtype=int)
-        clusters[rows] = cov_spec.clusters
+        clusters[rows] = whole
     if folds is None:
         folds = CV() if clusters is not None else min(DEFAULT_FOLDS, len(rows))
     return folds_of(data, folds if isinstance(folds, CV) else CV(folds), clusters)

@@ -65,6 +65,7 @@ def about_debiasing(
     notices += [*(Notice(text, None) for text in findings.notes), *map(Notice, findings.doubts)]
     if len(lost := np.setdiff1d(np.flatnonzero(wanted & np.isnan(numbers[0])), list(findings.skipped))):
         constant = "constant" if data.outcome.has_intercept else "constant within the risk sets"
+        constant = "absorbed by the effects" if data.schema.absorbed else constant
         notices.append(
             Notice(
                 f"No estimate exists for {data.named(lost)}: such a column is {constant}, a combination of "

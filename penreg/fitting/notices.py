@@ -44,6 +44,10 @@ def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
         for text in (*data.notes, *sample.notes)
     ]
     constant = np.flatnonzero((z.sd == 0) & ((z.intercept == 0) | (z.mean == 0)))
+    if sample.codes is not None and (ones := z.mean[constant] != 0).any():  # it is meant as the intercept
+        first = constant[ones][:1]
+        notices.append(Notice(f"The absorbed effects hold the constant, so {data.named(first)} is 0.", None))
+        constant = np.setdiff1d(constant, first)
     if len(constant):
         notices.append(
             Notice(f"Constant columns are left out, with the coefficient 0: {data.named(constant)}.")

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from penreg._messages import choose, flag, number, unknown, warn, whole_number
 from penreg._typing import Array, Column
+from penreg.absorption.clusters import counts_of
 from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
 from penreg.fitting.folds import default_folds, folds_of
@@ -62,7 +64,7 @@ def search_of(
     if isinstance(lam, str):
         rule = choose("lam", lam, ("auto", *CRITERIA, "cv", "plugin"))
         problem = data.fitted_sample.problem
-        is_default, is_wide = rule == "auto", problem.n_predictors >= problem.likelihood.nobs
+        is_default, is_wide = rule == "auto", problem.n_predictors >= problem.likelihood.net_nobs
         if is_default:
             rule = "cv" if is_wide or settings.method == "tcs_coordinatewise" else "gcv"
         if rule == "cv":
@@ -165,6 +167,13 @@ def _hac(loss: Loss, given: Mapping[str, Any], correct: bool) -> CovarianceSpec:
 
 
 def cov_spec_of(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> CovarianceSpec:
+    cov_spec = _as_asked(data, cov_type, cov_kwds)
+    if data.sample.codes is None:
+        return cov_spec
+    return replace(cov_spec, counts=counts_of(data.sample.effects, cov_spec.dependence.ways[:2]))
+
+
+def _as_asked(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> CovarianceSpec:
     kind, given = choose("cov_type", cov_type, COV_TYPES), dict(cov_kwds or {})
     for key in given.keys() - set(_COV_KWDS.get(kind, [])):
         raise ValueError(unknown(f"cov_kwds key for cov_type={kind!r}:", key, _COV_KWDS.get(kind, [])))

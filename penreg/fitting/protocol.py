@@ -27,7 +27,7 @@ class Data(PandasData):
         self._data, self._cache = data, {"row_labels": data.rows.labels}
         self.xnames, self.ynames = list(data.schema.names), data.schema.response
         constants = np.flatnonzero(data.schema.intercept)
-        self.k_constant = int(len(constants) > 0)
+        self.k_constant = int(len(constants) > 0 or bool(data.schema.absorbed))
         self.const_idx = int(constants[0]) if len(constants) == 1 else None
 
     endog = orig_endog = property(lambda self: self._data.stored and self._data.stored.y)
@@ -81,10 +81,8 @@ class DataModel(LikelihoodModel):
         return values
 
     def _to_log_likelihood(self, params: Array) -> float:
-        sample = self._data.sample
-        return -sample.loss.total / sample.loss.dispersion_at(
-            sample.X @ params, int(np.count_nonzero(params))
-        )
+        X, loss = self._data.sample.net
+        return -loss.total / loss.dispersion_at(X @ params, int(np.count_nonzero(params)))
 
     def loglike(self, params: ArrayLike) -> float:
         """Evaluate the log-likelihood, without the penalty.
@@ -119,8 +117,8 @@ class DataModel(LikelihoodModel):
         ndarray of shape (p,)
             The gradient, without the penalty.
         """
-        sample, params = self._data.sample, self._checked(params)
-        return sample.X.T @ sample.loss.evaluate(sample.X @ params)[1] * self._to_log_likelihood(params)
+        (X, loss), params = self._data.sample.net, self._checked(params)
+        return X.T @ loss.evaluate(X @ params)[1] * self._to_log_likelihood(params)
 
     def hessian(self, params: ArrayLike) -> Array:
         """Evaluate the matrix of second derivatives of `loglike`.
@@ -151,7 +149,8 @@ class DataModel(LikelihoodModel):
             A coefficient for each column. A Series with the model's names is matched by them.
         exog : array_like or data frame, optional
             A design matrix, or data for the formula. A frame's columns are matched by name. The
-            default is the model's own rows, with their own offset.
+            default is the model's own rows, with their own offset. A model with ``absorb`` takes
+            no others, and adds the effects that fit best beside `params`.
         offset : array_like, optional
             Added to the linear predictor of the rows in `exog`. They need it if the model has an
             offset or an exposure; include the log of the exposure.
@@ -166,6 +165,8 @@ class DataModel(LikelihoodModel):
         data, names = self._data, self._data.schema.names
         if isinstance(params, pd.Series) and len(params) == len(names) and set(params.index) == set(names):
             params = params.loc[names]
+        if data.schema.absorbed and exog is not None:
+            raise ValueError("Other rows need the estimated absorbed effects too; use the results' predict.")
         X, shift = (
             (data.observations.X, data.observations.shift)
             if exog is None
@@ -176,6 +177,8 @@ class DataModel(LikelihoodModel):
                 "The model has an offset or an exposure; pass offset= (with the log of any exposure)."
             )
         eta = X @ np.asarray(params, dtype=float) + (0.0 if shift is None else np.asarray(shift, dtype=float))
+        if data.schema.absorbed:
+            eta += data.own_effects(np.asarray(params, dtype=float))
         return data.outcome.mean(eta) if choose("which", which, ("mean", "linear")) == "mean" else eta
 
 

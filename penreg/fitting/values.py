@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.fitting.absorbed import AbsorbedValues, absorbed_values_of, total_deviance
 from penreg.fitting.data import ModelData
 from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
 from penreg.objective.rows import RowObjective
@@ -47,6 +48,7 @@ class FitValues:
     extras: dict[str, Any] = field(default_factory=dict)
     jeffreys: bool = False
     loadings: Array | None = None  # the plugin rule's
+    absorbed: AbsorbedValues | None = None  # `edf` and `n_params` include their degrees of freedom
 
     def __post_init__(self) -> None:
         self.params.flags.writeable = self.params_standardized.flags.writeable = False
@@ -113,7 +115,7 @@ def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
                 columns, (matrix + matrix.T) / 2, False, back(unseen, active)[1] if len(unseen) else None
             )
     # A saturated table of counts still has errors, since their variance is known.
-    has_room = n_params < likelihood.nobs + (likelihood.knows_dispersion and not likelihood.has_events)
+    has_room = n_params < likelihood.net_nobs + (likelihood.knows_dispersion and not likelihood.has_events)
     if len(tuned.diverging) or not has_room:
         covariance = replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None)
         exact, is_repaired = exact[:0], False
@@ -177,18 +179,19 @@ def values_of(
         converged=None if np.isnan(optimality) else optimality <= solver.tol and not len(tuned.diverging),
         optimality=optimality,
         n_iter=int(fit.steps[0]),
-        edf=uncertainty.edf,
-        n_params=float(uncertainty.n_params),
+        edf=uncertainty.edf + problem.likelihood.absorbed_df,
+        n_params=float(uncertainty.n_params + problem.likelihood.absorbed_df),
         nobs=loss.nobs,
         rows_dropped=data.rows.count - data.rows.used - data.rows.excluded,
         information_count=problem.likelihood.information_count(),
         llf=data.log_likelihood(params),
         deviance=float(loss.deviance(sample.problem.objective.plain.values(tuned.coef))),
-        null_deviance=_null_deviance(sample),
+        null_deviance=_null_deviance(sample) if sample.codes is None else total_deviance(data),
         scale=float(loss.scale or uncertainty.dispersion),
         use_t=cov_spec.use_t or (cov_spec.kind == "nonrobust" and isinstance(data.outcome, LinearOutcome)),
         notes=notes,
         extras=data.outcome.extras(sample, params),
         jeffreys=problem.likelihood.has_jeffreys,
         loadings=tuned.loadings,
+        absorbed=absorbed_values_of(data, params),
     )

@@ -68,17 +68,21 @@ class BellMcCaffrey:
     """For the `weighted` columns (n, k), whose Gram matrix is the `information`, and the rows' `scores`.
 
     `sums` (clusters, k) are the corrected sums of the scores. 1 - leverage counts as at least `least_room`.
+    Absorbed effects that the `scores` already allow for have `left` a share of each cluster's noise, in
+    which the columns' leverages weigh more.
     """
 
     def __init__(
-        self, weighted: Along, information: Array, scores: Along, clusters: Array, least_room: float
-    ) -> None:
+        self, weighted: Along, information: Array, scores: Along, clusters: Array, least_room: float,
+        left: Array | None = None,
+    ) -> None:  # fmt: skip
         spread, axes = np.linalg.eigh(information)
         root = np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
         self._back = (axes * root).T
         self._F, self._owner, sums = _orthogonal_rows(weighted, scores, axes / root, clusters)
         leverage = np.vecdot(self._F, self._F)
-        self._gain = np.maximum(1 - leverage, least_room) ** -0.5
+        room = 1 - leverage if left is None else np.maximum(1 - leverage, 0.0) ** (1 / left[self._owner])
+        self._gain = np.maximum(room, least_room) ** -0.5
         # Along a cluster's own effect there is no residual to restore.
         self._is_left = np.abs(1 - leverage) > 1e-8
         along = np.vecdot(self._F, sums[self._owner]) / np.maximum(leverage, 1e-12)
@@ -93,9 +97,12 @@ class BellMcCaffrey:
 
         A variance is then a quadratic form in normal errors, and has tr(O)^2 / tr(O^2) degrees of freedom.
         For a direction u, O_gg = |W_g u|^2 and O_gh = -q_g'q_h, with q_g = W_g' A_g W_g u.
+        A short direction is 0 in the last columns.
         """
         df = np.empty(directions.shape[1])
-        for j, along in enumerate((self._F @ (self._back @ directions)).T * self._is_left):
+        for j, along in enumerate(
+            (self._F @ (self._back[:, : len(directions)] @ directions)).T * self._is_left
+        ):
             own = np.bincount(self._owner, along**2)
             squares = own @ own + _between_clusters(self._combined(along * self._gain))
             df[j] = own.sum() ** 2 / max(squares, 1e-300)

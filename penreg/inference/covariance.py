@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.absorption.clusters import Counts
+from penreg.absorption.within import absorbed_leverages
 from penreg.inference import estimable
 from penreg.losses.base import Likelihood
 from penreg.objective.base import Dependence, Objective, Point
@@ -33,6 +35,7 @@ class CovarianceSpec:
     note: str = ""  # why this is not quite what the name of the default suggests
     crossed: Array | None = None  # the other way
     by_stratum: bool = False  # the clusters are matched sets, which the user did not declare
+    counts: Counts | None = None  # with absorbed effects
 
     @property
     def dependence(self) -> Dependence:
@@ -56,6 +59,8 @@ class CovarianceSpec:
         """The factor for small samples; each `way` of clustering has its own."""
         if not self.use_correction:
             return 1.0
+        if self.counts is not None:
+            return self.counts.correction(n_params)
         if self.clusters is None:
             return likelihood.per_residual_df(likelihood.nobs, n_params)
         count = len(np.unique(self.clusters if way is None else way))
@@ -122,7 +127,8 @@ def row_forms(X: Matrix, definite: Array) -> Array:
 
 
 def leverages(objective: RowObjective, at: Point, inverse_information: Array) -> Array:
-    return objective.loss.information(objective.eta(at)) * row_forms(objective.X, inverse_information)
+    own = objective.loss.information(objective.eta(at)) * row_forms(objective.X, inverse_information)
+    return own + absorbed_leverages(objective.loss)
 
 
 def at_least(matrix: Array, floor: Array) -> Array:
@@ -170,7 +176,8 @@ def sandwich(
         )
     fits = estimable.ExactFits(exact, np.zeros((objective.p, 0)))
     # A ridge on as many columns as rows leaves residuals, although every row could be fitted exactly.
-    if isinstance(objective, RowObjective) and (objective.p < objective.n or n_params == objective.p):
+    is_narrow = objective.p < objective.n - likelihood.absorbed_df
+    if isinstance(objective, RowObjective) and (is_narrow or n_params == objective.p):
         fits = estimable.exact_fits(objective, gram, cov_spec.clusters, cov_spec.crossed)
     if cov_spec.crossed is None:
         meat = objective.score_covariance(at, cov_spec.dependence, inflation)
@@ -230,7 +237,8 @@ def wide_sandwich(
         return linalg.wide_solve(root, Sigma, root) * np.sqrt(variance), False
     scores = objective.scores(at, is_centred=True)
     if cov_spec.kind == "HC3":
-        scores *= _hc3_inflation(loss.freq, np.vecdot(linalg.wide_solve(root, Sigma, root), root))[:, None]
+        leverage = np.vecdot(linalg.wide_solve(root, Sigma, root), root) + absorbed_leverages(loss)
+        scores *= _hc3_inflation(loss.freq, leverage)[:, None]
     if cov_spec.crossed is None:
         independent, is_repaired = cov_spec.dependence.independent_rows(scores, loss.freq), False
         independent = independent * np.sqrt(cov_spec.correction(loss, n_params))

@@ -5,6 +5,7 @@ estimate is then made from the residuals of all the folds together.
 """
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ _MOST_SHARE_LEFT = 1.5
 # A row or cluster with more of the target's residual variance is largely fitted, and its noise goes unseen.
 _MOST_LEVERAGE = 0.5
 _MOST_UNSEEN_ROWS = 0.1  # a few rows of rare levels are usual; fixed effects that the folds follow are not
+# The net rows of a level add up to 0, so they give each other away. With so many that hardly matters.
+_HARMLESS_ROWS_PER_LEVEL = 20
 
 
 def _seen(sample: Sample, Z: Array) -> Array:
@@ -222,6 +225,31 @@ def _about_learners(sample: Sample, learners: tuple[Any, Any], rule: Plugin, noi
     return notes
 
 
+def levels_to_keep_whole(sample: Sample) -> Array | None:
+    """Those of the finest absorbed effect, if they are small."""
+    if sample.codes is None:
+        return None
+    levels = sample.effects.finest
+    return levels if len(levels) < _HARMLESS_ROWS_PER_LEVEL * (levels.max() + 1) else None
+
+
+def _net_of_effects(
+    findings: Findings, sample: Sample, splits: list[tuple[Array, Array]], cov_spec: CovarianceSpec
+) -> tuple[Sample, CovarianceSpec]:
+    """No other fold can learn a held-out level's effect, so all rows are made net of the effects first."""
+    findings.notes.append("The absorbed effects were projected out of all rows before the folds were made.")
+    levels = levels_to_keep_whole(sample)
+    if levels is not None and any(np.isin(levels[test], levels[train]).any() for train, test in splits):
+        findings.doubts.append(
+            "The folds split the levels of an absorbed effect, so the predictions have seen part of the "
+            "noise that they are judged on. Use folds that keep those levels whole, or method='auto'."
+        )
+    if cov_spec.clusters is None and cov_spec.kind != "nonrobust":  # the effects do shrink the residuals
+        findings.cov_label = f"HAC ({cov_spec.maxlags} lags), corrected" if cov_spec.kind == "HAC" else "HC1"
+        cov_spec = replace(cov_spec, use_correction=True)
+    return replace(sample, X=sample.within.X, raw_loss=sample.within.loss, codes=None), cov_spec
+
+
 def crossfit(
     sample: Sample, terms: dict[Hashable, Array], wanted: Array, cov_spec: CovarianceSpec, rule: Plugin,
     folds: Folds, learner: Any,
@@ -233,6 +261,11 @@ def crossfit(
             "learner works only in a linear model, since it predicts a mean and not the controls' part of "
             "a linear predictor. Leave it out to use the plugin lasso, or fit penreg.ols."
         )
+    if sample.codes is not None and any(each is not None for each in learners):
+        raise ValueError(
+            "learner does not work with absorb, since a nonlinear function of the columns is not one of the "
+            "columns net of the effects. Leave it out, and put splines or interactions in the formula."
+        )
     noise, splits = noise_of(rule, cov_spec), folds.splits(sample)
     times = _times_held_out(len(sample.rows), splits)
     findings = Findings.empty(f"cross-fitting, {len(splits)} folds", len(wanted))
@@ -241,6 +274,8 @@ def crossfit(
     findings.cov_label = labels.get(cov_spec.kind, cov_spec.kind)
     findings.notes += _about_learners(sample, learners, rule, noise)
     _about_folds(findings, splits, times, cov_spec.clusters)
+    if sample.codes is not None:
+        sample, cov_spec = _net_of_effects(findings, sample, splits, cov_spec)
     remarks = Remarks(sample, findings)
     predictions = {
         name: _Predictions(sample, columns, rule, learners)

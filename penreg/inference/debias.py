@@ -30,12 +30,12 @@ _ALWAYS_KEPT = 3  # among so few columns a selection would gain nothing
 def _can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
     likelihood, events = problem.likelihood, problem.likelihood.event_count()
     per_column = _ROWS_PER_LINEAR_COLUMN if likelihood.quadratic else _ROWS_PER_COLUMN
-    room = likelihood.nobs / per_column if events is None else events / _EVENTS_PER_COLUMN
+    room = likelihood.net_nobs / per_column if events is None else events / _EVENTS_PER_COLUMN
     if problem.n_predictors > max(room, _ALWAYS_KEPT):
         return False
     if jeffreys == "never" and likelihood.can_separate and not problem.can_interpolate:
         return problem.has_ordinary_fit
-    return len(problem.usable) <= problem.n
+    return len(problem.usable) <= problem.net_n
 
 
 class _OnlyFit(OrdinaryFit):

@@ -42,7 +42,7 @@ class _TextbookFit(OrdinaryFit):
         found = sandwich(self.objective, self.at, np.zeros(self.objective.p), cov_spec, self.counted)
         covariance = contrasts.T @ found.matrix @ contrasts
         lost = estimable.is_unseen(covariance.diagonal(), found.unseen @ contrasts)
-        lost |= self.objective.p >= self.loss.nobs
+        lost |= self.objective.p >= self.loss.net_nobs
         covariance[lost] = covariance[:, lost] = np.nan
         influence = self.influence(self.bread @ contrasts)
         df = np.full(len(covariance), reference_df(cov_spec))
@@ -58,6 +58,8 @@ def _cov_label(cov_spec: CovarianceSpec, rule: Plugin) -> str:
     name = {"sandwich": "HC0", "HAC": f"HAC ({cov_spec.maxlags} lags)"}.get(cov_spec.kind, cov_spec.kind)
     if not _follows_rules(cov_spec) or cov_spec.kind == "nonrobust":
         return "" if cov_spec.kind == "cluster" else name
+    if cov_spec.counts is not None:
+        return name + f", times n / (n{' - controls' * (rule.rules == 'hdm')} - absorbed df)"
     return name + ", times n / (n - controls - 1)" * (rule.rules == "hdm")
 
 

@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.absorption.effects import FixedEffects
+from penreg.absorption.levels import is_nested
+from penreg.absorption.within import effects_of, net_columns
 from penreg.objective.base import Objective, Point
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
@@ -17,6 +20,9 @@ _EXACT = 1e-8  # a leverage this close to 1 is 1
 _INVOLVED = 1e-5  # the cosine above which a contrast counts as reaching into the null space
 # An error is withheld once this share of its variance cannot be seen; below that it is at most 0.5% short.
 MOST_UNSEEN = 0.01
+# Absorbed effects spread a cluster's own column over other clusters. With two rows to a level or more, about
+# half of it stays, unless the weights are very unequal.
+_LEAST_SHARE_INSIDE = 0.4
 
 
 def null_space(gram: Array) -> Array:
@@ -52,10 +58,13 @@ class ExactFits(NamedTuple):
     members: Array
     directions: Array  # (k, m): X @ direction is zero outside one of the members
     size: float = 1.0  # their mean number of rows, all of whose noise may move together
+    are_rows: bool = False  # X @ direction is one row's noise, less what absorbed effects take of it
 
     def unseen_root(self, information: Array, bread: Array) -> Array:
         """R such that R'R, times the dispersion over n, is the variance that this unseen noise could add."""
         pushed = information @ self.directions
+        if self.are_rows:
+            return (bread @ pushed).T
         spread, axes = np.linalg.eigh(self.directions.T @ pushed)
         kept = spread > 1e-12 * spread.max(initial=0.0)
         return (bread @ pushed @ (axes[:, kept] / np.sqrt(spread[kept] / self.size))).T
@@ -76,18 +85,46 @@ def exact_fits(
     whiten = gain[:, None] * axes[:, kept] / np.sqrt(spread[kept])
     hidden_intercept = float(not loss.has_row_terms)  # the baseline hazard; the columns are centred
     leverage = loss.weights * (X.squared_row_norms(whiten) + hidden_intercept)
+    effects = effects_of(loss)
     if clusters is None:
-        rows = np.flatnonzero(leverage / loss.freq > 1 - _EXACT)
-        return ExactFits(rows, whiten @ (X.rows(rows).dense() @ whiten * np.sqrt(loss.weights[rows, None])).T)
+        is_exact = leverage / loss.freq > 1 - _EXACT
+        if effects is not None:  # a singleton adds nothing to any estimate
+            is_exact = _has_no_residual(effects, X, whiten) & (leverage > _EXACT**2) & (loss.freq <= 1)
+        rows = np.flatnonzero(is_exact)
+        along = X.rows(rows).dense() @ whiten * np.sqrt(loss.weights[rows, None])
+        return ExactFits(rows, whiten @ along.T, are_rows=effects is not None)
+    if effects is not None and all(is_nested(codes, clusters) for codes in effects.codes.T):
+        effects = None
+    least = 1 - _EXACT if effects is None else _LEAST_SHARE_INSIDE
     members, directions = [], [np.zeros((X.p, 0))]
-    for cluster in np.flatnonzero(np.bincount(clusters, leverage) > 1 - _EXACT):
+    for cluster in np.flatnonzero(np.bincount(clusters, leverage) > least):
         rows = np.flatnonzero(clusters == cluster)
         shares, axes = _shares_inside(X.rows(rows), loss.weights[rows], whiten, hidden_intercept)
+        if effects is not None and shares.max() > least:
+            shares, axes = _shares_lost_without(effects, X, whiten, np.flatnonzero(clusters != cluster))
         if shares.max() > 1 - _EXACT:
             members.append(cluster)
             directions.append(whiten @ axes[:-1, shares > 1 - _EXACT])
     size = np.bincount(clusters, loss.freq)[members].mean() if members else 1.0
     return ExactFits(np.array(members, dtype=int), np.hstack(directions), size)
+
+
+def _has_no_residual(effects: FixedEffects, X: Matrix, whiten: Array) -> Array:
+    """Whatever the response: three of noise show it, at less cost than the effects' leverages would."""
+    noise = effects.residuals(effects.noise(3, np.random.default_rng(0))).T
+    noise -= X.times(X.transposed_times(noise * effects.weights) @ whiten @ whiten.T)
+    return effects.weights * (noise**2).mean(axis=0) < _EXACT / 100
+
+
+def _shares_lost_without(
+    effects: FixedEffects, X: Matrix, whiten: Array, others: Array
+) -> tuple[Array, Array]:
+    """As `_shares_inside`: how much of each direction is gone once the effects are fitted to the `others`."""
+    weights = effects.weights[others]
+    rest = FixedEffects(effects.codes[others], weights / weights.sum(), effects.freq[others])
+    net = Matrix(net_columns(rest, X.values[others])[0], X.centre, X.gain)
+    left, axes = np.linalg.eigh(whiten.T @ net.gram(weights) @ whiten)
+    return 1 - left, np.pad(axes, ((0, 1), (0, 0)))
 
 
 def _shares_inside(X: Matrix, weights: Array, whiten: Array, intercept: float) -> tuple[Array, Array]:

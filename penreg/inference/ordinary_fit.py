@@ -1,11 +1,14 @@
 """An unpenalized fit of some columns, with small-sample corrections to its bias and variance."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from penreg._typing import Array
+from penreg.absorption.clusters import crossing_basis, restored
+from penreg.absorption.within import absorbed_leverages, effects_of
 from penreg.inference import estimable
 from penreg.inference.bell_mccaffrey import BellMcCaffrey
 from penreg.inference.covariance import CovarianceSpec, at_least, model_based_df, row_forms
@@ -34,6 +37,10 @@ def less_strata_means(Z: Array, weights: Array, strata: Array | None) -> Array:
     codes = np.zeros(len(Z), dtype=int) if strata is None else np.unique(strata, return_inverse=True)[1]
     totals = np.maximum(np.bincount(codes, weights), 1e-300)[:, None]
     return Z - (cluster_sums(weights[:, None] * Z, codes) / totals)[codes]
+
+
+def _along(factors: Array, X: Matrix, rows: Array | slice, directions: Array) -> Array:
+    return factors[rows, None] * X.rows(rows).times(directions.T).T
 
 
 class OrdinaryFit:
@@ -128,7 +135,7 @@ class OrdinaryFit:
     def infer_from_residuals(self, contrasts: Array) -> Inference:
         """The same, with a variance also for those that `lacks_error` marks."""
         loss, cov_spec, contrasts = self.loss, self.cov_spec, contrasts[self._kept]
-        estimates, residual_df = self.at.coef @ contrasts, max(loss.nobs - len(self.columns), 1e-3)
+        estimates, residual_df = self.at.coef @ contrasts, max(loss.net_nobs - len(self.columns), 1e-3)
         by_model = contrasts.T @ self.model_bread @ contrasts / loss.total
         directions = self.bread @ contrasts
         if cov_spec.kind == "nonrobust":
@@ -160,7 +167,7 @@ class OrdinaryFit:
     def _by_rows(self, directions: Array, residual_df: float) -> tuple[Array, Array]:
         """HC2 or HC3, and Satterthwaite's count of the rows that carry each estimate."""
         loss, cov_spec = self.loss, self.cov_spec
-        room = np.maximum(1 - self.leverage / loss.freq, self._least_room)
+        room = np.maximum(1 - (self.leverage + absorbed_leverages(loss)) / loss.freq, self._least_room)
         room[self.exact.members] = np.inf
         divisor, is_inexact = room ** (1 if cov_spec.kind == "HC3" else 0.5), np.isfinite(room)
         covariance = cov_spec.dependence.covariance(
@@ -183,7 +190,7 @@ class OrdinaryFit:
 
     def _by_clusters(self, directions: Array) -> tuple[Array, Array]:
         """CR2. Two ways add theirs, less that of their cells, and the smaller degrees of freedom count."""
-        variances = [(rows := way.sums @ directions).T @ rows for way in self._ways]
+        variances = [(rows := way.sums[:, : len(directions)] @ directions).T @ rows for way in self._ways]
         df = np.min([way.df(directions) for way in self._ways[:2]], axis=0)
         if len(variances) == 1:
             return variances[0], df
@@ -199,8 +206,7 @@ class OrdinaryFit:
 
     def _scores(self, rows: Array | slice, directions: Array) -> Array:
         """Of some rows, along the `directions` (k, m)."""
-        factors, X = self._score_parts
-        return factors[rows, None] * X.rows(rows).times(directions.T).T
+        return _along(*self._score_parts, rows, directions)
 
     @cached_property
     def _score_parts(self) -> tuple[Array, Matrix]:
@@ -212,15 +218,24 @@ class OrdinaryFit:
     @cached_property
     def _serial_noise(self) -> SerialNoise:
         root = np.sqrt(np.maximum(self.weights, 1e-300))
-        fitted = np.linalg.qr(self._seen.dense() * root[:, None])[0].T
+        columns, effects = self._seen.dense(), effects_of(self.loss)
+        if effects is not None and (basis := crossing_basis(effects, None)) is not None:
+            columns = np.hstack([columns, basis])
+        fitted = np.linalg.qr(columns * root[:, None])[0].T
         return SerialNoise(self.loss.evaluate(self.eta)[1] / root, fitted, self.cov_spec.maxlags)
 
     @cached_property
     def _ways(self) -> list[BellMcCaffrey]:
-        def weighted(rows: Array | slice, directions: Array) -> Array:
-            return self._seen.rows(rows).times(directions.T).T * np.sqrt(self.weights[rows, None])
+        return [self._corrected(way) for way in self.cov_spec.dependence.ways]
 
-        return [
-            BellMcCaffrey(weighted, self.information, self._scores, way, self._least_room)
-            for way in self.cov_spec.dependence.ways
-        ]
+    def _corrected(self, clusters: Array) -> BellMcCaffrey:
+        """Absorbed effects that cross the clusters join the columns, after them, or are corrected apart."""
+        seen, information, (factors, X), left = self._seen, self.information, self._score_parts, None
+        if (effects := effects_of(self.loss)) is not None:
+            if (basis := crossing_basis(effects, clusters)) is None:
+                factors, left = restored(effects, clusters, factors)
+            elif basis.size:
+                X = seen = X.with_columns(basis).by_rows()
+                information = block_diag(information, np.eye(basis.shape[1]))
+        weighted, scores = partial(_along, np.sqrt(self.weights), seen), partial(_along, factors, X)
+        return BellMcCaffrey(weighted, information, scores, clusters, self._least_room, left)

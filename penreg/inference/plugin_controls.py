@@ -103,6 +103,7 @@ class TermLassos:
         if noise.kind == "homoskedastic":  # the response's model says nothing of the target's variance
             noise = Noise("homoskedastic" if loss.quadratic else "robust")
         squared = SquaredLoss(values, loss.freq, loss.var_weights if loss.quadratic else weights / loss.freq)
+        squared.absorbed_df = loss.absorbed_df
         objective = self.objective.with_loss(squared) if loss.quadratic else RowObjective(X, squared)
         problem = replace(
             self.problem, objective=objective, fixed_at_zero=self.problem.fixed_at_zero | self.is_target,
@@ -139,7 +140,7 @@ def _within_strata(X: Matrix, values: Array, weights: Array, strata: Array | Non
 def is_crowded(likelihood: Likelihood, columns: int, free: int) -> bool:
     """Whether a fit of so many columns, of which `free` are not controls, is too large to trust."""
     events = likelihood.event_count()
-    room = likelihood.nobs / _ROWS_PER_COLUMN if events is None else events / _EVENTS_PER_COLUMN
+    room = likelihood.net_nobs / _ROWS_PER_COLUMN if events is None else events / _EVENTS_PER_COLUMN
     return columns > max(room, free)
 
 

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 from penreg._typing import Array
 from penreg._version import __version__
+from penreg.absorption.clusters import Counts
+from penreg.design.absorbed import Absorbed
 from penreg.design.design import Observations, Schema
 from penreg.design.formula.factors import Factor
 from penreg.design.formula.recipe import Recipe
 from penreg.design.formula.transforms import Learned
 from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.design.rows import Rows
+from penreg.fitting.absorbed import AbsorbedValues
 from penreg.fitting.data import ModelData
 from penreg.fitting.debiased_values import DebiasedValues
 from penreg.fitting.values import FitValues, PathValues
@@ -25,12 +28,13 @@ from penreg.outcomes.cox import CoxOutcome
 from penreg.outcomes.glm import GLMOutcome
 from penreg.outcomes.robust import RobustOutcome
 from penreg.solvers.base import SolverSettings
-from penreg.tuning.cross_validation import Folds, Holdout
+from penreg.tuning.cross_validation import Folds
 from penreg.tuning.fallback import Fallback
 from penreg.tuning.loadings import Noise
 from penreg.tuning.plugin import PluginRule
 from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.search import LambdaSearch, PriorRules, Search, SubsetSearch
+from penreg.tuning.validation import Holdout
 
 FORMAT = 2
 
@@ -42,7 +46,13 @@ _MODELS: dict[str, tuple[type, str]] = {
 }
 _PATH = PathValues, "estimator=settings lams columns coefs sd optimality stop_reason curves chosen"
 _RECORDS: dict[str, tuple[type, str]] = {
-    "schema": (Schema, "response names unit=intercept labelled terms margins recipe formula sources by_name"),
+    "schema": (
+        Schema,
+        "response names unit=intercept labelled terms margins recipe formula sources by_name absorbed",
+    ),
+    "absorbed": (Absorbed, "name columns levels"),
+    "effects": (AbsorbedValues, "effects ambiguity df is_df_exact within_deviance"),
+    "counts": (Counts, "nobs absorbed_df clusters"),
     "recipe": (Recipe, "names copied copied_at parts factors response"),
     "factor": (Factor, "name column variables namespace learned levels tables dtypes mixes_rows as_numpy"),
     "learned": (Learned, "kind values"),
@@ -53,7 +63,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "covariance": (Covariance, "columns array is_root unseen"),
     "middle": (
         CovarianceSpec,
-        "kind clusters maxlags use_correction scale by_trial at_least_model use_t note crossed by_stratum",
+        "kind clusters maxlags use_correction scale by_trial at_least_model use_t note crossed by_stratum "
+        "counts",
     ),
     "estimator": (SolverSettings, "penalty method maxiter tol on_likelihood_scale"),
     "penalized": (LambdaSearch, "estimator=settings rule lams fallback"),
@@ -70,7 +81,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         FitValues,
         "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
-        "null_deviance scale use_t notes extras jeffreys loadings",
+        "null_deviance scale use_t notes extras jeffreys loadings absorbed",
     ),
     "debiased": (
         DebiasedValues,

@@ -45,10 +45,16 @@ class Likelihood:
     has_walls = False  # it is far steeper across some directions than along the others
     has_jeffreys = False
     scale: float | None = None  # the fixed scale of a robust loss
+    absorbed_df = 0  # what fixed effects have taken from the rows; `n_params` here never includes it
 
     nobs: float  # the sum of the frequency weights
     total: float  # the sum of all the weights
     weight_scale: float  # the mean variance weight, which is divided out so that its units change no choice
+
+    @property
+    def net_nobs(self) -> float:
+        """The observations that are left for the columns."""
+        return self.nobs - self.absorbed_df
 
     @property
     def knows_dispersion(self) -> bool:
@@ -69,7 +75,7 @@ class Likelihood:
         return None
 
     def per_residual_df(self, amount: float, n_params: float) -> float:
-        return float(amount / (self.nobs - n_params)) if self.nobs > n_params else np.nan
+        return float(amount / (self.net_nobs - n_params)) if self.net_nobs > n_params else np.nan
 
     def deviance(self, value: Array) -> Array:
         return 2 * self.total * np.maximum(value, 0.0)

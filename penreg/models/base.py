@@ -14,10 +14,11 @@ from penreg._messages import choose, flag, lists_its_arguments
 from penreg._released_pickles import released_data
 from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Column, Frame
-from penreg.design.arrays import read_arrays
-from penreg.design.formula.read import FormulaSource, read_formula
+from penreg.design.formula.read import FormulaSource
 from penreg.design.penalty_spec import penalty_spec_of
+from penreg.design.reading import read_design
 from penreg.fitting import notices, options
+from penreg.fitting.absorbed import about_absorbed
 from penreg.fitting.data import ModelData
 from penreg.fitting.options import LamOrRule
 from penreg.fitting.protocol import DataModel, attached
@@ -35,6 +36,10 @@ from penreg.tuning.search import SubsetSearch
 Terms: TypeAlias = Hashable | Sequence[Hashable] | None
 Namespace: TypeAlias = int | Mapping[str, Any] | EvalEnvironment
 PerColumn: TypeAlias = Mapping[Hashable, Any] | ArrayLike | None
+ONLY_LINEAR = (
+    "absorb works only in a linear model (penreg.ols), where effects can be projected out. Here, add C(g) to "
+    "the formula for each effect g, and list it in unpenalized."
+)
 
 
 @one_blas_thread_in_methods
@@ -53,7 +58,7 @@ class PenalizedModel(DataModel, Generic[R]):
     def __init__(
         self, outcome: Outcome, endog: ArrayLike | FormulaSource, exog: Frame, penalty: str | Penalty,
         unpenalized: Terms, penalty_weights: PerColumn, penalty_groups: PerColumn, standardize: bool,
-        missing: str | None, **per_row: Column,
+        missing: str | None, absorb: Any = None, **per_row: Column,
     ) -> None:  # fmt: skip
         penalty = as_penalty(penalty)
         if penalty_groups is not None and not penalty._candidates()[0]._needs().has_group_form:
@@ -62,13 +67,8 @@ class PenalizedModel(DataModel, Generic[R]):
             )
         given: dict[str, Column] = {name: value for name, value in per_row.items() if value is not None}
         missing = None if missing is None else choose("missing", missing, ("drop", "raise"))
-        if isinstance(endog, FormulaSource):
-            design = read_formula(endog, given, missing or "drop", outcome.has_intercept)
-        else:
-            design = read_arrays(endog, exog, given, missing or "raise")
+        design = read_design(endog, exog, given, missing, outcome.has_intercept, absorb)
         schema = design.schema
-        if not outcome.has_intercept:
-            schema.intercept = np.zeros_like(schema.intercept)
         spec = penalty_spec_of(
             schema, unpenalized, penalty_weights, penalty_groups, flag("standardize", standardize)
         )
@@ -116,7 +116,8 @@ class PenalizedModel(DataModel, Generic[R]):
         return build(FormulaSource(formula, data, environment, subset), None, **arguments)
 
     @lists_its_arguments(
-        firth="firth is an argument of the model: penreg.logit(formula, data, firth=True).fit()."
+        firth="firth is an argument of the model: penreg.logit(formula, data, firth=True).fit().",
+        absorb="absorb is an argument of the model: penreg.ols(formula, data, absorb=...).fit().",
     )
     @filled
     def fit(
@@ -229,7 +230,8 @@ class PenalizedModel(DataModel, Generic[R]):
         data.check_unchanged()
         solver = solver_for(options.settings_of(data, method, maxiter, tol), data.fitted_sample.problem)
         criteria = Criteria(solver, solver.path(default_lams(solver) if lams is None else checked_lams(lams)))
-        notices.announce(notices.about_path_alone(data, solver, criteria.solutions, lams is not None))
+        found = notices.about_path_alone(data, solver, criteria.solutions, lams is not None)
+        notices.announce(about_absorbed(data) + found)
         return path_of(self._results_class, self, data, path_values_of(data, criteria), criteria)
 
     def _fit_subset(self, kind: str, criterion: str, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> R:

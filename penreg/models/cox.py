@@ -8,10 +8,12 @@ from penreg._docstrings import filled
 from penreg._messages import choose, flag, lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
-from penreg.models.base import PenalizedModel, PerColumn, Terms
+from penreg.models.base import ONLY_LINEAR, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.cox import CoxOutcome
 from penreg.penalties import Penalty
 from penreg.results.cox import PenalizedCoxResults
+
+USE_STRATA = " In a Cox model, strata=g is usually better."
 
 
 @one_blas_thread_in_methods
@@ -63,7 +65,7 @@ class PenalizedCox(PenalizedModel[PenalizedCoxResults]):
 
     _outcome_class, _results_class = CoxOutcome, PenalizedCoxResults
 
-    @lists_its_arguments()
+    @lists_its_arguments(absorb=ONLY_LINEAR + USE_STRATA)
     def __init__(
         self, endog: ArrayLike, exog: Frame = None, status: Column = None, *, strata: Column = None,
         entry: Column = None, ties: str = "efron", firth: bool | None = None,

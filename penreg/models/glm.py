@@ -10,7 +10,7 @@ from penreg._messages import flag, lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
 from penreg.losses.families import as_family
-from penreg.models.base import PenalizedModel, PerColumn, Terms
+from penreg.models.base import ONLY_LINEAR, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.glm import GLMOutcome
 from penreg.penalties import Penalty
 from penreg.results.glm import PenalizedGLMResults
@@ -63,7 +63,7 @@ class PenalizedGLM(PenalizedModel[PenalizedGLMResults]):
 
     _outcome_class, _results_class = GLMOutcome, PenalizedGLMResults
 
-    @lists_its_arguments()
+    @lists_its_arguments(absorb=ONLY_LINEAR)
     def __init__(
         self, endog: ArrayLike, exog: Frame = None, family: str | Family = "gaussian", *,
         exposure: Column = None, firth: bool | None = None,

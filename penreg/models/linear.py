@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -36,6 +38,7 @@ class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
         The response.
     $exog
     $model_options
+    $absorb
 
     Attributes
     ----------
@@ -62,12 +65,12 @@ class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
         self, endog: ArrayLike, exog: Frame = None, *,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None,
+        var_weights: Column = None, offset: Column = None, missing: str | None = None, absorb: Any = None,
     ) -> None:  # fmt: skip
         outcome = LinearOutcome()
         super().__init__(
             outcome, endog, exog, penalty, unpenalized, penalty_weights, penalty_groups, standardize, missing,
-            freq_weights=freq_weights, var_weights=var_weights, offset=offset,
+            absorb, freq_weights=freq_weights, var_weights=var_weights, offset=offset,
         )  # fmt: skip
 
     def hessian(self, params: ArrayLike) -> Array:

@@ -11,7 +11,7 @@ from penreg._docstrings import filled
 from penreg._messages import choose, lists_its_arguments, number
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
-from penreg.models.base import PenalizedModel, PerColumn, Terms
+from penreg.models.base import ONLY_LINEAR, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.robust import NORMS, RobustOutcome
 from penreg.penalties import Penalty
 from penreg.results.linear import PenalizedRLMResults
@@ -62,7 +62,7 @@ class PenalizedRLM(PenalizedModel[PenalizedRLMResults]):
 
     _outcome_class, _results_class = RobustOutcome, PenalizedRLMResults
 
-    @lists_its_arguments()
+    @lists_its_arguments(absorb=ONLY_LINEAR)
     def __init__(
         self, endog: ArrayLike, exog: Frame = None, M: str | RobustNorm = "huber", *,
         scale: float | None = None,

@@ -11,8 +11,8 @@ from statsmodels.robust.norms import RobustNorm
 from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._typing import Column, Frame
-from penreg.models.base import Namespace, PenalizedModel, PerColumn, Terms
-from penreg.models.cox import PenalizedCox
+from penreg.models.base import ONLY_LINEAR, Namespace, PenalizedModel, PerColumn, Terms
+from penreg.models.cox import USE_STRATA, PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
 from penreg.models.robust import PenalizedRLM
@@ -36,7 +36,7 @@ def ols(
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, absorb: Any = None,
 ) -> PenalizedOLS:  # fmt: skip
     """Build a penalized linear model from a formula.
 
@@ -52,6 +52,7 @@ def ols(
     $formula_and_data
     $model_options
     $subset_and_eval_env
+    $absorb
 
     Returns
     -------
@@ -80,7 +81,7 @@ def ols(
     return _from_caller(PenalizedOLS, **locals())
 
 
-@lists_its_arguments()
+@lists_its_arguments(absorb=ONLY_LINEAR)
 @filled
 def glm(
     formula: str, data: Frame, family: str | Family = "gaussian", *, exposure: Column = None,
@@ -132,7 +133,9 @@ def glm(
     return _from_caller(PenalizedGLM, **locals())
 
 
-@lists_its_arguments(family=_FIXED, exposure="exposure applies only to the log link; use offset= instead.")
+@lists_its_arguments(
+    absorb=ONLY_LINEAR, family=_FIXED, exposure="exposure applies only to the log link; use offset= instead."
+)
 @filled
 def logit(
     formula: str, data: Frame, *, firth: bool | None = None,
@@ -179,7 +182,7 @@ def logit(
     return _from_caller(PenalizedGLM, **locals(), family="binomial")
 
 
-@lists_its_arguments(family=_FIXED)
+@lists_its_arguments(absorb=ONLY_LINEAR, family=_FIXED)
 @filled
 def poisson(
     formula: str, data: Frame, *, exposure: Column = None, firth: bool | None = None,
@@ -223,7 +226,7 @@ def poisson(
     return _from_caller(PenalizedGLM, **locals(), family="poisson")
 
 
-@lists_its_arguments()
+@lists_its_arguments(absorb=ONLY_LINEAR)
 @filled
 def rlm(
     formula: str, data: Frame, *, M: str | RobustNorm = "huber", scale: float | None = None,
@@ -273,7 +276,7 @@ def rlm(
     return _from_caller(PenalizedRLM, **locals())
 
 
-@lists_its_arguments()
+@lists_its_arguments(absorb=ONLY_LINEAR + USE_STRATA)
 @filled
 def cox(
     formula: str, data: Frame, status: Column = None, *, strata: Column = None, entry: Column = None,

@@ -32,7 +32,8 @@ class Outcome:
                 f"The response has {count} columns but this model takes one; put a sum in I(...)."
             )
         y = finite_numbers(design.response[0], design.response_label, design.rows)
-        return Observations(design.X, y, row_numbers(design.extras, design.rows))
+        absorbed = {} if design.codes is None else {"absorb": design.codes}
+        return Observations(design.X, y, row_numbers(design.extras, design.rows) | absorbed)
 
     def check(self, observations: Observations, response_label: str) -> None:
         """Raise if there is nothing to estimate."""

@@ -14,6 +14,8 @@ MOST_ROWS = 40
 LEAST_SHOWN_FREQUENCY = 0.2  # a long table leaves out the terms that resampling selects less often
 _SCALED = ["estimate", "std_error", "conf_low", "conf_high"]
 
+ABSORBED = "Absorbed: "  # how the key of a footer's line on one fixed effect starts
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:

@@ -14,8 +14,10 @@ import pandas as pd
 from penreg._docstrings import filled
 from penreg._messages import choose, flag, number
 from penreg._threads import one_blas_thread, one_blas_thread_in_methods
-from penreg._typing import Array, Column, Frame, Labelled
+from penreg._typing import Array, Column, DesignMatrix, Frame, Labelled
+from penreg.design.rows import Rows
 from penreg.fitting import error_notices, notices
+from penreg.fitting.absorbed import about_absorbed, about_uncorrected
 from penreg.fitting.cluster_notices import about_clusters
 from penreg.fitting.data import NO_DATA, ModelData
 from penreg.fitting.debias_options import chosen_method
@@ -27,7 +29,7 @@ from penreg.io import archive
 from penreg.io.archive import File
 from penreg.io.format2 import Saved
 from penreg.outcomes.base import Outcome
-from penreg.report.estimates import Estimates
+from penreg.report.estimates import ABSORBED, Estimates
 from penreg.results.bootstrap import Bootstrap, bootstrap_of
 from penreg.results.debiased import Debiased, Origin, debiased_of
 from penreg.results.hypotheses import Hypotheses
@@ -181,7 +183,9 @@ class PenalizedResults(Hypotheses):
         >>> res.predict(mothers, which="linear").round(2).tolist()
         [-0.84, -0.17]
         """
-        X, shift, rows = rows_to_predict(self._data, exog, transform, offset, exposure)
+        return self._predicted(*rows_to_predict(self._data, exog, transform, offset, exposure), which)
+
+    def _predicted(self, X: DesignMatrix, shift: Array | float, rows: Rows, which: str) -> Labelled:
         eta = linear_predictor(X, self._values.params) + shift
         values = self._data.outcome.mean(eta) if choose("which", which, ("mean", "linear")) == "mean" else eta
         return values if rows.labels is None else pd.Series(values, index=rows.labels)
@@ -230,6 +234,8 @@ class PenalizedResults(Hypotheses):
         """The mean deviance of other rows (for a robust model too, the squared error), and its error."""
         observations = self._data.other_observations(test)
         loss, eta = self._data.outcome.loss(observations), observations.X @ self._values.params
+        if self._values.absorbed is not None:
+            eta += self._values.absorbed.in_rows(observations.arrays["absorb"])
         if not loss.has_row_terms:
             return 2 * float(loss.evaluate(eta)[0]), np.nan
         eta = loss.with_offset(eta)
@@ -537,6 +543,13 @@ class PenalizedResults(Hypotheses):
         footer |= {} if values.penalty is None else {"Lambda": f"{values.lam:.3g}"}
         facts = [("Response", schema.response), *outcome.facts(), ("Observations", footer["Observations"])]
         facts += [("Rows dropped", f"{values.rows_dropped} with missing values")] * bool(values.rows_dropped)
+        if values.absorbed is not None:
+            names, counts = [each.name for each in schema.absorbed or ()], values.absorbed.level_counts
+            facts += [("Absorbed", ", ".join(f"{name} ({count})" for name, count in zip(names, counts)))]
+            facts += [
+                ("Absorbed df", "at most " * (not values.absorbed.is_df_exact) + str(values.absorbed.df))
+            ]
+            footer |= {f"{ABSORBED}{name}": f"{count} levels" for name, count in zip(names, counts)}
         frame = self._tidy(schema.names, alpha, values.dropped)
         return Estimates(
             frame, values.sd, outcome.title, "t" if self.use_t else "z", outcome.ratio, facts, footer,
@@ -654,8 +667,11 @@ def results_of(
     """The last step of every fit: its covariance, its notices, and its numbers."""
     uncertainty = uncertainty_of(data, tuned, cov_spec)
     user_grid = isinstance(search, LambdaSearch) and search.lams is not None
-    found = notices.about_data(data, True) + notices.about_fit(data, tuned, user_grid, named_method)
-    found += error_notices.about_errors(data, tuned, cov_spec, uncertainty)
+    found = notices.about_data(data, True) + about_absorbed(data)
+    found += notices.about_fit(data, tuned, user_grid, named_method)
+    found += error_notices.about_errors(data, tuned, cov_spec, uncertainty) + about_uncorrected(
+        data, cov_spec
+    )
     notes = notices.announce(found + about_clusters(data, tuned, cov_spec))
     values = values_of(data, tuned, cov_spec, uncertainty, notes)
     path = None

@@ -22,7 +22,7 @@ from penreg.io import archive
 from penreg.io.archive import File
 from penreg.io.format2 import Saved
 from penreg.outcomes.base import LinearOutcome
-from penreg.report.estimates import Estimates
+from penreg.report.estimates import ABSORBED, Estimates
 from penreg.results.joint_tests import JointTests
 from penreg.results.neighbours import Names
 from penreg.results.prediction import NewResponses, Prediction, rows_for_intervals
@@ -90,7 +90,7 @@ class Debiased(JointTests):
         self._fit = replace(
             fit, title=f"{fit.title}: debiased estimates", statistic="t", notes=values.notes,
             facts=[*fit.facts, ("Method", values.how), ("Covariance", values.cov_label)],
-            footer={"Observations": fit.footer["Observations"]},
+            footer={key: fit.footer[key] for key in fit.footer if key.startswith(("Observations", ABSORBED))},
             caveat="Debiased: the intervals and p-values allow for the selection; adjusted p-values are "
             "Benjamini-Hochberg's.",
         )  # fmt: skip

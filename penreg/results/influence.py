@@ -9,6 +9,7 @@ from scipy import special
 from penreg._docstrings import filled
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Axes
+from penreg.absorption.within import absorbed_leverages
 from penreg.fitting.data import ModelData
 from penreg.fitting.values import FitValues
 from penreg.report import plots
@@ -58,10 +59,14 @@ class Influence:
         observed: bool,
     ) -> None:  # fmt: skip
         sample, self._names, self._labels = data.sample, data.schema.names, data.rows.labels
-        loss, back, self._selected = sample.loss, sample.standardized.to_original, fit.covariance.columns
+        (net, loss), back, self._selected = (
+            sample.net,
+            sample.standardized.to_original,
+            fit.covariance.columns,
+        )
         self._rows, self._count = sample.rows, len(data.observations.y)
         active, Sigma = _selected_with_sigma(data.fitted_sample, fit, settings)
-        X, eta = sample.matrix.take(active), sample.X @ fit.params
+        X, eta = sample.matrix.take(active), net @ fit.params
         Z = X.dense()
         # A robust loss is flat at an outlier, whose leverage is better shown by the rows' mean curvature.
         weights = (
@@ -69,12 +74,15 @@ class Influence:
         )
         hessian = X.gram(weights) if loss.has_row_terms else loss.hessian(X, eta)
         inverse = linalg.inverse(hessian + np.diag(Sigma))
-        dispersion = loss.weight_scale if loss.knows_dispersion else loss.pearson(eta, fit.n_params)
+        n_params = fit.n_params - loss.absorbed_df
+        dispersion = loss.weight_scale if loss.knows_dispersion else loss.pearson(eta, n_params)
         # Frequency weights count rows, of which one is left out.
         steps = -loss.scores(Z, eta) @ inverse / loss.freq[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             if loss.has_row_terms:
-                leverage = weights / loss.freq * np.vecdot(Z @ inverse, Z)
+                leverage = (
+                    weights / loss.freq * np.vecdot(Z @ inverse, Z) + absorbed_leverages(loss) / loss.freq
+                )
                 room = np.where(leverage < 1 - 1e-8, 1 - leverage, np.nan)
                 pearson = -loss.evaluate(eta)[1] * np.sqrt(loss.total / (loss.freq * loss.information(eta)))
                 studentized, steps = pearson / np.sqrt(dispersion * room), steps / room[:, None]

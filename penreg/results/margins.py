@@ -168,6 +168,11 @@ def margins_of(
     dummy, count = flag("dummy", dummy), flag("count", count)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError("dummy and count take steps of 1 in a column, so use method='dydx' or 'eydx'.")
+    if data.schema.absorbed and method.startswith("ey"):
+        raise ValueError(
+            f"method={method!r} divides by each row's mean, whose error includes that of its absorbed "
+            "effects, which is not estimated. Use 'dydx' or 'dyex', or model the log of the response."
+        )
     points = _points(data, active, at, atexog)
     b, response = values.params[active], _with_derivatives(data, method.startswith("ey"))
     eta, weights, p = points.eta(b), points.weights, len(values.params)

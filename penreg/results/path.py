@@ -118,7 +118,7 @@ class Path(Generic[R]):
             deviance = deviance - deviance[0] + sample.loss.deviance(sample.unscaled.values(first))
         return {
             "size": np.count_nonzero(self._values.coefs[:, ~np.isnan(self._values.sd)], axis=1),
-            "edf": criteria.edf,
+            "edf": criteria.edf + loss.absorbed_df,
             "deviance": deviance,
             "gcv": criteria["gcv"],
             **{name: criteria[name] + constant for name in INFORMATION_CRITERIA},

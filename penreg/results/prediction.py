@@ -71,6 +71,11 @@ def rows_for_intervals(
     data: ModelData, exog: Frame, transform: bool, offset: Column, exposure: Column, weights: Column
 ) -> tuple[DesignMatrix, Array | float, Rows, Array | float | None]:
     """As `rows_to_predict`, with the rows' weights, and a warning of rows whose mean cannot be estimated."""
+    if data.schema.absorbed:
+        raise ValueError(
+            "An interval for a row needs the errors of its absorbed effects, which are not estimated. Use "
+            "predict for the means, or put the effects in the formula as C(...) and list them in unpenalized."
+        )
     X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
     if exog is not None:
         _warn_of_unidentified(data, X, rows)

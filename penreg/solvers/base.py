@@ -66,9 +66,9 @@ class Solver(ABC):
 
     def at(self, lam: float, path: Solutions | None = None) -> Solutions:
         problem = self.problem
-        if len(problem.usable) > problem.n:
+        if len(problem.usable) > problem.net_n:
             raise ValueError(
-                f"lam=0 asks for the ordinary fit, which {problem.n} rows cannot give for "
+                f"lam=0 asks for the ordinary fit, which {problem.rows_in_words} cannot give for "
                 f"{len(problem.usable)} columns. Use a positive lambda."
             )
         fit = problem.unpenalized
@@ -222,7 +222,7 @@ class PenalizedSolver(Solver):
         """For each penalized block, the lambda at which a ridge is as stiff as the data."""
         problem, term = self.problem, self.penalty_term
         squares = problem.blocks.sums(problem.objective.column_squares()) / problem.blocks.widths
-        crowding = max(1.0, problem.n_predictors / problem.likelihood.nobs)
+        crowding = max(1.0, problem.n_predictors / max(problem.likelihood.net_nobs, 1e-300))
         return (
             problem.null_curvature * crowding * squares[term.penalized] / term.penalty_weights[term.penalized]
         )

@@ -38,11 +38,12 @@ class Problem:
         self.is_penalized = (self.penalty_weights > 0) & ~self.fixed_at_zero
         self.free, self.usable = self.blocks.columns(self.is_free), self.blocks.columns(~self.fixed_at_zero)
         self.n_predictors = len(self.usable) - bool(self.intercept.any())
-        self.can_interpolate = len(self.usable) >= self.n
+        self.net_n = self.n - self.likelihood.absorbed_df  # the rows that are left for the columns
+        self.can_interpolate = len(self.usable) >= self.net_n
         # Whether looking for `aliased` columns means something, and is cheap enough to do unasked.
         self.is_checked_for_rank = not self.can_interpolate and len(self.usable) <= LARGEST_RANK_CHECK
         # Whether there are two rows for each predictor, so that the ordinary fit says something.
-        self.is_narrow = self.n_predictors <= self.likelihood.nobs / 2
+        self.is_narrow = self.n_predictors <= self.likelihood.net_nobs / 2
 
     def is_active(self, coefs: Array) -> Array:
         """Which columns are in the model; an unpenalized one is, even where it is 0."""
@@ -62,6 +63,11 @@ class Problem:
         if not np.isfinite(fit.value):
             return fit._replace(coef=coef)
         return fit._replace(coef=coef, gradient=self.objective.gradients_from(part, columns, [fit])[0])
+
+    @property
+    def rows_in_words(self) -> str:
+        df = self.likelihood.absorbed_df
+        return f"{self.n} rows" + f", less {df} for the absorbed effects," * bool(df)
 
     @cached_property
     def null(self) -> Point:

@@ -79,7 +79,7 @@ def _stopped_short(problem: Problem, part: Solutions) -> Array:
 
 def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, str] | None:
     """The first fit that all but reproduces the data, and the reason to end a path there."""
-    null, n = problem.null.value, problem.n
+    null, n = problem.null.value, problem.net_n
     tests = []
     if problem.likelihood.has_events:
         is_predicted = (part.values < SATURATED_EVENTS * null) | _stopped_short(problem, part)

@@ -119,7 +119,7 @@ def _has_linear_updates(problem: Problem) -> bool:
 def _full(problem: Problem) -> _Subset:
     if problem.can_interpolate:
         raise ValueError(
-            f"This search starts from the full model, which needs more rows ({problem.n}) than columns "
+            f"This search starts from the full model, which needs more rows ({problem.net_n}) than columns "
             f"({len(problem.usable)}). Use fit_stepwise(direction='forward') or fit()."
         )
     fit = problem.unpenalized

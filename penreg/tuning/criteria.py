@@ -19,9 +19,10 @@ _LARGEST_SHARE, _LARGEST_WIDE_EDF_SHARE = 0.75, 0.5
 def information_criterion(problem: Problem, name: str, values: Array, sizes: Array) -> Array:
     """Up to a constant, for fits with these mean losses and numbers of coefficients."""
     misfit = problem.likelihood.misfit(np.maximum(values, 1e-24 * problem.null.value))
+    counted = sizes + problem.likelihood.absorbed_df
     if name == "aic":
-        return misfit + 2 * sizes
-    bic = misfit + np.log(problem.likelihood.information_count()) * sizes
+        return misfit + 2 * counted
+    bic = misfit + np.log(problem.likelihood.information_count()) * counted
     if name == "bic":
         return bic
     return bic + 2 * np.log(max(len(problem.usable) - len(problem.free), 1)) * (sizes - len(problem.free))
@@ -29,7 +30,7 @@ def information_criterion(problem: Problem, name: str, values: Array, sizes: Arr
 
 def largest_size(problem: Problem, selects: bool = True) -> float:
     """The most coefficients that a criterion may choose."""
-    n = problem.likelihood.nobs
+    n = problem.likelihood.net_nobs
     if not problem.can_interpolate:
         return max(_LARGEST_SHARE * n, len(problem.free) + 1)
     return len(problem.free) + (n / np.log(max(n, 3)) if selects else _LARGEST_WIDE_EDF_SHARE * n)
@@ -65,7 +66,7 @@ class Criteria:
         if name != "gcv":
             return information_criterion(self.problem, name, self.values, self.parameters)
         n = self.problem.likelihood.nobs
-        room = np.maximum(1 - self.edf / n, 0.0)
+        room = np.maximum(1 - (self.edf + self.problem.likelihood.absorbed_df) / n, 0.0)
         return np.divide(self.deviance, n * room**2, out=np.full(len(room), np.inf), where=room > 0)
 
     def eligible(self, name: str) -> Array:

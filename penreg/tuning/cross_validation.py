@@ -8,10 +8,7 @@ import numpy as np
 
 from penreg._progress import Progress, parallel_map
 from penreg._typing import Array
-from penreg.design.design import Observations
-from penreg.objective.base import Objective
 from penreg.objective.two_way import cells_of
-from penreg.solvers.solutions import Solutions
 from penreg.tuning.held_out import Fold, Plan
 from penreg.tuning.overfitting import overfitted_from
 from penreg.tuning.sample import Sample
@@ -89,12 +86,6 @@ def _balanced(sample: Sample, clusters: Array, count: int, rng: np.random.Genera
     return labels[owner]
 
 
-@dataclass(frozen=True, eq=False)
-class Holdout:
-    objective: Objective  # in the data's own columns
-    source: Observations  # for saving
-
-
 class Curve(NamedTuple):
     """The mean held-out deviance at each lambda; NaN beyond where every fold was fitted."""
 
@@ -140,14 +131,9 @@ def cross_validate(
     """A curve for each plan, and the folds' name. With `hopeless_below`'s deviance, a curve may end early."""
     each = [Fold(sample, plans, split) for split in folds.splits(sample)]
     # Folds that go in step are all held at once. Where they cannot be, the same curves take longer.
-    if hopeless and len(each) * sample.matrix.storage.nbytes <= _MOST_BYTES_IN_STEP:
+    copies = len(each) * (1 if sample.codes is None else 2)  # a fold keeps its net columns too
+    if hopeless and copies * sample.matrix.storage.nbytes <= _MOST_BYTES_IN_STEP:
         _advance_in_step(each, np.array([len(lams) for _, lams in plans]), hopeless, n_jobs)
     else:
         each = parallel_map(Fold.finished, each, n_jobs, "folds", "threads")
     return [_curve(each, plan, hopeless) for plan in range(len(plans))], folds.name(sample, len(each))
-
-
-def validate(sample: Sample, solutions: Solutions, holdout: Holdout) -> Array:
-    columns, coefs = sample.original(solutions)
-    values = holdout.objective.on_columns(columns).values(coefs)
-    return np.where(np.isfinite(values), 2 * values, np.nan)

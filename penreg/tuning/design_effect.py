@@ -3,6 +3,7 @@
 import numpy as np
 
 from penreg._typing import Array
+from penreg.absorption.within import share_left
 from penreg.objective.two_way import cluster_sums
 from penreg.tuning.sample import Sample
 
@@ -26,4 +27,5 @@ def design_effect(sample: Sample, clusters: Array) -> float:
     scores = loss.scores(objective.X.dense(columns), objective.eta(problem.null.coef))
     scores -= np.outer(loss.weights, scores.sum(axis=0))
     by_row, by_cluster = (1 / loss.freq) @ scores**2, (cluster_sums(scores, clusters) ** 2).sum(axis=0)
+    by_row /= share_left(loss)
     return float(np.median(by_cluster[by_row > 0] / by_row[by_row > 0])) if (by_row > 0).any() else 1.0

@@ -36,7 +36,7 @@ def default_lams(solver: PenalizedSolver) -> Array:
 
 
 def _is_ordinary_fit_cheap(problem: Problem) -> bool:
-    return len(problem.usable) <= min(_LARGEST_ORDINARY_FIT, problem.n / 2)
+    return len(problem.usable) <= min(_LARGEST_ORDINARY_FIT, problem.net_n / 2)
 
 
 def is_known_to_have_no_ordinary_fit(problem: Problem) -> bool:

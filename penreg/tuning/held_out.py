@@ -70,14 +70,20 @@ class Fold:
         whole, train, test = self._sample.unscaled, self._train, self._test
 
         def deviance(rows: Array) -> Array:
-            part = _cut(whole, rows, columns)
+            part = _cut(whole, rows, columns) if self._sample.codes is None else self._net(rows, columns)
             return part.likelihood.deviance(part.values(coefs))
 
-        if whole.likelihood.has_row_terms:
+        if whole.likelihood.has_row_terms and self._sample.codes is None:
             return deviance(test)
         # Verweij and van Houwelingen's difference, which keeps the risk sets whole in a small fold.
+        # With absorbed effects it also scores the rows of a level that the training rows lack.
         with np.errstate(invalid="ignore"):
             return deviance(np.union1d(train, test)) - deviance(train)
+
+    def _net(self, rows: Array, columns: Array) -> Objective:
+        """Of these rows, with the effects fitted to them alone."""
+        sample = self._training if rows is self._train else self._sample
+        return (sample if len(rows) == len(sample.rows) else sample.take(rows)).unscaled.on_columns(columns)
 
 
 def _cut(objective: Objective, rows: Array, columns: Array) -> Objective:

@@ -76,7 +76,7 @@ def _refit(problem: Problem, columns: Array, start: Array) -> Point | None:
 
 
 def _has_residuals(problem: Problem, fit: Point, size: int) -> bool:
-    return size < problem.likelihood.nobs and fit.value > _EXACT_FIT * problem.null.value
+    return size < problem.likelihood.net_nobs and fit.value > _EXACT_FIT * problem.null.value
 
 
 def _first_fit(problem: Problem, noise: Noise) -> Point:
@@ -85,7 +85,7 @@ def _first_fit(problem: Problem, noise: Noise) -> Point:
     information = blocks.sums(ScoreNoise(problem, problem.null, noise).information)
     strength = problem.null_pull / np.sqrt(np.where(information > 0, information, np.inf))
     best = np.argsort(-strength, kind="stable")[: min(_FIRST_COLUMNS, np.count_nonzero(strength))]
-    best = best[np.cumsum(blocks.widths[best]) <= (problem.likelihood.nobs - len(problem.free)) / 2]
+    best = best[np.cumsum(blocks.widths[best]) <= (problem.likelihood.net_nobs - len(problem.free)) / 2]
     columns = blocks.columns(np.isin(np.arange(blocks.count), best) | problem.is_free)
     fit = _refit(problem, columns, problem.null.coef)
     return fit if fit is not None and _has_residuals(problem, fit, len(columns)) else problem.null

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array, DesignMatrix
+from penreg.absorption.effects import FixedEffects
+from penreg.absorption.within import Within, fitted_effects, less_offset, within
 from penreg.design.penalty_spec import PenaltySpec
-from penreg.design.standardize import Standardized, standardize
+from penreg.design.standardize import Standardized, standardize, standardize_net
 from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
@@ -37,10 +39,29 @@ class Sample:
     notes: list[str] = field(default_factory=list)
     jeffreys: bool = False
     copies: Array | None = None  # how often a resample drew each row
+    codes: Array | None = None  # (n, m): the levels of absorbed effects, which every part projects out itself
+
+    @cached_property
+    def effects(self) -> FixedEffects:
+        assert self.codes is not None
+        return FixedEffects(self.codes, self.raw_loss.weights, self.raw_loss.freq)
+
+    @cached_property
+    def within(self) -> Within:
+        return within(self.effects, self.X, self.raw_loss)
+
+    def effects_at(self, params: Array) -> Array:
+        """The best absorbed effects (levels, fits) beside the coefficients `params` (fits, p)."""
+        return fitted_effects(self.effects, (less_offset(self.raw_loss) - Matrix(self.X).times(params)).T)
 
     @cached_property
     def standardized(self) -> Standardized:
         loss = self.raw_loss
+        if self.codes is not None:
+            net, _, is_absorbed = self.within
+            return standardize_net(
+                self.X, net, is_absorbed, loss.weights, self.penalty_spec, self.drops_copies
+            )
         return standardize(self.X, loss.weights, self.penalty_spec, not loss.has_row_terms, self.drops_copies)
 
     @cached_property
@@ -76,6 +97,7 @@ class Sample:
     def problem(self) -> Problem:
         z, blocks = self.standardized, Blocks(self.standardized.starts)
         loss = self.raw_loss.shifted(self.shift) if self.shift else self.raw_loss
+        loss = loss if self.codes is None else self.within.loss
         if (edges := loss.edges()) is not None:
             loss = WalledLoss(loss, *edges)
         intercept = (z.intercept[z.source] != 0).astype(float)
@@ -101,16 +123,23 @@ class Sample:
         return self.problem.objective
 
     @property
+    def net(self) -> tuple[DesignMatrix, Loss]:
+        """The data's own columns and loss, net of any absorbed effects."""
+        return (self.X, self.loss) if self.codes is None else self.within[:2]
+
+    @property
     def unscaled(self) -> RowObjective:
-        """The objective in the data's own columns."""
-        return RowObjective(Matrix(self.X), self.loss)
+        """The objective in those columns."""
+        return RowObjective(Matrix(self.net[0]), self.net[1])
+
+    def _cut(self, rows: Array, loss: Loss) -> "Sample":
+        codes = None if self.codes is None else self.codes[rows]
+        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], codes=codes)
 
     def take(self, rows: Array) -> "Sample":
         """Some of the rows, under the same loss."""
         loss, copies = self.loss.take(rows), None if self.copies is None else self.copies[rows]
-        return replace(
-            self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], recalibrates=False, copies=copies
-        )
+        return replace(self._cut(rows, loss), recalibrates=False, copies=copies)
 
     def reweighted(self, counts: Array, by_strata: bool = False) -> "Sample":
         """A new data set in which each row appears `counts` times.
@@ -126,13 +155,13 @@ class Sample:
         if loss.event_count() == 0:
             raise ValueError("the sample holds only one kind of outcome.")
         copies = (counts / self.raw_loss.freq)[rows]
-        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], copies=copies)
+        return replace(self._cut(rows, loss), copies=copies)
 
     def by_trial(self) -> "Sample":
         """Grouped binomial counts in long form, with the same standardized columns."""
         assert isinstance(self.raw_loss, BinomialLoss)
         cells, loss = self.raw_loss.by_trial()
-        long, z = replace(self, X=self.X[cells], raw_loss=loss, rows=self.rows[cells]), self.standardized
+        long, z = self._cut(cells, loss), self.standardized
         long.standardized = replace(z, values=long.X if z.values is self.X else z.values[cells])
         return long
 
@@ -141,7 +170,10 @@ class Sample:
         if not self.penalty_spec.groups and self.penalty_spec.standardize:
             return self
         penalty_spec = replace(self.penalty_spec, groups=[], standardize=True)
-        return replace(self, raw_loss=self.loss, penalty_spec=penalty_spec, recalibrates=False)
+        ungrouped = replace(self, raw_loss=self.loss, penalty_spec=penalty_spec, recalibrates=False)
+        if self.codes is not None:
+            ungrouped.effects, ungrouped.within = self.effects, self.within
+        return ungrouped
 
     def adopt(self, X: DesignMatrix) -> None:
         """Use this copy of X from now on, in place of the caller's memory."""

@@ -12,7 +12,7 @@ from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.choose import solver_for
 from penreg.solvers.problem import Problem
 from penreg.tuning.criteria import Criteria, information_criterion, largest_size
-from penreg.tuning.cross_validation import Curve, Folds, Holdout, cross_validate, validate
+from penreg.tuning.cross_validation import Curve, Folds, cross_validate
 from penreg.tuning.fallback import Fallback, with_finite_estimate
 from penreg.tuning.grid import default_lams
 from penreg.tuning.overfitting import hopeless_below
@@ -20,6 +20,7 @@ from penreg.tuning.plugin import PluginRule
 from penreg.tuning.rules import prior_lam
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
+from penreg.tuning.validation import Holdout, validate
 
 _TIE, _TIE_OF_FOLDS = 1e-10, 1e-7  # scores within this share of each other are equal
 

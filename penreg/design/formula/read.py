@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,8 +34,9 @@ class FormulaSource:
 
 
 def read_formula(
-    source: FormulaSource, row_arguments: dict[str, Column], missing: str, has_intercept: bool
-) -> Design:
+    source: FormulaSource, row_arguments: dict[str, Column], missing: str, has_intercept: bool,
+    label_columns: Sequence[Hashable] = (),
+) -> Design:  # fmt: skip
     """`has_intercept=False` codes the factors as if there were one, and then leaves its column out."""
     frame = columns.as_frame(source.data).copy(deep=False)
     rows = Rows(len(frame), frame.index, frame)
@@ -50,6 +51,7 @@ def read_formula(
     inputs = [reader.inputs(factor) for factor in response]
     extras = {name: rows.argument(name, given) for name, given in row_arguments.items()}
     reserved, related = columns_behind(row_arguments, rows)
+    reserved += label_columns
     terms = parser.terms(right, [*reserved, *(name for factor in response for name in factor.columns_read)])
     if not has_intercept:
         terms = [(), *filter(None, terms)]

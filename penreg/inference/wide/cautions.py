@@ -23,7 +23,7 @@ def about_widening(pilot: Pilot, widenings: list[float]) -> list[str]:
 
 def about_pilot(pilot: Pilot, problem: Problem) -> list[str]:
     likelihood, cautions = problem.likelihood, []
-    events, rows = likelihood.event_count(), likelihood.nobs - len(problem.free)
+    events, rows = likelihood.event_count(), likelihood.net_nobs - len(problem.free)
     loss, eta = pilot.span.metric.loss, pilot.span.metric.eta
     if loss.shifts_with_eta and np.abs(loss.y - loss.with_offset(eta)).max() <= 1e-9 * np.ptp(loss.y):
         cautions.append(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.absorption.within import share_left
 from penreg.inference.wide.span import Metric, Span
 from penreg.objective.base import Dependence, Point
 from penreg.objective.penalty_term import Blocks
@@ -36,7 +37,7 @@ def information_of(problem: Problem) -> float:
     """The observations, or the events, that the unpenalized columns leave."""
     likelihood = problem.likelihood
     events = likelihood.event_count()
-    count = likelihood.nobs if events is None else events
+    count = likelihood.net_nobs if events is None else events
     return max(count - len(problem.free), 1.0)
 
 
@@ -74,7 +75,7 @@ def design_effects(objective: RowObjective, at: Point, changes: Array, dependenc
         return np.ones(len(changes))
     loss = objective.loss
     scores = loss.scores(changes.T, objective.eta(at))
-    alone = (scores**2 / loss.freq[:, None]).sum(axis=0)
+    alone = (scores**2 / loss.freq[:, None]).sum(axis=0) / share_left(loss)
     together = dependence.variances(scores, loss.freq)
     return np.maximum(np.divide(together, alone, out=np.ones(len(alone)), where=alone > 0), 1.0)
 
@@ -86,7 +87,7 @@ def is_exact(problem: Problem, fit: Point) -> bool:
 
 def _statistic(problem: Problem, chi_square: float, size: int) -> float:
     """As a likelihood ratio, which allows for a variance that was estimated from few rows."""
-    room = max(problem.likelihood.nobs - size, 1.0)
+    room = max(problem.likelihood.net_nobs - size, 1.0)
     return float(room * np.log1p(chi_square / room))
 
 

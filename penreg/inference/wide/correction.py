@@ -80,7 +80,7 @@ def corrections_of(pilot: Pilot, directions: Directions, cov_spec: CovarianceSpe
     shifts, slopes, is_settled = _solve(loss, eta, z, steps, errors)
     reach = np.abs(steps).max(axis=1) * (np.abs(shifts) + errors / np.sqrt(slopes))
     is_near = (reach < _FURTHEST_MOVE) | (not (loss.knows_dispersion and loss.can_separate))
-    by_model, residual_df = squares / (slopes * retained**2 * loss.total), max(loss.nobs - size - 1, 1.0)
+    by_model, residual_df = squares / (slopes * retained**2 * loss.total), max(loss.net_nobs - size - 1, 1.0)
     if cov_spec.kind == "nonrobust":
         dispersion = cov_spec.dispersion(objective, at, size)
         df = np.full(len(z), model_based_df(loss, dispersion, residual_df))

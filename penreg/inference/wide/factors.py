@@ -18,7 +18,7 @@ _MOST_FACTORS, _INFORMATION_PER_FACTOR, _COLUMNS_PER_FACTOR = 20, 8, 4
 
 def common_factors(span: Span, information: float) -> tuple[Array, int]:
     """The weights (K, p) of the factors in what `span` leaves of the columns, and how many are dominant."""
-    X, columns, nobs = span.X, np.flatnonzero(span.is_open), span.metric.loss.nobs
+    X, columns, nobs = span.X, np.flatnonzero(span.is_open), span.metric.loss.net_nobs
     most = int(min(_MOST_FACTORS, information / _INFORMATION_PER_FACTOR, len(columns) / _COLUMNS_PER_FACTOR))
     if most == 0:
         return np.zeros((0, X.p)), 0

@@ -19,6 +19,7 @@ from penreg.inference.wide.correction import corrections_of
 from penreg.inference.wide.directions import MOST_CONTROLS, Directions, directions_of
 from penreg.inference.wide.pilot import Pilot, pilot_of
 from penreg.inference.wide.span import Metric, Span, in_chunks
+from penreg.objective.matrix import Matrix
 from penreg.objective.two_way import cluster_sums
 from penreg.tuning.sample import Sample
 
@@ -94,6 +95,8 @@ class WideMethod:
         special = [*copies, *copies.values(), *self.pilot.diverging, *chain(*self._aliased)]
         is_plain = ~sample.problem.fixed_at_zero[columns] & ~np.isin(columns, special)
         values, pull = metric.X.dense(columns), metric.loss.evaluate(metric.eta)[1]
+        if sample.codes is not None:  # a net column no longer shows which rows it singles out
+            values = Matrix(sample.X).dense(columns)
         # A column may single out the rows above its least value, or those below its largest.
         for side in (values > values.min(axis=0), values < values.max(axis=0)):
             counts = [cluster_sums(side * 1.0, way) > 0 for way in self.cov_spec.dependence.ways[:2]]

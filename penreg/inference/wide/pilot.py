@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from penreg._typing import Array
+from penreg.absorption.within import absorbed_leverages
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.wide.clear_fit import (
     ClearFit,
@@ -53,8 +54,9 @@ class Pilot:
     def retained_share(self) -> float:
         """How much of a new column's effect the lasso leaves in the residuals (Bellec and Zhang, 2022)."""
         metric = self.span.metric
+        left = (metric.weights * (1 - absorbed_leverages(metric.loss) / metric.loss.freq)).sum()
         with_lasso, without = (
-            metric.weights.sum() - (span.pushed**2 / metric.loss.freq).sum()
+            left - (span.pushed**2 / metric.loss.freq).sum()
             for span in (self.span.with_columns(self.shrunk), self.span)
         )
         return float(max(with_lasso / without, _LEAST_RETAINED)) if without > 0 else 1.0

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.absorption.clusters import taken_from_clusters
+from penreg.absorption.within import absorbed_leverages, effects_of
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.estimable import MOST_UNSEEN
 from penreg.inference.serial import SerialNoise
@@ -38,6 +40,8 @@ def sandwiches_of(span: Span, cov_spec: CovarianceSpec, influence: Array, z: Arr
         absorbed = sum(
             cluster_sums((z * each).T, way) ** 2 for each in (*span.metric.standardized(span.pushed), own)
         )
+        if (effects := effects_of(span.metric.loss)) is not None:
+            absorbed += taken_from_clusters(effects, way, z)
         room, shares = 1 - absorbed / np.maximum(whole, 1e-300), whole / np.maximum(whole.sum(axis=0), 1e-300)
         variances.append((cluster_sums(influence.T, way) ** 2 / np.maximum(room, least)).sum(axis=0))
         df.append(1 / np.maximum((shares**2).sum(axis=0), 1e-300) - 1)
@@ -49,7 +53,7 @@ def _by_rows(
     span: Span, cov_spec: CovarianceSpec, influence: Array, z: Array, own: Array, least: float
 ) -> Variances:
     metric, loss, fitted = span.metric, span.metric.loss, span.metric.standardized(span.pushed)
-    room = 1 - ((fitted**2).sum(axis=0) + own**2) / loss.freq
+    room = 1 - ((fitted**2).sum(axis=0) + own**2 + absorbed_leverages(loss)) / loss.freq
     shares = z**2 / np.maximum(np.vecdot(z, z), 1e-300)[:, None]
     gain = np.maximum(room, least) ** (-1 if cov_spec.kind == "HC3" else -0.5)
     variances = cov_spec.dependence.variances((influence * gain).T, loss.freq)

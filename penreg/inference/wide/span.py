@@ -21,14 +21,18 @@ class Metric:
         self.weights = self.loss.information(eta)
 
     @cached_property
+    def _equal_rows(self) -> float:
+        return float(self.weights.sum() ** 2 / (self.weights**2 / self.loss.freq).sum())
+
+    @property
     def effective_rows(self) -> float:
         """So many rows of equal weight would give independent columns the same chance correlations."""
-        return float(self.weights.sum() ** 2 / (self.weights**2 / self.loss.freq).sum())
+        return self._equal_rows * (max(self.loss.net_nobs, 1e-3) / self.loss.nobs)
 
     @cached_property
     def lasting_share(self) -> float:
         """Of a squared chance correlation, the part that is not due to weights which vary with y."""
-        return min(self.effective_rows * float(self.loss.weights**2 @ (1 / self.loss.freq)), 1.0)
+        return min(self._equal_rows * float(self.loss.weights**2 @ (1 / self.loss.freq)), 1.0)
 
     def times(self, changes: Array) -> Array:
         if self.loss.has_row_terms:

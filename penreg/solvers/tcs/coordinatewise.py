@@ -52,7 +52,7 @@ class TCSCoordinatewise(PenalizedSolver):
         columns = np.ascontiguousarray((Z - fixed @ through_free).T)
         response = -objective.loss.evaluate(objective.eta(problem.null))[1] / root
         weights, table_of = np.unique(problem.penalty_weights[shrunk], return_inverse=True)
-        df = max(objective.loss.nobs - len(free) - 1, 1.0)
+        df = max(objective.loss.net_nobs - len(free) - 1, 1.0)
         for lam in lams[:, None]:
             tables = np.array([_rule_table(float(each)) for each in lam * weights]).reshape(-1, 3, _KNOTS)
             coef, cutoffs = problem.null.coef.copy(), lam * weights * self.selects
