@@ -76,11 +76,12 @@ _SHARED = {
     """,
     "absorb": """
         absorb : str, array_like, data frame or list of them, optional
-            Fixed effects, which are projected out and never made into columns. Each is a column's
-            name, an interaction such as ``"state:year"``, or a label of any kind for each row. The
-            fit is that with the effects as unpenalized indicators, and their degrees of freedom are
-            counted. They replace the intercept, and ``.`` or a frame ``exog`` leaves their columns
-            out. A column that they absorb gets the coefficient 0, with a warning.
+            Fixed effects, which are projected out and never made into columns. Each is the name
+            of a column or an index level, an interaction such as ``"state:year"``, or a label of
+            any kind for each row. The fit is that with the effects as unpenalized indicators, and
+            their degrees of freedom are counted. They replace the intercept, and ``.`` or a frame
+            ``exog`` leaves their columns out. A column that they absorb gets the coefficient 0,
+            with a warning.
     """,
     "family": """
         family : str or statsmodels family, default "gaussian"

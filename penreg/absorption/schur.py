@@ -108,8 +108,10 @@ class Iterated:
 
     def solve(self, right: Array, squares: Array) -> Array:
         """`squares` are those of the columns that are being projected, against which the error is judged."""
-        solution, columns, residual = np.zeros_like(right), np.arange(right.shape[1]), right[self.levels]
-        found, direction, before = np.zeros_like(residual), np.zeros_like(residual), np.ones(len(columns))
+        columns: Array = np.arange(right.shape[1])  # those that have not yet converged
+        before: Array = np.ones(len(columns))
+        solution, residual = np.zeros_like(right), right[self.levels]
+        found, direction = np.zeros_like(residual), np.zeros_like(residual)
         for step in range(MOST_STEPS + 1):
             guess = self._preconditioner.solve(residual)
             size = np.einsum("ij,ij->j", residual, guess)

@@ -61,15 +61,27 @@ def _labels(name: str, column: Hashable | None, given: Any) -> _Labels:
     )
 
 
+def _names_in(frame: pd.DataFrame | None) -> list[Hashable]:
+    """A panel often has its units and times in the index."""
+    return (
+        [] if frame is None else [*frame.columns, *(name for name in frame.index.names if name is not None)]
+    )
+
+
+def _labels_in(frame: pd.DataFrame, name: Hashable) -> _Labels:
+    return _labels(str(name), name, frame[name] if name in frame else frame.index.get_level_values(name))
+
+
 def _is_one_label_a_row(given: list[Any] | tuple[Any, ...], frame: pd.DataFrame | None, count: int) -> bool:
     if all(isinstance(each, str) for each in given):
-        is_named = frame is not None and all(
-            set(each.split(":")) <= set(frame) or each in frame for each in given
+        known = set(_names_in(frame))
+        return len(given) == count and not all(
+            each in known or set(each.split(":")) <= known for each in given
         )
-        return len(given) == count and not is_named
-    if len(given) == count and all(isinstance(each, tuple) for each in given):
-        return True
-    return not any(hasattr(each, "__len__") and not isinstance(each, str | bytes) for each in given)
+    if len(given) != count and any(isinstance(each, str) for each in given):
+        return False
+    sequences = [each for each in given if hasattr(each, "__len__") and not isinstance(each, str | bytes)]
+    return not sequences or (len(given) == count and all(isinstance(each, tuple) for each in sequences))
 
 
 def _entries(absorb: Any, frame: pd.DataFrame | None, count: int) -> list[Any]:
@@ -93,12 +105,13 @@ def _entries(absorb: Any, frame: pd.DataFrame | None, count: int) -> list[Any]:
 def _named(entry: str, frame: pd.DataFrame | None) -> list[_Labels]:
     if frame is None:
         raise ValueError(f"absorb={entry!r} names a column, but there is no data frame; pass the labels.")
-    names = [entry] if entry in frame else list(dict.fromkeys(name.strip() for name in entry.split(":")))
+    known = _names_in(frame)
+    names = [entry] if entry in known else list(dict.fromkeys(name.strip() for name in entry.split(":")))
     for name in names:
-        if name not in frame:
+        if name not in known:
             is_code = any(sign in name for sign in "+^*(")
-            raise ValueError(unknown("column for absorb:", name, frame.columns) + f" {_FORMS}" * is_code)
-    return [_labels(name, name, frame[name]) for name in names]
+            raise ValueError(unknown("column for absorb:", name, known) + f" {_FORMS}" * is_code)
+    return [_labels_in(frame, name) for name in names]
 
 
 class Absorbing:
@@ -151,7 +164,7 @@ def _combined(parts: list[_Labels], codes: list[Array]) -> tuple[Array, list[Any
     examples = np.empty(joint.max(initial=-1) + 1, dtype=int)
     examples[joint] = np.arange(len(joint))
     labels = [[part.values[code] for code in each[examples].tolist()] for part, each in zip(parts, whole)]
-    combined = np.full(len(is_whole), -1, dtype=np.int32)
+    combined = np.full(len(codes[0]), -1, dtype=np.int32)
     combined[is_whole] = joint
     return combined, labels[0] if len(parts) == 1 else list(zip(*labels))
 
@@ -198,9 +211,9 @@ def codes_of_new_rows(absorbed: list[Absorbed], absorb: Any, rows: Rows) -> Arra
 
 
 def _from_columns(effect: Absorbed, frame: pd.DataFrame | None) -> list[_Labels]:
-    if effect.columns is None or frame is None or not set(effect.columns) <= set(frame):
+    if effect.columns is None or frame is None or not set(effect.columns) <= set(_names_in(frame)):
         named = "" if effect.columns is None else f", or include {listing(effect.columns)} among the columns"
         raise ValueError(
             f"The model absorbs {effect.name!r}, so the new rows need its labels too: pass absorb={named}."
         )
-    return [_labels(str(name), name, frame[name]) for name in effect.columns]
+    return [_labels_in(frame, name) for name in effect.columns]

@@ -88,7 +88,7 @@ def read_arrays(
         )
     endog, exog = columns.to_pandas(endog), as_table(exog)
     frame = exog if isinstance(exog, pd.DataFrame) else None
-    exog = exog.drop(columns=label_columns) if label_columns else exog
+    exog = exog.drop(columns=label_columns, errors="ignore") if label_columns else exog
     X = as_matrix(exog)
     index = next((item.index for item in (exog, endog) if isinstance(item, pd.Series | pd.DataFrame)), None)
     if np.ndim(endog) and len(endog) != X.shape[0]:

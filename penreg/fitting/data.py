@@ -61,10 +61,17 @@ class ModelData:
             )
         drops_copies = not any(each._needs().shares_among_copies for each in self.penalty._candidates())
         loss, calibration = self.outcome.loss(observations), self.outcome.calibration()
-        return Sample(
+        sample = Sample(
             observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth,
             codes=observations.arrays.get("absorb"),
         )  # fmt: skip
+        if sample.codes is not None and sample.effects.rank >= loss.nobs:
+            raise ValueError(
+                f"The effects of {listing(each.name for each in self.schema.absorbed or ())} take all the "
+                f"degrees of freedom of the {loss.nobs:g} observations, as a level for each row does. Absorb "
+                "fewer effects, or coarser ones."
+            )
+        return sample
 
     @property
     def level_counts(self) -> list[int]:

@@ -77,7 +77,7 @@ class BellMcCaffrey:
         left: Array | None = None,
     ) -> None:  # fmt: skip
         spread, axes = np.linalg.eigh(information)
-        root = np.sqrt(np.maximum(spread, 1e-14 * spread[-1]))
+        root = np.sqrt(np.maximum(spread, 1e-14 * spread.max(initial=0.0)))
         self._back = (axes * root).T
         self._F, self._owner, sums = _orthogonal_rows(weighted, scores, axes / root, clusters)
         leverage = np.vecdot(self._F, self._F)

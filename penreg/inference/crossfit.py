@@ -22,7 +22,7 @@ from penreg.inference.plugin_controls import (
     Remarks,
     TermLassos,
     is_crowded,
-    noise_of,
+    noise_for_controls,
 )
 from penreg.losses.cox import CoxLoss
 from penreg.objective.matrix import Matrix
@@ -266,7 +266,7 @@ def crossfit(
             "learner does not work with absorb, since a nonlinear function of the columns is not one of the "
             "columns net of the effects. Leave it out, and put splines or interactions in the formula."
         )
-    noise, splits = noise_of(rule, cov_spec), folds.splits(sample)
+    noise, splits = noise_for_controls(sample, rule, cov_spec), folds.splits(sample)
     times = _times_held_out(len(sample.rows), splits)
     findings = Findings.empty(f"cross-fitting, {len(splits)} folds", len(wanted))
     # Held-out residuals are not shrunken by a fit, so HC3 has nothing to correct.

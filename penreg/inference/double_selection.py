@@ -20,7 +20,7 @@ from penreg.inference.plugin_controls import (
     Remarks,
     TermLassos,
     is_crowded,
-    noise_of,
+    noise_for_controls,
     reference_df,
 )
 from penreg.tuning.plugin_rule import Plugin
@@ -68,7 +68,7 @@ def double_selection(
     jeffreys: Jeffreys,
 ) -> Findings:  # fmt: skip
     """Each term is the target in turn, with all other columns as its candidate controls."""
-    problem, noise = sample.problem, noise_of(rule, cov_spec)
+    problem, noise = sample.problem, noise_for_controls(sample, rule, cov_spec)
     findings = Findings.empty("plugin double selection", problem.p)
     findings.cov_label, remarks = _cov_label(cov_spec, rule), Remarks(sample, findings)
     findings.notes.append(

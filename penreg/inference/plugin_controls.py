@@ -8,6 +8,7 @@ import numpy as np
 
 from penreg._messages import listing
 from penreg._typing import Array
+from penreg.absorption.levels import is_nested
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.findings import Findings
 from penreg.inference.ordinary_fit import less_strata_means
@@ -60,6 +61,15 @@ def noise_of(plugin: Plugin, cov_spec: CovarianceSpec) -> Noise:
     return Noise(kind, scale=cov_spec.scale if kind == "homoskedastic" else None)
 
 
+def noise_for_controls(sample: Sample, plugin: Plugin, cov_spec: CovarianceSpec) -> Noise:
+    """In a short panel the residuals understate the noise, and the lassos would choose controls by chance."""
+    noise = noise_of(plugin, cov_spec)
+    if sample.codes is None or isinstance(noise.scale, float):
+        return noise
+    is_seen = any(is_nested(sample.effects.finest, way) for way in noise.dependence.ways)
+    return noise if is_seen else replace(noise, share_seen=sample.effects.share_left)
+
+
 def _without_aliased_free(problem: Problem) -> Problem:
     aliased = np.setdiff1d(problem.free, independent_among(problem, problem.free))
     return replace(problem, fixed_at_zero=problem.fixed_at_zero | np.isin(np.arange(problem.p), aliased))
@@ -101,7 +111,7 @@ class TermLassos:
         if isinstance(loss, CoxLoss):
             X, values = _within_strata(X, values, weights, loss.strata)
         if noise.kind == "homoskedastic":  # the response's model says nothing of the target's variance
-            noise = Noise("homoskedastic" if loss.quadratic else "robust")
+            noise = Noise("homoskedastic" if loss.quadratic else "robust", share_seen=noise.share_seen)
         squared = SquaredLoss(values, loss.freq, loss.var_weights if loss.quadratic else weights / loss.freq)
         squared.absorbed_df = loss.absorbed_df
         objective = self.objective.with_loss(squared) if loss.quadratic else RowObjective(X, squared)

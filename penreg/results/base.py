@@ -197,6 +197,8 @@ class PenalizedResults(Hypotheses):
     ) -> Prediction:  # fmt: skip
         """Predict with standard errors and intervals, which take the selection as given.
 
+        A model with ``absorb`` raises a ValueError, since its effects have no standard errors.
+
         Parameters
         ----------
         $new_rows
@@ -584,7 +586,8 @@ class PenalizedResults(Hypotheses):
 
         Summaries, path plots and predictions for new rows still work. Residuals, `refit`,
         `debiased`, resampling and diagnostics then raise a ValueError. A Cox result keeps its event
-        times. The model object that you fitted keeps its rows.
+        times, and a linear one its absorbed levels and their effects. The model object that you
+        fitted keeps its rows.
         """
         self._data, self._search, self._cov_spec = self._data.without_rows(), None, None
         self.model = attached(copy.copy(self.model), self._data)

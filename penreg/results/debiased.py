@@ -154,7 +154,8 @@ class Debiased(JointTests):
         Each row is debiased in its own direction, by the default method and from all the model's
         columns, whichever `terms` and `method` were asked for. With many columns, a row's mean
         depends on every effect too small to find. So its interval is wide, and for the best point
-        prediction the fit's own ``predict`` is better. This needs the fitted rows.
+        prediction the fit's own ``predict`` is better. This needs the fitted rows, and a model
+        without ``absorb``.
 
         Parameters
         ----------

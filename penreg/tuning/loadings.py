@@ -27,6 +27,7 @@ class Noise:
     dependence: Dependence = field(default_factory=Dependence)
     scale: str | float | None = None  # if homoskedastic: a dispersion, or a name that asks to estimate it
     copies: Array | None = None  # how often a bootstrap drew each row; the copies are independent
+    share_seen: float = 1.0  # of the noise, in residuals that absorbed effects have shrunk
 
     def on_rows(self, rows: Array) -> "Noise":
         per_row = {
@@ -118,7 +119,7 @@ class ScoreNoise:
             if not by_model:
                 rows = self.noise.dependence.independent_rows(self._scores(columns), self.loss.freq)
                 variances[block] = np.linalg.svdvals(rows).max(initial=np.sqrt(variances[block])) ** 2
-        return variances
+        return variances / self.noise.share_seen
 
     def _group_information(self, columns: Array) -> Array:
         net = Matrix(self._net(columns))

@@ -89,7 +89,7 @@ class Validation:
         that was built from arrays.
     **row_arguments
         The values for these rows of whatever the model took as an array rather than as a
-        column's name, such as ``offset=`` or ``status=``.
+        column's name, such as ``offset=``, ``status=`` or ``absorb=``.
 
     See Also
     --------

@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from panels import TERMS, panel
 from sklearn.linear_model import Ridge
-from support import QUIET, Notice
+from support import QUIET, ROOT, Notice
 
 import penreg
 
@@ -51,6 +53,8 @@ def test_the_dot_and_a_frame_leave_the_labels_out(res):
     by_arrays = penreg.PenalizedOLS(data["y"], data.drop(columns="y").assign(const=1), absorb=BOTH).fit(0)
     assert_allclose(by_arrays.params, [*res.params, 0])
     assert_allclose(by_arrays.predict(data.assign(const=1)), res.fittedvalues)
+    indexed = data.set_index(BOTH)
+    assert_allclose(penreg.ols("y ~ .", indexed, absorb=BOTH).fit(0).predict(indexed), res.fittedvalues)
     assert penreg.ols("y ~ a", DATA, absorb=[]).exog_names == ["Intercept", "a"]
 
 
@@ -125,7 +129,11 @@ def test_an_absorbed_margin_gets_no_coefficient():
 
 def test_nothing_left():
     with pytest.warns(Notice, match="absorb some columns"):
-        assert penreg.ols("y ~ state", DATA, absorb="firm").fit().selected == []
+        res = penreg.ols("y ~ state", DATA, absorb=BOTH).fit(cov_type="cluster", cov_kwds={"groups": "firm"})
+    with pytest.warns(Notice, match="No estimate exists"):
+        assert res.selected == [] and res.debiased().params.isna().all()
+    with pytest.raises(ValueError, match="'firm:year' take all the degrees of freedom"):
+        penreg.ols(FORMULA, DATA, absorb="firm:year").fit()
     with pytest.warns(Notice, match="fit the response exactly"):
         assert penreg.ols("I(firm / 7 + year) ~ a + b", DATA, absorb=BOTH).fit().selected == []
 
@@ -162,6 +170,14 @@ def test_what_needs_the_errors_of_the_effects_is_refused(res):
     with pytest.warns(Notice, match="split the levels of an absorbed effect"):
         res.debiased("a", "crossfit", folds=DATA["shift"])
     assert_allclose(res.get_margeff().margeff_se, res.bse)
+
+
+def test_a_small_fit_does_not_import_numba():
+    code = (
+        "import penreg, sys; penreg.ols('bwt ~ lwt + smoke', penreg.datasets.load('birthwt'), "
+        "absorb=['race', 'age']).fit().debiased(); print('numba' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip() == "False"
 
 
 def test_tables(res):

@@ -147,7 +147,14 @@ def test_the_correction_for_many_effects_that_cross_the_clusters(effects, tolera
 
 @pytest.mark.filterwarnings(QUIET)
 def test_double_selection():
-    ours, theirs = (model.fit(0.1).debiased(["a", "c"], "double_selection") for model in pair())
+    """The lassos know how much noise the effects hide, so they choose as from first differences."""
+    data, terms = wide_panel(2), ["x1", "x2", "x3"]
+    steps = data.groupby("firm").diff().dropna()
+    ours, theirs = (
+        model.fit(9.0).debiased(terms, "double_selection")
+        for model in (penreg.ols("y ~ .", data, absorb="firm"), penreg.ols("y ~ 0 + .", steps))
+    )
+    assert ours.controls == theirs.controls
     assert_same(ours, theirs)
 
 

@@ -46,6 +46,9 @@ def fits_since_format_2():
     with penreg._messages.silenced():
         return {
             "ols-coded": coded_fit(births),
+            "ols-absorbed": penreg.ols("bwt ~ lwt + ui + ht", births, absorb=["age", "race:smoke"]).fit(
+                cov_type="cluster", cov_kwds={"groups": "age"}
+            ),
             "glm-firth": penreg.logit(separated, births, firth=True).fit("aic"),
             "glm-remedied": penreg.logit(separated, births, unpenalized="I(lwt >= 200)").fit(),
             "glm-few-events": penreg.logit("ht ~ age + lwt + bwt + smoke + ftv", births).fit(),
