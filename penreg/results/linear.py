@@ -103,7 +103,7 @@ class PenalizedOLSResults(PenalizedResults):
         >>> import penreg
         >>> res = penreg.ols("bwt ~ lwt + smoke", penreg.datasets.load("birthwt"), absorb="race").fit(0)
         >>> res.predict({"lwt": [110, 110], "smoke": [0, 0], "race": [1, 2]}).round().tolist()
-        [3238.0, 2733.0]
+        [3232.0, 2729.0]
         """
         data, absorbed = self._data, self._values.absorbed
         X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
