@@ -104,9 +104,7 @@ def test_other_models_name_the_remedy(name):
 @pytest.mark.parametrize("mean", [0, 1e9])
 @pytest.mark.parametrize("groups", [None, {"a": "g", "both": "g"}])
 def test_absorbed_columns_are_named(res, mean, groups):
-    data = DATA.assign(
-        both=mean + np.sin(DATA["firm"]) / 100 + np.sqrt(DATA["year"]) / 100, b=DATA["b"] + mean
-    )
+    data = DATA.assign(both=mean + (np.sin(DATA["firm"]) + np.sqrt(DATA["year"])) / 100, b=DATA["b"] + mean)
     with pytest.warns(Notice, match="absorb some columns.*: 'both', 'state'"):
         other = penreg.ols(f"{FORMULA} + both + state", data, absorb=BOTH, penalty_groups=groups).fit(0)
     assert_allclose(other.params, [*res.params, 0, 0], atol=1e-6)

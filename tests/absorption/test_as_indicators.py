@@ -14,6 +14,8 @@ from support import QUIET, ROOT
 import penreg
 from penreg.absorption import clusters, net_matrix, within
 from penreg.design.formula import products
+from penreg.inference.wide.clear_fit import design_effects
+from penreg.objective.base import Dependence
 
 DATA, BOTH = panel(), ["firm", "year"]
 PYFIXEST = json.loads((ROOT / "tests/reference/pyfixest.json").read_text())["cases"]
@@ -243,3 +245,33 @@ def test_wide_errors_allow_for_short_panels(method, errors):
     known = [sm.OLS(steps["y"], steps[["x0", name]]).fit(cov_type=kind).bse[name] for name in terms]
     res = penreg.ols("y ~ .", data, absorb="firm", penalty="lasso").fit(0.5, **errors)
     assert 0.95 < (res.debiased(terms, method).bse / known).mean() < (1.4 if method == "auto" else 1.05)
+
+
+def test_columns_are_narrow_by_the_rows_that_the_effects_leave():
+    data = wide_panel(2)
+    few, many = (
+        penreg.ols("y ~ .", data.iloc[:, 120 - count :], absorb="firm").fit(9.0) for count in (50, 51)
+    )
+    assert (few.method, many.method) == ("lqa", "cd")
+    assert ["fit of all columns" in str(res.debiased("x119").summary()) for res in (few, many)] == [
+        True,
+        False,
+    ]
+
+
+def test_the_two_net_rows_of_a_firm_are_no_sign_of_dependence():
+    """They mirror each other, so a firm's score has twice the variance that its rows' scores add up to."""
+    data = wide_panel(2)
+    model = penreg.ols("y ~ x0 + x1 + x2", data, absorb="firm")
+    assert "(GCV)" in str(model.fit(**by("firm")).summary())
+    sample = model._data.sample
+    changes, by_firm = sample.matrix.dense().T, Dependence(data["firm"].to_numpy())
+    assert_allclose(design_effects(sample.objective, sample.problem.null, changes, by_firm), 1)
+
+
+def test_wide_errors_allow_for_effects_that_cross_the_clusters():
+    """Each firm has its rows in two clusters, and so its effect takes half of their noise."""
+    data, terms = wide_panel(2), [f"x{j}" for j in range(1, 30)]
+    model = penreg.ols("y ~ .", data, absorb="firm", penalty="lasso")
+    by_rows, by_pairs = (model.fit(9.0, **errors).debiased(terms) for errors in ({}, by(data.index % 100)))
+    assert (by_pairs.bse / by_rows.bse).mean() == pytest.approx(1, abs=0.05)
