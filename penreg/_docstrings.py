@@ -137,13 +137,14 @@ _SHARED = {
         lams : array_like, optional
             The grid of lambdas. The default usually has 100 values. It runs from the empty
             model down to nearly the unpenalized fit or, where p >= n, to about a hundredth of
-            its first value.
+            its first value. Cross-validation may leave it early, but never a grid that you give.
         method : {"auto", "lqa", "cd", "onestep"}, default "auto"
             The algorithm: Fan and Li's local quadratic approximation (LQA), coordinate
             descent, or the one-step estimator, which expands the loss and the penalty once at
             the unpenalized fit. "auto" is LQA where p <= n/2 and p <= 200, and "cd" otherwise.
             But it is "onestep" for `penreg.PriorRule` and for `penreg.Lq` with q <= 1, and LQA
-            for any other Lq and for a penalty of your own. `penreg.TCS` has its own methods.
+            for any other Lq and for a penalty of your own. A large lasso or elastic net takes
+            "cd", which gives the same answer sooner. `penreg.TCS` has its own methods.
     """,
     "maxiter_and_tol": """
         maxiter : int, optional

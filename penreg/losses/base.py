@@ -15,7 +15,7 @@ NAMED: dict[str, type["Loss"]] = {}
 
 # The working curvature stays above this share of the expected one, so that Newton steps descend.
 _CURVATURE_FLOOR = 0.02
-_CACHED_CELLS = 2**14  # a loss makes several passes, which are quicker over arrays that stay in the cache
+_CACHED_CELLS = 2**13  # a loss makes several passes, which are quicker over arrays that stay in the cache
 
 
 class Columns(Protocol):

@@ -96,8 +96,9 @@ class LogisticLoss(BinomialLoss):
         return value if self._binary else value + self._saturated, slope
 
     def row_curvature(self, eta: Array) -> tuple[Array, Array]:
-        tail = np.exp(-np.abs(eta))
-        curvature = tail / (1 + tail) ** 2
+        tail = np.abs(eta)
+        np.exp(np.negative(tail, out=tail), out=tail)
+        curvature = np.divide(tail, np.square(1 + tail), out=tail)
         return curvature, curvature
 
     def log_information_derivatives(self, eta: Array) -> tuple[Array, Array]:

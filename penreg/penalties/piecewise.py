@@ -66,7 +66,7 @@ class PiecewiseQuadratic(Penalty):
         ratio = self._single("l1_ratio")
         knots, slopes, bends, constants = _tabulate(self._pieces())
         sparse_lam = lam if ratio == 1 else ratio * lam
-        piece = np.zeros(np.broadcast_shapes(size.shape, np.shape(lam)), dtype=np.intp)
+        piece = np.zeros(np.broadcast(size, lam).shape, dtype=np.intp)
         for knot in knots[1:]:
             piece += size >= knot * sparse_lam
         linear, bend = slopes.take(piece) * sparse_lam, bends.take(piece)

@@ -10,10 +10,12 @@ import numpy as np
 from penreg._progress import Progress
 from penreg._typing import Array
 from penreg.objective.base import Objective
+from penreg.objective.rows import RowObjective
 from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.choose import solver_for
 from penreg.solvers.solutions import Solutions, join
 from penreg.tuning.sample import Sample
+from penreg.tuning.shared_gram import training_gram
 
 Plan = tuple[SolverSettings, Array]  # and the decreasing lambdas
 
@@ -40,7 +42,13 @@ class Fold:
 
     @cached_property
     def _walks(self) -> list[tuple[PenalizedSolver, Iterator[Solutions]]]:
-        problem = replace(self._training.problem, is_final=False)
+        training = self._training
+        problem, gram = (
+            replace(training.problem, is_final=False),
+            training_gram(self._sample, training, self._train),
+        )
+        if gram is not None:
+            problem.objective = RowObjective(training.objective.X, training.objective.loss, gram)
         solvers = [solver_for(settings, problem) for settings, _ in self._plans]
         return [(solver, solver.stretches(lams)) for solver, (_, lams) in zip(solvers, self._plans)]
 

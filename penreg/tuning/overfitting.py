@@ -17,7 +17,7 @@ _STANDARD_ERRORS, _SHARE_OF_FITTED, _LAMBDAS_IN_A_ROW, _COLUMNS_PER_ROW = 3.0, 0
 
 def hopeless_below(problem: Problem) -> float:
     """The mean training deviance below which a fit will find no large effect any more; 0 if none is known."""
-    if problem.n_predictors >= _COLUMNS_PER_ROW * problem.n:
+    if problem.n_predictors >= _COLUMNS_PER_ROW * problem.net_n:
         return np.inf  # once noise columns can explain the response, they always do so at a lower penalty
     if problem.is_narrow and is_known_to_have_no_ordinary_fit(problem):
         return 2 * problem.unpenalized.value / (1 - _SHARE_OF_FITTED)  # so little is left to explain

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from support import (
     QUIET,
     both_solvers,
@@ -11,6 +12,7 @@ from support import (
 )
 
 import penreg
+from penreg.tuning import shared_gram
 
 
 @pytest.mark.filterwarnings(QUIET)
@@ -52,3 +54,24 @@ def test_no_leakage_between_folds():
     assert fit.path.table["cv"].item() == pytest.approx(
         ((data["y"] - pd.concat(halves)) ** 2).mean(), rel=1e-5
     )
+
+
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("intercept", [0, 2])
+@pytest.mark.parametrize("stored", [np.asarray, sparse.csc_array])
+def test_a_fold_takes_its_gram_matrix_from_that_of_all_the_rows(stored, intercept, standardize, monkeypatch):
+    monkeypatch.setattr(shared_gram, "_LEAST_WORK", 0)
+    rng, train = np.random.default_rng(0), np.arange(20, 100)
+    X = rng.standard_normal((100, 5)) * [0, 1, 10, 1, 0] + [intercept, 3, 1e9 * bool(intercept), 0, 0]
+    X[:3, 4] = 1.0  # constant in the training rows
+
+    def grams():
+        options = {"var_weights": 1 + np.arange(100) % 3, "standardize": standardize}
+        sample = penreg.PenalizedOLS(X[:, 1], stored(X), **options)._data.sample
+        training = sample.take(train)
+        return shared_gram.training_gram(sample, training, train), training.objective.gram()
+
+    np.testing.assert_allclose(*grams(), rtol=1e-12, atol=1e-12)
+    X[0, 3] = 1e8
+    assert grams()[0] is None

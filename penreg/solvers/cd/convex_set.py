@@ -52,16 +52,15 @@ class ConvexSet(GramSet):
 
     def _together(self, lams: Array, target: float, rounds: int) -> Solutions:
         """The leading fits that converge."""
-        objective, term, count = self.objective, self.penalty_term, len(lams)
+        objective, count = self.objective, len(lams)
         trial = self.descend_from_here(lams, target, _REDUCTION)[0]
         coefs, gradients = (np.tile(each, (count, 1)) for each in (self.point.coef, self.point.gradient))
         values, violations, steps = np.empty(count), np.full(count, np.inf), np.zeros(count, dtype=int)
         fits, hessians = np.arange(count), self.hessian[None]
         for round_ in range(rounds):
             values[fits], found = objective.evaluate(trial)
-            with np.errstate(over="ignore", invalid="ignore"):
-                worst = term.worst_violation(trial, found, term.block_lams(lams[fits]))
-                worst[~np.isfinite(values[fits] + worst)] = np.inf
+            worst = self.descend(lams[fits], self.hessian[None], trial, found, np.inf)[1][:, 0]
+            worst[~(np.isfinite(values[fits]) & np.isfinite(found).all(axis=1))] = np.inf
             previous, moves, changes = violations[fits], trial - coefs[fits], found - gradients[fits]
             coefs[fits], gradients[fits], violations[fits], steps[fits] = trial, found, worst, round_ + 1
             is_lost = (worst > target) & (worst >= _LEAST_PROGRESS * previous)

@@ -1,12 +1,12 @@
 """The gradient in all the columns, at the fits of a working set."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.rows import RowObjective
+from penreg.solvers.cd import kernels
 from penreg.solvers.cd.working_set import Places, WorkingSet
 from penreg.solvers.problem import Problem
 
@@ -36,27 +36,26 @@ class Gradients:
 class RoughGradients(Gradients):
     """From a copy of a wide matrix in single precision, since reading it is most of the work."""
 
-    _FEW_FITS = 6
+    _FEW_FITS = 2
 
     def __init__(self, problem: Problem, objective: RowObjective) -> None:
         super().__init__(problem)
-        self._X, self._loss = objective.X, objective.loss
-
-    @cached_property
-    def _copy(self) -> tuple[Array, float]:
-        """And the most that it can be off in a product with a vector of length 1."""
-        X = self._X
+        X, self._loss = objective.X, objective.loss
+        centre, gain = (np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)
+        self._Z, single = np.zeros((-(-X.n // 8) * 8, X.p), np.float32), np.finfo(np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
-            values = X.values.astype(np.float32)
-            lengths = np.sqrt(np.einsum("ij,ij->j", values, values).astype(float) + 1e-36 * X.n)
-            longest = (lengths if X.centre is None else lengths * np.abs(X.gain)).max()
-        # A sum of n products is off by at most n roundings of its terms' sizes; eps is two roundings.
-        roundings = (X.n + 2) * float(np.finfo(np.float32).eps)
-        return values, roundings * longest * np.sqrt(self.problem.blocks.widths.max())
+            Z = self._Z[: X.n]
+            Z[:] = X.values
+            Z -= centre.astype(np.float32)
+            Z *= gain.astype(np.float32)
+            # A sum of n products is off by at most n roundings of its terms' sizes; eps is two roundings.
+            summing = (X.n + 4) * float(single.eps) * np.sqrt(np.einsum("ij,ij->j", Z, Z) + single.tiny * X.n)
+            storing = (float(single.eps) * np.abs(centre) + float(single.tiny)) * np.abs(gain) * np.sqrt(X.n)
+        # For a vector of length 1. It is not finite if a column is beyond the range of single precision.
+        self._doubt = float((summing + storing).max()) * np.sqrt(problem.blocks.widths.max())
 
     def _with_doubts(self, work: WorkingSet, places: Places) -> tuple[Array, Array]:
-        X, (values, doubt) = self._X, self._copy
-        if not np.isfinite(doubt):
+        if not np.isfinite(self._doubt):
             return super()._with_doubts(work, places)
         if isinstance(places, list):
             rows = np.array([at.eta_gradient for at in places])
@@ -64,11 +63,10 @@ class RoughGradients(Gradients):
             assert isinstance(work.objective, RowObjective)
             rows = self._loss.evaluate(work.objective.eta(places))[1]
         lengths = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        gradients = ((rows / lengths).astype(np.float32) @ values) * lengths
-        if X.centre is not None:
-            gradients -= rows.sum(axis=1, keepdims=True) * X.centre
-            gradients *= X.gain
-        return gradients, doubt * lengths[:, 0]
+        left, products = (np.zeros((len(rows), size), np.float32) for size in self._Z.shape)
+        left[:, : rows.shape[1]] = rows / lengths
+        kernels.add_products(products, left, self._Z)
+        return products * lengths, self._doubt * lengths[:, 0]
 
 
 def gradients_of(problem: Problem) -> Gradients:

@@ -431,3 +431,32 @@ def bfgs_update(H: Array, step: Array, gradient_change: Array) -> None:
             row, gain, loss = H[j], gradient_change[j] / observed, pushed[j] / modelled
             for other in range(len(step)):
                 row[other] += gain * gradient_change[other] - loss * pushed[other]
+
+
+@kernel
+def add_products(out: Array, left: Array, right: Array) -> None:
+    """out += left @ right, where `right` has a multiple of eight rows and `left` only a few.
+
+    BLAS would first copy all of `right`, which takes longer than this product.
+    """
+    for first in range(0, right.shape[1], 1024):
+        end = min(first + 1024, right.shape[1])
+        for i in range(0, len(right), 8):
+            a, b, c = right[i, first:end], right[i + 1, first:end], right[i + 2, first:end]
+            d, e, f = right[i + 3, first:end], right[i + 4, first:end], right[i + 5, first:end]
+            g, h = right[i + 6, first:end], right[i + 7, first:end]
+            for k in range(len(left)):
+                row = out[k, first:end]
+                wa, wb, wc, wd = left[k, i], left[k, i + 1], left[k, i + 2], left[k, i + 3]
+                we, wf, wg, wh = left[k, i + 4], left[k, i + 5], left[k, i + 6], left[k, i + 7]
+                for j in range(end - first):
+                    row[j] += (
+                        wa * a[j]
+                        + wb * b[j]
+                        + wc * c[j]
+                        + wd * d[j]
+                        + we * e[j]
+                        + wf * f[j]
+                        + wg * g[j]
+                        + wh * h[j]
+                    )

@@ -1,10 +1,12 @@
 """Which blocks to work on, and the check that no other should have entered."""
 
+from functools import cached_property
+
 import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.penalty_term import PenaltyTerm
-from penreg.solvers.cd.gradients import gradients_of
+from penreg.solvers.cd.gradients import Gradients, gradients_of
 from penreg.solvers.cd.working_set import Places, WorkingSet
 from penreg.solvers.problem import Problem
 
@@ -20,7 +22,7 @@ class Screen:
         self.slope_per_lam = penalty_term.slope_at_zero(penalty_term.penalty_weights)
         self.always = self.usable & (self.slope_per_lam == 0)
         self._per_slope = 1 / np.where(self.slope_per_lam > 0, self.slope_per_lam, np.inf)
-        self.missed, self._gradients = np.zeros_like(self.usable), gradients_of(problem)
+        self.missed = np.zeros_like(self.usable)
         n, p = problem.n, len(problem.usable)
         one_gram_serves = problem.likelihood.quadratic and p <= min(500, 2 * n)
         self.takes_all = one_gram_serves or n * p * p <= 2**20
@@ -28,6 +30,10 @@ class Screen:
         if start is not problem.null.coef and not self.takes_all:
             gradient = problem.objective.point(start).gradient
         self.entry = penalty_term.pull(gradient) * self._per_slope
+
+    @cached_property
+    def _gradients(self) -> Gradients:
+        return gradients_of(self.problem)
 
     def is_whole(self, chosen: Array) -> bool:
         return np.count_nonzero(chosen) == np.count_nonzero(self.usable)
@@ -60,22 +66,20 @@ class Screen:
         if self.is_whole(work.chosen):
             return np.zeros(len(lams))
         passed: list[float] = []
+        hold = np.where(
+            work.chosen | ~self.usable, np.inf, self.slope_per_lam
+        )  # at zero, for each unit of lambda
         for fit, (gradient, doubt) in enumerate(self._gradients.at(work, places)):
-            excess = self._excess(gradient, lams[fit], work.chosen)
-            if doubt and not (excess.max() < -doubt or target + doubt < excess.max() < np.inf):
-                gradient = self._gradients.exact(work, places[fit : fit + 1])[0]
-                excess = self._excess(gradient, lams[fit], work.chosen)
-            if (worst := excess.max()) > target:
+            pull = self.penalty_term.pull(gradient)
+            worst = (excess := pull - lams[fit] * hold).max()
+            if doubt and -doubt <= worst <= target + doubt:
+                pull = self.penalty_term.pull(self._gradients.exact(work, places[fit : fit + 1])[0])
+                worst = (excess := pull - lams[fit] * hold).max()
+            if worst > target:
                 break
             passed.append(max(worst, 0.0))
             self.missed[:] = False
-        self.entry = self.penalty_term.pull(gradient) * self._per_slope
+        self.entry = pull * self._per_slope
         if worst > target:
             self.missed |= self._strongest(excess > target, 0.0, 20 + int(work.chosen.sum()))
         return np.array(passed)
-
-    def _excess(self, gradient: Array, lam: float, chosen: Array) -> Array:
-        """Of each block's pull over what holds it at zero."""
-        excess = self.penalty_term.pull(gradient) - lam * self.slope_per_lam
-        excess[chosen | ~self.usable] = -np.inf
-        return excess
