@@ -71,7 +71,7 @@ class OrdinaryFit:
         self.without_estimate = self.diverging[:0] if self.has_jeffreys else self.diverging
         if self.has_jeffreys:  # which removes the first-order bias too
             flat = problem.intercept[self.columns] * loss.initial_eta()
-            fit = newton(solved.with_loss(JeffreysLoss(loss, Matrix(self.X.dense()))), flat)
+            fit = newton(solved.with_loss(JeffreysLoss(loss, Matrix(self.X.dense()))), flat, precision=1e-16)
         self._least_room = (
             _LEAST_ROOM if loss.has_row_terms and not self.has_jeffreys else _LEAST_ROOM_WITH_RESIDUALS
         )

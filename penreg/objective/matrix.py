@@ -1,6 +1,7 @@
 """The standardized design matrix, however it is stored, without a standardized copy."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from penreg.storage.base import Storage
 from penreg.storage.kinds import storage_of
 
 BLOCK_CELLS = 2**21  # 16 MB: the most of a tall dense array that is made at once
+_FEW_COLUMNS = 64
 _MOST_EXPANDED_CELLS = 2**24  # of a matrix that is not dense; up to here its dense columns are faster
 
 
@@ -47,8 +49,19 @@ class Matrix:
             product *= self.gain
         return product
 
+    def _is_quicker_expanded(self, columns: Array) -> bool:
+        """A search cuts a few columns many times, and with few rows a cut from codes is all overhead."""
+        is_coded = not (self.storage.is_dense or self.is_sparse)
+        return is_coded and self.n * self.p <= BLOCK_CELLS and len(columns) <= _FEW_COLUMNS
+
+    @cached_property
+    def _expanded(self) -> Array:
+        return np.asfortranarray(self.dense())
+
     def dense(self, columns: Array | None = None) -> Array:
         """Some columns of Z as an array, which the caller must not write to."""
+        if columns is not None and self._is_quicker_expanded(columns):
+            return self._expanded[:, columns]
         block, index = self.storage.dense(columns), slice(None) if columns is None else columns
         if self.centre is None:
             return block
@@ -59,7 +72,7 @@ class Matrix:
     def take(self, columns: Array) -> "Matrix":
         if len(columns) == self.p and (np.diff(columns) > 0).all():
             return self
-        if self.storage.is_dense:
+        if self.storage.is_dense or self._is_quicker_expanded(columns):
             return Matrix(self.dense(columns))
         scaling = () if self.centre is None else (self.centre[columns], self.gain[columns])
         return Matrix(self.values[:, columns], *scaling)

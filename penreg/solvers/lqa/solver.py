@@ -111,7 +111,8 @@ class LQA(PenalizedSolver):
         return batch
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
-        null, target = self.problem.null, self.target * (0.1 if self.problem.is_final else 1.0)
+        problem, null = self.problem, self.problem.null
+        target = self.target * (0.1 if problem.is_final or problem.likelihood.quadratic else 1.0)
         for some in self._batches(lams):
             batch = self._solved(some, target)
             # At the lambda where the first coefficient enters, rounding must not select it.
