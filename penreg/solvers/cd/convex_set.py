@@ -45,7 +45,8 @@ class ConvexSet(GramSet):
         if len(lams) > 1:
             if not self._move_to(start) and self._is_stale:
                 self._renew()
-            part = self._together(lams, target, min(_MOST_ROUNDS, maxiter))
+            with np.errstate(over="ignore", invalid="ignore"):  # a fit may be thrown far off
+                part = self._together(lams, target, min(_MOST_ROUNDS, maxiter))
             if len(part.lams):
                 return part, part.coefs
         return super().solve(lams[: GramSet.longest_span], start, target, maxiter)
@@ -59,7 +60,7 @@ class ConvexSet(GramSet):
         fits, hessians = np.arange(count), self.hessian[None]
         for round_ in range(rounds):
             values[fits], found = objective.evaluate(trial)
-            worst = self.descend(lams[fits], self.hessian[None], trial, found, np.inf)[1][:, 0]
+            worst = self.descend(lams[fits], self.hessian[None], trial, found, np.inf)[1][:, 0]  # no sweeps
             worst[~(np.isfinite(values[fits]) & np.isfinite(found).all(axis=1))] = np.inf
             previous, moves, changes = violations[fits], trial - coefs[fits], found - gradients[fits]
             coefs[fits], gradients[fits], violations[fits], steps[fits] = trial, found, worst, round_ + 1
