@@ -7,7 +7,8 @@ threads make the fit several times slower, and on an idle one they gain little.
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property, wraps
 from inspect import isfunction
@@ -163,3 +164,17 @@ def users_threads() -> Iterator[None]:
 def threads_for_gram(rows: int, columns: int) -> AbstractContextManager[None]:
     """For X'X: the user's own threads if X is wide and large, and otherwise no change."""
     return users_threads() if columns >= WIDE_GRAM and rows * columns**2 >= LARGE_GRAM else nullcontext()
+
+
+def on_users_threads(function: Callable[[Any], R], parts: Sequence[Any]) -> list[R]:
+    """`function` of each part, on as many threads as BLAS had, unless another thread is at work in penreg.
+
+    Unlike those of BLAS, these threads meet only once and never spin, so a busy machine does not hurt them.
+    """
+    with _process_limit.lock:
+        counts = [*_process_limit.users_counts.values(), *_this_thread.limit.users_counts.values()]
+        workers = min(min(counts, default=1), len(parts)) if len(_process_limit.holders) == 1 else 1
+    if workers == 1:
+        return [function(part) for part in parts]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(one_blas_thread(function), parts))

@@ -18,6 +18,7 @@ from threadpoolctl import OpenBLASController, ThreadpoolController
 import penreg
 from penreg import _progress, _threads
 from penreg._threads import WIDE_GRAM, one_blas_thread, threads_for_gram
+from penreg.storage import dense
 
 BLAS = ThreadpoolController().select(user_api="blas")
 pytestmark = pytest.mark.skipif(
@@ -156,6 +157,27 @@ def test_only_a_wide_gram_matrix_gets_the_users_threads_and_only_when_alone():
     with threads_for_gram(10**5, WIDE_GRAM):
         pass
     assert counts() == {3}
+
+
+@pytest.mark.parametrize("columns", [None, np.array([0, 3])])
+def test_a_tall_gram_matrix_is_shared_among_threads_without_changing_a_bit(columns, monkeypatch):
+    monkeypatch.setattr(dense, "_LARGE_GRAM", 0)
+    rng, seen, part = np.random.default_rng(0), set(), dense.DenseStorage._gram
+    X, weights = rng.standard_normal((1003, 5)), rng.random(1003)
+
+    def watched(*arguments):
+        seen.add((threading.current_thread() is threading.main_thread(), *counts()))
+        return part(*arguments)
+
+    monkeypatch.setattr(dense.DenseStorage, "_gram", watched)
+    gram = one_blas_thread(lambda: dense.DenseStorage(X).gram(weights, columns, True))
+    shared = gram()
+    assert seen == {(False, 1)} and counts() == {3}
+    with BLAS.limit(limits=1):
+        alone = gram()
+    assert seen == {(False, 1), (True, 1)} and all(map(np.array_equal, shared, alone))
+    Z = X if columns is None else X[:, columns]
+    np.testing.assert_allclose(np.vstack(shared), np.vstack([Z.T * weights @ Z, weights @ Z]))
 
 
 def test_tasks_in_other_processes_have_one_thread():

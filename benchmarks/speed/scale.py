@@ -23,7 +23,8 @@ OURS = "import penreg; print(penreg.ols('lpsa ~ .', penreg.datasets.load('prosta
 STATSMODELS = """import pandas, statsmodels.formula.api as smf
 data = pandas.read_csv('datasets/prostate.csv')
 print(smf.ols('lpsa ~ ' + ' + '.join(data.columns[:-1]), data).fit().summary())"""
-SPARSE = """import resource, time, numpy as np, penreg
+SPARSE = """import time, numpy as np, penreg
+from benchmarks.peers.timing import memory
 from scipy import sparse
 rng = np.random.default_rng(0)
 entries = rng.standard_normal(2_500_000), rng.integers(50_000, size=(2, 2_500_000))
@@ -32,7 +33,7 @@ y = X[:, ::5000] @ (np.linspace(1, 0.3, 10) / np.sqrt(0.001)) + rng.standard_nor
 X = sparse.hstack([np.ones((50_000, 1)), X], format='csc')
 started = time.perf_counter()
 path = penreg.PenalizedOLS(y, X, penalty='lasso').fit_path()
-seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+seconds, peak = time.perf_counter() - started, memory('VmHWM') / 1e6
 print(f'{seconds:.1f} s, {peak:.0f} MB for the whole process, {len(path.lams)} lambdas, '
       f'{np.count_nonzero(path.params[-1]):,} coefficients at the last, '
       f'optimality {path.optimality.max():.0e}')"""

@@ -20,6 +20,7 @@ from penreg.objective.two_way import cluster_sums
 _CHUNK_CELLS = 2**19
 # From so many rows on, a batch of fits takes them in runs, whose linear predictors stay in the cache.
 _TALL, _RUN_CELLS, _FITS_IN_A_RUN = 2**13, 2**16, 64
+_VERY_TALL, _SINGLE_RUN = 2**17, 2**15  # and from so many, even a single fit does
 _SHORTEST_CODED_RUN = 2**13  # cutting codes costs more than cutting an array
 
 
@@ -58,10 +59,19 @@ class RowObjective(Objective):
 
     def point(self, coef: Array, steps: int = 0, ceiling: float = np.inf) -> Point:
         eta = self.X.times(coef)
-        value, eta_gradient = self.loss.evaluate(eta)
+        value, eta_gradient = (
+            self._loss_in_runs(eta) if self._is_taken_in_runs(1) else self.loss.evaluate(eta)
+        )
         if not (isfinite(value) and value < ceiling):
             return Point(coef, np.inf, np.zeros_like(coef), steps, eta)
         return Point(coef, float(value), self.X.transposed_times(eta_gradient), steps, eta, eta_gradient)
+
+    def _loss_in_runs(self, eta: Array) -> tuple[Array, Array]:
+        value, eta_gradient = np.zeros(()), np.empty(self.n)
+        for rows in (slice(first, first + _SINGLE_RUN) for first in range(0, self.n, _SINGLE_RUN)):
+            share, eta_gradient[rows] = _share_of(self.loss, rows).evaluate(eta[rows])
+            value = value + share
+        return value, eta_gradient
 
     def values(self, coefs: Array) -> Array:
         return self.loss.evaluate(self.X.times(coefs))[0]
@@ -69,7 +79,7 @@ class RowObjective(Objective):
     def _is_taken_in_runs(self, fits: int) -> bool:
         loss = self.loss
         is_plain_sum = loss.has_row_terms and loss.plain is loss
-        return self.n >= _TALL and fits > 1 and is_plain_sum and not self.X.is_sparse
+        return self.n >= (_TALL if fits > 1 else _VERY_TALL) and is_plain_sum and not self.X.is_sparse
 
     def _evaluate_in_runs(self, source: Matrix, coefs: Array) -> tuple[Array, Array]:
         """At eta = `source` times `coefs`. Each row is read from memory once for many fits."""

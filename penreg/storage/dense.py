@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from penreg._threads import threads_for_gram
+from penreg._threads import WIDE_GRAM, on_users_threads, threads_for_gram
 from penreg._typing import Array
 from penreg.storage.base import Storage, is_allowed
 
 _CHUNK_CELLS = 2**18
+# A tall Gram matrix of so many multiplications takes tens of milliseconds, and is shared among threads.
+_LARGE_GRAM, _ROWS_PER_COLUMN, _PARTS = 5e8, 50, 8
 
 
 class DenseStorage(Storage):
@@ -29,8 +31,17 @@ class DenseStorage(Storage):
         return self.values if columns is None else self.values[:, columns]
 
     def gram(self, weights: Array, columns: Array | None, with_sums: bool) -> tuple[Array, Array | None]:
-        with threads_for_gram(self.shape[0], self.shape[1] if columns is None else len(columns)):
-            return self._gram(weights, columns, with_sums)
+        n, width = self.shape[0], self.shape[1] if columns is None else len(columns)
+        if n * width**2 < _LARGE_GRAM or n < _ROWS_PER_COLUMN * width or width >= WIDE_GRAM:
+            with threads_for_gram(n, width):
+                return self._gram(weights, columns, with_sums)
+        # The parts do not depend on the number of threads, so neither does the rounding.
+        step = -(-n // _PARTS)
+        grams, sums = zip(*on_users_threads(
+            lambda rows: DenseStorage(self.values[rows])._gram(weights[rows], columns, with_sums),
+            [slice(first, first + step) for first in range(0, n, step)],
+        ))  # fmt: skip
+        return np.sum(grams, axis=0), np.sum(sums, axis=0) if with_sums else None
 
     def _gram(self, weights: Array, columns: Array | None, with_sums: bool) -> tuple[Array, Array | None]:
         (n, p), lowest = self.shape, weights.min()

@@ -13,9 +13,10 @@ from scipy.special import expit
 from support import COLUMNS, QUIET, ROOT, frame, loss_gradient, model, wide
 
 import penreg
+from penreg.objective import rows
 from penreg.objective.base import Objective
 from penreg.objective.rows import RowObjective
-from penreg.solvers.cd import gradients
+from penreg.solvers.cd import gradients, working_set
 from penreg.solvers.cd.convex_set import ConvexSet
 from penreg.solvers.lqa import solver as lqa
 from penreg.solvers.secants import corrected_hessians
@@ -259,3 +260,14 @@ def test_a_doubtful_gradient_is_worked_out_exactly(monkeypatch):
 
     monkeypatch.setattr(gradients.Gradients, "_with_doubts", understated)
     assert_allclose(built.fit_path().params, exact.params, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_very_tall_data_are_taken_in_runs_of_rows(family, monkeypatch):
+    (y, X), rng = tall(family), np.random.default_rng(0)
+    built = penreg.PenalizedGLM(y, X, family, var_weights=1 + rng.random(1500), offset=rng.random(1500))
+    whole = built.fit_path(method="cd")
+    for name, value in {"_VERY_TALL": 0, "_SINGLE_RUN": 700}.items():
+        monkeypatch.setattr(rows, name, value)
+    monkeypatch.setattr(working_set, "_MOST_KEPT_CELLS", 0)
+    assert_allclose(built.fit_path(method="cd").params, whole.params, atol=1e-6)

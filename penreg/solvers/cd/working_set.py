@@ -18,6 +18,9 @@ _MAX_SWEEPS = 500  # on one model
 # No step is longer than about this many times the first coefficient's, however flat the loss has become.
 _LONGEST_STEP = 1e3
 _HARMLESS_DAMPING = 1e-6
+_MOST_KEPT_CELLS = (
+    2**21
+)  # of the fits' residuals; beyond that, the check of the other columns makes them again
 
 Places = list[Point] | Array  # of several fits
 
@@ -120,11 +123,11 @@ class WorkingSet(ABC):
         """The solutions from `start` on, also as places of the objective. It may end before the last."""
         self._move_to(start)
         floor = SATURATED_EVENTS * self.problem.null.value if self.problem.likelihood.has_events else -np.inf
-        rows, points = [], []
+        rows, points, keeps_rows = [], [], len(lams) * self.problem.n <= _MOST_KEPT_CELLS
         for lam in lams:
             worst, steps = self._solve_one(lam, target, maxiter)
             rows.append((self.point.coef, self.point.value, worst, steps))
-            points.append(self.point)
+            points.append(self.point if keeps_rows else Point(*self.point[:3]))
             if self.point.value < floor or worst > target:
                 break
         coefs, values, violations, counts = map(np.array, zip(*rows))
