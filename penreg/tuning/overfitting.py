@@ -11,7 +11,7 @@ from penreg.solvers.problem import Problem
 from penreg.tuning.grid import is_known_to_have_no_ordinary_fit
 
 # benchmarks/early_stop.py tries these on real data, and on designs that hide an effect until late. With two
-# standard errors, or with 1.5 columns for each row, the search missed a lower minimum now and then.
+# standard errors, or with 1.5 columns for each row, the search missed a lower minimum more often.
 _STANDARD_ERRORS, _SHARE_OF_FITTED, _LAMBDAS_IN_A_ROW, _COLUMNS_PER_ROW = 3.0, 0.25, 4, 3
 
 
