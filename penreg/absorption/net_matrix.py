@@ -1,14 +1,14 @@
 """A large sparse or coded design matrix less its fixed effects, X - D A, without the dense difference."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
 from penreg.absorption.effects import BLOCK_CELLS
-from penreg.storage.base import Storage
+from penreg.storage.base import OwnMatrix
 from penreg.storage.dense import DenseStorage
 from penreg.storage.kinds import storage_of
 
@@ -25,14 +25,7 @@ def refuse_if_too_large(rows: int, columns: int) -> None:
         )
 
 
-class _Transposed(NamedTuple):
-    X: Storage
-
-    def __matmul__(self, rows: Array) -> Array:
-        return self.X.transposed_times(rows.T).T
-
-
-class NetMatrix(Storage):
+class NetMatrix(OwnMatrix):
     """Sums of squares are taken from dense runs of rows: a difference of two such sums would lose digits."""
 
     def __init__(self, X: DesignMatrix, indicators: sparse.csr_array, effects: Array) -> None:
@@ -51,10 +44,6 @@ class NetMatrix(Storage):
         if sparse.issparse(right):
             return NetMatrix(self.X @ right, self.indicators, np.ascontiguousarray(self.effects @ right))
         return self.times(np.asarray(right).T).T
-
-    @property
-    def T(self) -> _Transposed:
-        return _Transposed(self)
 
     @property
     def nbytes(self) -> int:

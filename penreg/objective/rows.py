@@ -113,11 +113,15 @@ class RowObjective(Objective):
         return values, gradients
 
     def gradients_from(self, part: Self, columns: Array, places: Sequence[Point] | Array) -> Array:
+        if isinstance(places, np.ndarray) and self._is_taken_in_runs(len(places)):
+            return self._evaluate_in_runs(part.X, places)[1]
+        return self.X.transposed_times(part.eta_gradients(places))
+
+    def eta_gradients(self, places: Sequence[Point] | Array) -> Array:
+        """The loss's gradient in eta, with a row for each place."""
         if isinstance(places, np.ndarray):
-            if self._is_taken_in_runs(len(places)):
-                return self._evaluate_in_runs(part.X, places)[1]
-            return self.X.transposed_times(self.loss.evaluate(part.eta(places))[1])
-        return self.X.transposed_times(np.array([at.eta_gradient for at in places]))
+            return self.loss.evaluate(self.eta(places))[1]
+        return np.array([at.eta_gradient for at in places])
 
     def hessian(self, at: Place, kind: Curvature = "working", columns: Array | None = None) -> Array:
         if self.loss.quadratic:

@@ -117,18 +117,19 @@ class PenalizedOLSResults(PenalizedResults):
             shift = shift + absorbed.in_rows(codes, rows)
         return self._predicted(X, shift, rows, which)
 
-    def _shares_explained(self) -> dict[str, str]:
-        within = {"Within R-squared": f"{self.rsquared_within:.3f}"} if self._values.absorbed else {}
-        return {"R-squared": f"{self.rsquared:.3f}"} | within
+    def _within_fact(self) -> dict[str, str]:
+        return {"Within R-squared": f"{self.rsquared_within:.3f}"} if self._values.absorbed else {}
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        return [*self._shares_explained().items(), *super()._fit_facts()[1:]]
+        return [
+            ("R-squared", f"{self.rsquared:.3f}"),
+            *self._within_fact().items(),
+            *super()._fit_facts()[1:],
+        ]
 
     def _estimates(self, alpha: float) -> Estimates:
         estimates = super()._estimates(alpha)
-        if self._values.absorbed is None:
-            return estimates
-        return replace(estimates, footer=estimates.footer | self._shares_explained())
+        return replace(estimates, footer=estimates.footer | self._within_fact())
 
 
 @one_blas_thread_in_methods

@@ -42,10 +42,12 @@ def resolve_method(
     if method == "auto":
         if by_prior_rule or all(each.exponent is not None and each.selects for each in needs):
             method = "onestep"
-        elif has_kernel and not (problem.is_narrow and p <= _LARGEST_DEFAULT_LQA):
-            method = "cd"
+        elif not has_kernel:
+            method = "lqa"
+        elif problem.is_narrow and p <= _LARGEST_DEFAULT_LQA:
+            method = "lqa" if counts_steps or not _is_quicker_by_cd(needs, problem) else "cd"
         else:
-            method = "cd" if has_kernel and not counts_steps and _is_quicker_by_cd(needs, problem) else "lqa"
+            method = "cd"
     if method == "cd" and not has_kernel:
         raise ValueError(f"{penalty!r} has no coordinate descent; use method='lqa' or method='onestep'.")
     if method != "cd" and p > _LARGEST_LQA:

@@ -5,6 +5,7 @@ Every kind has `X.shape`, `X[rows]`, `X[:, columns]`, `X @ b` and `X.T @ r` itse
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,6 +69,21 @@ class Storage(ABC):
     def prefers_gram(self) -> bool:
         """Whether `by_columns` would have to be made, and would be larger than the Gram matrix."""
         return False
+
+
+class _Transposed(NamedTuple):
+    X: Storage
+
+    def __matmul__(self, rows: Array) -> Array:
+        return self.X.transposed_times(rows.T).T
+
+
+class OwnMatrix(Storage):
+    """A kind of matrix that is its own storage, and so must offer `X.T @ r` itself."""
+
+    @property
+    def T(self) -> _Transposed:
+        return _Transposed(self)
 
 
 def is_allowed(values: Array, allow_nan: bool) -> Array:

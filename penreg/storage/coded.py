@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
-from penreg.storage.base import Storage, is_allowed
+from penreg.storage.base import OwnMatrix, is_allowed
 from penreg.storage.dense import DenseStorage
 
 CODE = np.uint32  # without a sign, compiled loops need not allow for an index from the end
@@ -49,14 +49,7 @@ class Cells:
         return self.codes, _ONES if self.values is None else self.values
 
 
-class _Transposed(NamedTuple):
-    X: "CodedMatrix"
-
-    def __matmul__(self, rows: Array) -> Array:
-        return self.X.transposed_times(rows.T).T
-
-
-class CodedMatrix(Storage):
+class CodedMatrix(OwnMatrix):
     """`numbers` (d, n) has a row for each dense column of the basis. Nothing here is ever written to."""
 
     def __init__(self, numbers: Array, terms: list[Cells], coding: DesignMatrix) -> None:
@@ -92,10 +85,6 @@ class CodedMatrix(Storage):
         if sparse.issparse(right):
             return self._recoded(self.coding @ right)
         return self.times(np.asarray(right).T).T
-
-    @property
-    def T(self) -> _Transposed:
-        return _Transposed(self)
 
     def _recoded(self, coding: DesignMatrix) -> "CodedMatrix":
         """Other columns from the same basis, less the parts of it that they do not use."""

@@ -43,11 +43,8 @@ class Fold:
     @cached_property
     def _walks(self) -> list[tuple[PenalizedSolver, Iterator[Solutions]]]:
         training = self._training
-        problem, gram = (
-            replace(training.problem, is_final=False),
-            training_gram(self._sample, training, self._train),
-        )
-        if gram is not None:
+        problem = replace(training.problem, is_final=False)
+        if (gram := training_gram(self._sample, training, self._train)) is not None:
             problem.objective = RowObjective(training.objective.X, training.objective.loss, gram)
         solvers = [solver_for(settings, problem) for settings, _ in self._plans]
         return [(solver, solver.stretches(lams)) for solver, (_, lams) in zip(solvers, self._plans)]

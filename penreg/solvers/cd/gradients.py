@@ -40,7 +40,7 @@ class RoughGradients(Gradients):
 
     def __init__(self, problem: Problem, objective: RowObjective) -> None:
         super().__init__(problem)
-        X, self._loss = objective.X, objective.loss
+        X = objective.X
         centre, gain = (np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)
         self._Z, single = np.zeros((-(-X.n // 8) * 8, X.p), np.float32), np.finfo(np.float32)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -57,11 +57,8 @@ class RoughGradients(Gradients):
     def _with_doubts(self, work: WorkingSet, places: Places) -> tuple[Array, Array]:
         if not np.isfinite(self._doubt):
             return super()._with_doubts(work, places)
-        if isinstance(places, list):
-            rows = np.array([at.eta_gradient for at in places])
-        else:
-            assert isinstance(work.objective, RowObjective)
-            rows = self._loss.evaluate(work.objective.eta(places))[1]
+        assert isinstance(work.objective, RowObjective)
+        rows = work.objective.eta_gradients(places)
         lengths = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
         left, products = (np.zeros((len(rows), size), np.float32) for size in self._Z.shape)
         left[:, : rows.shape[1]] = rows / lengths

@@ -66,9 +66,8 @@ class Screen:
         if self.is_whole(work.chosen):
             return np.zeros(len(lams))
         passed: list[float] = []
-        hold = np.where(
-            work.chosen | ~self.usable, np.inf, self.slope_per_lam
-        )  # at zero, for each unit of lambda
+        # How hard each unit of lambda holds a block at zero.
+        hold = np.where(work.chosen | ~self.usable, np.inf, self.slope_per_lam)
         for fit, (gradient, doubt) in enumerate(self._gradients.at(work, places)):
             pull = self.penalty_term.pull(gradient)
             worst = (excess := pull - lams[fit] * hold).max()

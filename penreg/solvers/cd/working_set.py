@@ -18,9 +18,7 @@ _MAX_SWEEPS = 500  # on one model
 # No step is longer than about this many times the first coefficient's, however flat the loss has become.
 _LONGEST_STEP = 1e3
 _HARMLESS_DAMPING = 1e-6
-_MOST_KEPT_CELLS = (
-    2**21
-)  # of the fits' residuals; beyond that, the check of the other columns makes them again
+_MOST_KEPT_CELLS = 2**21  # of the fits' residuals; beyond that, the screen makes them again
 
 Places = list[Point] | Array  # of several fits
 

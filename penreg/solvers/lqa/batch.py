@@ -36,12 +36,8 @@ class Batch:
     """Row i of every array belongs to the fit at block_lams[i]. `typical` is the size of a loss."""
 
     def __init__(self, start: Start, penalty_term: PenaltyTerm, block_lams: Array, typical: float) -> None:
-        self.start, self.smooth, self.penalty_term, self.block_lams = (
-            start,
-            start.smooth,
-            penalty_term,
-            block_lams,
-        )
+        self.start, self.smooth = start, start.smooth
+        self.penalty_term, self.block_lams = penalty_term, block_lams
         self._typical, self.steps = typical, np.zeros(len(block_lams), dtype=int)
         self._restart()
 
