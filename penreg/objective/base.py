@@ -15,6 +15,8 @@ from penreg.losses.base import Curvature, Likelihood
 from penreg.objective.matrix import row_blocks
 from penreg.objective.two_way import at_least_each_way, cells_of, cluster_sums, difference_root, two_way_rows
 
+MOST_KEPT_CELLS = 2**18  # fits times rows; beyond that, a fit's eta is made again when it is needed
+
 
 class Point(NamedTuple):
     """A fit. An objective with rows keeps their eta and the gradient in it here, for its own use."""
@@ -25,6 +27,9 @@ class Point(NamedTuple):
     steps: int = 0
     eta: Array | None = None
     eta_gradient: Array | None = None
+
+    def without_rows(self) -> "Point":
+        return self._replace(eta=None, eta_gradient=None)
 
 
 Place = Point | Array  # or just the coefficients

@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.augmented import JeffreysLoss
-from penreg.objective.base import Expansion, Objective, Point, Smooth
+from penreg.objective.base import MOST_KEPT_CELLS, Expansion, Objective, Point, Smooth
 from penreg.objective.matrix import Matrix
 from penreg.objective.penalty_term import Blocks
 from penreg.objective.rows import RowObjective, rows_of
@@ -56,13 +56,13 @@ class Problem:
         """The fit that uses only these columns, as a point in all of them."""
         part = self.objective.on_columns(columns)
         fit = newton(part, start[columns], 0.0 if ridge is None else ridge[columns])
-        if part is self.objective:
-            return fit
-        coef = np.zeros(self.p)
-        coef[columns] = fit.coef
-        if not np.isfinite(fit.value):
-            return fit._replace(coef=coef)
-        return fit._replace(coef=coef, gradient=self.objective.gradients_from(part, columns, [fit])[0])
+        if part is not self.objective:
+            coef, gradient = np.zeros(self.p), fit.gradient
+            coef[columns] = fit.coef
+            if np.isfinite(fit.value):
+                gradient = self.objective.gradients_from(part, columns, [fit])[0]
+            fit = fit._replace(coef=coef, gradient=gradient)
+        return fit if self.n <= MOST_KEPT_CELLS else fit.without_rows()
 
     @property
     def rows_in_words(self) -> str:

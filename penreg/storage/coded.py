@@ -90,7 +90,7 @@ class CodedMatrix(OwnMatrix):
         """Other columns from the same basis, less the parts of it that they do not use."""
         is_used, numbers = np.diff(coding.indptr) > 0, self.numbers
         is_kept, terms = np.ones(len(is_used), dtype=bool), []
-        if 2 * np.count_nonzero(used := is_used[: len(numbers)]) <= len(numbers):  # else not worth a copy
+        if 4 * np.count_nonzero(used := is_used[: len(numbers)]) <= len(numbers):  # else not worth a copy
             numbers, is_kept[: len(used)] = numbers[used], used
         for term, span in self._spans():
             is_kept[span] = is_needed = bool(is_used[span].any())

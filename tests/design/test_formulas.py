@@ -8,6 +8,7 @@ from support import (
 )
 
 import penreg
+from penreg.design.formula import recipe
 
 DATA = frame().assign(g=list("uvw") * 33 + ["u"], h=np.arange(100) % 2 == 0, k=np.arange(100) % 4)
 
@@ -164,3 +165,12 @@ def test_any_name_works_and_prints_as_written():
         and r"\textless{}b\textgreater{}\&\_\%\$\textbar{}" in table.as_latex()
     )
     assert r"&lt;b&gt;&amp;\_%\$\|\*" in table.as_markdown() and "\n'=1+1," in table.as_csv()
+
+
+@pytest.mark.filterwarnings("ignore::penreg.PenregWarning")
+@pytest.mark.parametrize("dtype", [float, "Float64"])
+def test_numbers_copied_in_runs_stay_in_their_rows(dtype, monkeypatch):
+    monkeypatch.setattr(recipe, "_COPIED_ROWS", 16)
+    data = DATA.assign(b=DATA["b"].mask(DATA.index.isin([3, 40, 41, 99])))
+    expected = patsy.dmatrix("a + g + b + k", data)
+    assert_allclose(penreg.ols("y ~ a + g + b + k", data.astype({"b": dtype})).exog, expected)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ import penreg
 from penreg.objective import rows
 from penreg.objective.base import Objective
 from penreg.objective.rows import RowObjective
+from penreg.solvers import problem
 from penreg.solvers.cd import gradients, working_set
 from penreg.solvers.cd.convex_set import ConvexSet
 from penreg.solvers.lqa import solver as lqa
@@ -156,12 +158,10 @@ def test_a_corrected_hessian_explains_the_step_and_stays_definite(rescales):
 
 def test_the_ordinary_fit_of_many_columns_keeps_its_hessian(monkeypatch):
     y, X = tall("poisson")
-    hessians, problem = counted(monkeypatch, RowObjective, "hessian"), penreg.PenalizedGLM(y, X, "poisson")
-    fit = problem._data.sample.problem.unpenalized
+    hessians, built = counted(monkeypatch, RowObjective, "hessian"), penreg.PenalizedGLM(y, X, "poisson")
+    fit = built._data.sample.problem.unpenalized
     assert len(hessians) < fit.steps / 2 + 1
-    assert_allclose(
-        problem.fit(0).params, sm.GLM(y, X, sm.families.Poisson()).fit(tol=1e-13).params, atol=1e-9
-    )
+    assert_allclose(built.fit(0).params, sm.GLM(y, X, sm.families.Poisson()).fit(tol=1e-13).params, atol=1e-9)
 
 
 @pytest.mark.filterwarnings(QUIET)
@@ -265,9 +265,11 @@ def test_a_doubtful_gradient_is_worked_out_exactly(monkeypatch):
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_very_tall_data_are_taken_in_runs_of_rows(family, monkeypatch):
     (y, X), rng = tall(family), np.random.default_rng(0)
-    built = penreg.PenalizedGLM(y, X, family, var_weights=1 + rng.random(1500), offset=rng.random(1500))
-    whole = built.fit_path(method="cd")
+    options = {"var_weights": 1 + rng.random(1500), "offset": rng.random(1500)}
+    built = partial(penreg.PenalizedGLM, y, X, family, **options)
+    whole = built().fit_path(method="cd")
     for name, value in {"_VERY_TALL": 0, "_SINGLE_RUN": 700}.items():
         monkeypatch.setattr(rows, name, value)
-    monkeypatch.setattr(working_set, "_MOST_KEPT_CELLS", 0)
-    assert_allclose(built.fit_path(method="cd").params, whole.params, atol=1e-6)
+    for module in (working_set, problem):
+        monkeypatch.setattr(module, "MOST_KEPT_CELLS", 0)
+    assert_allclose(built().fit_path(method="cd").params, whole.params, atol=1e-6)

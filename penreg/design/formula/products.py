@@ -1,6 +1,7 @@
 """From a formula's products of factors to a design matrix: an array or, if that is large, codes."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
@@ -63,11 +64,12 @@ class Product:
             if contrast is None:
                 numeric.append(rows)
             else:
-                cells += contrasts.shape[0] * rows
+                cells += np.int64(contrasts.shape[0]) * rows
                 is_missing |= rows < 0
                 contrasts = sparse.kron(sparse.csr_array(contrast), contrasts, format="csr")
         contrasts.eliminate_zeros()
-        codes = np.where(is_missing, 0, cells).astype(CODE)
+        cells[is_missing] = 0
+        codes = cells.astype(CODE)
         if not numeric and not is_missing.any():
             return [Cells(codes, contrasts.shape[0])], contrasts
         values = reduce(_interact, numeric, np.where(is_missing, np.nan, 1.0)[:, None])
@@ -105,16 +107,18 @@ def to_be_coded(products: list[Product], count: int, width: int, is_fitted: bool
 
 
 def matrix_of(
-    numbers: Array, numbers_at: Array, products: list[Product], coded: list[Product], width: int
-) -> DesignMatrix:
-    """The columns of `numbers` go to the positions `numbers_at`, and the products fill the rest."""
-    count = len(numbers)
+    numbers: Iterable[tuple[slice, Array]], numbers_at: Array, products: list[Product], coded: list[Product],
+    shape: tuple[int, int],
+) -> DesignMatrix:  # fmt: skip
+    """The `numbers`, given for runs of rows, go to the columns `numbers_at`. The products fill the rest."""
+    count, width = shape
     is_dense = np.ones(width, dtype=bool)
     for product in coded:
         is_dense[product.first : product.first + product.width] = False
     place = np.cumsum(is_dense) - 1
     X = np.empty((count, np.count_nonzero(is_dense)), order="F" if coded else "C")
-    X[:, as_slice(place[numbers_at])] = numbers
+    for rows, values in numbers:
+        X[rows, as_slice(place[numbers_at])] = values
     for product in products:
         if product.width and is_dense[product.first]:
             X[:, place[product.first] : place[product.first] + product.width] = product.dense(count)

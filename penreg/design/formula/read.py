@@ -67,9 +67,8 @@ def read_formula(
     inputs += map(reader.inputs, factors.values())
 
     names = list(copied.values())
-    numbers = numbers_of(frame, names)
     evaluated, kept = reader.evaluate(
-        list(zip([*response, *factors.values()], inputs)), extras, numbers, names
+        list(zip([*response, *factors.values()], inputs)), extras, numbers_of(frame, names), names
     )
     complete = slice(None) if len(kept) == len(frame) else kept
     values = dict(zip(factors, evaluated[len(response) :]))
@@ -79,7 +78,7 @@ def read_formula(
 
     schema = _lay_out(terms, copied, factors, values, response, has_intercept)
     assert schema.recipe is not None
-    X = schema.recipe.fill(numbers[complete], values, is_fitted=True)
+    X = schema.recipe.fill(frame, kept, values, is_fitted=True)
     require_finite(X, schema.names, rows, fingerprint_of(X))
     schema.sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
     schema.formula = f"{left} ~ {_spelt_out(terms)}" if uses_dot(right) else source.formula

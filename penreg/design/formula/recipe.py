@@ -1,7 +1,7 @@
 """How a formula's columns are built from a data frame; the same code serves fitting and prediction."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,13 @@ from penreg._messages import listing
 from penreg._typing import Array, DesignMatrix
 from penreg.design import columns
 from penreg.design.formula.factors import Evaluated, Factor
-from penreg.design.formula.products import Product, matrix_of, to_be_coded
+from penreg.design.formula.products import Product, as_slice, matrix_of, to_be_coded
 from penreg.design.formula.transforms import MOST_BYTES, MOST_COLUMNS
 
 # One product of factors, each with its contrast matrix (levels, columns), or None if it is numeric.
 Part = list[tuple[str, Array | None]]
+
+_COPIED_ROWS = 2**15
 
 
 @dataclass(eq=False)
@@ -40,20 +42,31 @@ class Recipe:
             values, is_numeric = evaluated[name].values, evaluated[name].is_numeric
             if factor.levels is not None:
                 labels = pd.Series(values[:, 0]) if is_numeric else values
-                rows[name] = columns.codes_of(labels, factor.levels, repr(name))
+                rows[name] = columns.codes_of(labels, factor.levels, repr(name)).astype(np.int32)
             else:
                 rows[name] = values if is_numeric else columns.as_numbers(values, repr(name))[:, None]
         return [
             Product(first, [(contrast, rows[name]) for name, contrast in part]) for first, part in self.parts
         ]
 
-    def fill(self, numbers: Array, evaluated: dict[str, Evaluated], is_fitted: bool) -> DesignMatrix:
-        """The design matrix, from the `copied` columns and the factors' values. Missing values give NaN."""
-        products, count, width = self._products(evaluated), len(numbers), len(self.names)
+    def fill(
+        self, frame: pd.DataFrame, rows: Array, evaluated: dict[str, Evaluated], is_fitted: bool
+    ) -> DesignMatrix:
+        """The design matrix of these rows, at which the factors were evaluated. Missing values give NaN."""
+        products, count, width = self._products(evaluated), len(rows), len(self.names)
         coded = to_be_coded(products, count, width, is_fitted)
         if is_fitted:
             self._refuse_if_too_large(set(products) - set(coded), count)
-        return matrix_of(numbers, self.copied_at, products, coded, width)
+        return matrix_of(self._numbers(frame, rows), self.copied_at, products, coded, (count, width))
+
+    def _numbers(self, frame: pd.DataFrame, rows: Array) -> Iterator[tuple[slice, Array]]:
+        """The `copied` columns in runs of rows, so that a large frame is not copied twice."""
+        part = frame.iloc[:, frame.columns.get_indexer(self.copied)]
+        if len(rows) <= _COPIED_ROWS or not _is_plain(part):  # what other columns hold shows only in all rows
+            yield slice(None), _as_floats(part)[as_slice(rows)]
+            return
+        for run in (slice(first, first + _COPIED_ROWS) for first in range(0, len(rows), _COPIED_ROWS)):
+            yield run, _as_floats(part.iloc[as_slice(rows[run])])
 
     def _refuse_if_too_large(self, dense: set[Product], count: int) -> None:
         if (size := 8 * count * sum(product.width for product in dense)) > MOST_BYTES:
@@ -73,7 +86,7 @@ class Recipe:
         """The design matrix of new rows."""
         require_columns(frame, self.copied)
         evaluated = dict(zip(self.factors, self.evaluate(list(self.factors.values()), frame)))
-        return self.fill(numbers_of(frame, self.copied), evaluated, is_fitted=False)
+        return self.fill(frame, np.arange(len(frame)), evaluated, is_fitted=False)
 
 
 def require_columns(frame: pd.DataFrame, needed: list[Any]) -> None:
@@ -83,10 +96,17 @@ def require_columns(frame: pd.DataFrame, needed: list[Any]) -> None:
 
 
 def numbers_of(frame: pd.DataFrame, names: list[Any]) -> Array:
-    part = frame.iloc[:, frame.columns.get_indexer(names)]
-    if all(map(columns.is_plain_number, set(part.dtypes))):
+    return _as_floats(frame.iloc[:, frame.columns.get_indexer(names)])
+
+
+def _is_plain(part: pd.DataFrame) -> bool:
+    return all(map(columns.is_plain_number, set(part.dtypes)))
+
+
+def _as_floats(part: pd.DataFrame) -> Array:
+    if _is_plain(part):
         return part.to_numpy(dtype=float)
-    return np.column_stack([columns.as_numbers(part[name], f"Column {name!r}") for name in names])
+    return np.column_stack([columns.as_numbers(part[name], f"Column {name!r}") for name in part.columns])
 
 
 def code_terms(

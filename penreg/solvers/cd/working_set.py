@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.base import Point
+from penreg.objective.base import MOST_KEPT_CELLS, Point
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.solvers.cd import kernels
 from penreg.solvers.last_step import is_small, will_converge
@@ -18,7 +18,6 @@ _MAX_SWEEPS = 500  # on one model
 # No step is longer than about this many times the first coefficient's, however flat the loss has become.
 _LONGEST_STEP = 1e3
 _HARMLESS_DAMPING = 1e-6
-_MOST_KEPT_CELLS = 2**21  # of the fits' residuals; beyond that, the screen makes them again
 
 Places = list[Point] | Array  # of several fits
 
@@ -121,11 +120,11 @@ class WorkingSet(ABC):
         """The solutions from `start` on, also as places of the objective. It may end before the last."""
         self._move_to(start)
         floor = SATURATED_EVENTS * self.problem.null.value if self.problem.likelihood.has_events else -np.inf
-        rows, points, keeps_rows = [], [], len(lams) * self.problem.n <= _MOST_KEPT_CELLS
+        rows, points, keeps_rows = [], [], len(lams) * self.problem.n <= MOST_KEPT_CELLS
         for lam in lams:
             worst, steps = self._solve_one(lam, target, maxiter)
             rows.append((self.point.coef, self.point.value, worst, steps))
-            points.append(self.point if keeps_rows else Point(*self.point[:3]))
+            points.append(self.point if keeps_rows else self.point.without_rows())
             if self.point.value < floor or worst > target:
                 break
         coefs, values, violations, counts = map(np.array, zip(*rows))
