@@ -15,7 +15,7 @@ NAMED: dict[str, type["Loss"]] = {}
 
 # The working curvature stays above this share of the expected one, so that Newton steps descend.
 _CURVATURE_FLOOR = 0.02
-_CACHED_CELLS = 2**13  # a loss makes several passes, which are quicker over arrays that stay in the cache
+_CACHED_BYTES = 2**17  # a loss makes several passes, which are quicker over arrays that stay in the cache
 
 
 class Columns(Protocol):
@@ -107,6 +107,7 @@ class Loss(Likelihood, ABC):
 
     name: ClassVar[str]  # a loss that sets it is fitted by `glm(family=name)`
     link: links.Link = links.Identity()  # from the mean of y to eta
+    has_single_precision = False  # whether its formulas hold up in `in_single_precision`
     _row_arrays: tuple[str, ...] = ("y", "freq", "var_weights", "offset", "trials")
 
     def __init_subclass__(cls) -> None:
@@ -121,6 +122,12 @@ class Loss(Likelihood, ABC):
         self.freq = np.ones(len(y)) if freq is None else freq
         self.var_weights = np.ones(len(y)) if var_weights is None else var_weights
         self._prepare()
+
+    def __copy__(self) -> Self:
+        """The default takes several times as long, and a loss is copied for every run of rows."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def _prepare(self) -> None:
         """Derive whatever depends on the rows."""
@@ -155,6 +162,13 @@ class Loss(Likelihood, ABC):
         part._prepare()
         return part
 
+    def in_single_precision(self) -> Self:
+        single = copy.copy(self)
+        for name, values in vars(self).items():
+            if isinstance(values, np.ndarray) and values.dtype == float:
+                setattr(single, name, values.astype(np.float32))
+        return single
+
     def shifted(self, shift: float) -> Self:
         moved = copy.copy(self)
         moved.y = self.y - shift
@@ -185,12 +199,12 @@ class Loss(Likelihood, ABC):
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, not finite outside the link's domain, and its gradient in eta."""
-        step = max(1, _CACHED_CELLS // eta.shape[-1])
+        step = max(1, _CACHED_BYTES // (eta.itemsize * eta.shape[-1]))
         if eta.ndim == 1 or len(eta) <= step:
             with np.errstate(all="ignore"):
                 value, slope = self.row_loss(self.with_offset(eta))
                 return value @ self.weights, slope * self.weights
-        values, gradients = np.empty(len(eta)), np.empty(eta.shape)
+        values, gradients = np.empty(len(eta)), np.empty(eta.shape, eta.dtype)
         for part in (slice(first, first + step) for first in range(0, len(eta), step)):
             values[part], gradients[part] = self.evaluate(eta[part])
         return values, gradients

@@ -12,6 +12,8 @@ from penreg.losses.glm import FamilyLoss
 # A function of eta that gives a log-probability with its first two derivatives.
 Tail = Callable[[Array], tuple[Array, Array, Array]]
 
+_CERTAIN = 40.0  # log-odds from which a probability rounds to 1
+
 
 def _normal(eta: Array) -> tuple[Array, Array, Array]:
     log_p = log_ndtr(eta)
@@ -77,22 +79,19 @@ class BinomialLoss(FamilyLoss):
 
 
 class LogisticLoss(BinomialLoss):
-    def _prepare(self) -> None:
-        super()._prepare()
-        self._half_less_y = 0.5 - self.y
+    has_single_precision = True
 
     def row_loss(self, eta: Array) -> tuple[Array, Array]:
         # In place: on tall data these few lines are much of the time of a path.
-        tail = np.copysign(eta, -1.0)
-        np.exp(tail, out=tail)
-        tail += 1.0
-        value = np.log(tail)
-        value += np.maximum(eta, 0.0)
+        capped = eta if eta.max(initial=0.0) <= _CERTAIN else np.minimum(eta, _CERTAIN)
+        slope = np.exp(capped)
+        value = slope + 1.0
+        slope /= value
+        slope -= self.y
+        np.log(value, out=value)
+        if capped is not eta:
+            value += eta - capped
         value -= self.y * eta
-        slope = np.divide(1.0, tail, out=tail)
-        slope -= 0.5
-        np.copysign(slope, eta, out=slope)
-        slope += self._half_less_y
         return value if self._binary else value + self._saturated, slope
 
     def row_curvature(self, eta: Array) -> tuple[Array, Array]:

@@ -81,6 +81,8 @@ class FamilyLoss(Loss):
 class LogLinkLoss(FamilyLoss):
     """Variance mu^power with the log link: Poisson (1), Tweedie, Gamma (2), inverse Gaussian (3)."""
 
+    has_single_precision = True
+
     def __init__(self, power: float, family: families.Family, y: Array, **rows: Array | None) -> None:
         self.power = power
         super().__init__(family, y, **rows)

@@ -128,6 +128,8 @@ class Smooth(ABC):
     """What a Newton step asks, for a batch of fits (one a row) at once."""
 
     hessians_are_cheap = True
+    is_rough = False  # so that a step which fails may be lost in its rounding
+    value_noise = 1e-8  # a share of the values, well above their rounding
 
     @abstractmethod
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
@@ -143,7 +145,16 @@ class Smooth(ABC):
         Near the optimum a difference of two values is all rounding, while the trapezoid rule on the two
         gradients is exact to third order. So that rule is trusted wherever the two nearly agree.
         """
-        return np.where(np.abs(measured - by_gradients) <= 1e-8 * typical, by_gradients, measured)
+        return np.where(np.abs(measured - by_gradients) <= self.value_noise * typical, by_gradients, measured)
+
+
+def one_by_one(hessian_at: Callable[..., Array], coefs: Array, wanted: Array) -> Array:
+    """`Smooth.hessians`, from a function of one fit and its `columns`."""
+    hessians = np.zeros((*coefs.shape, coefs.shape[1]))
+    for hessian, coef, mask in zip(hessians, coefs, wanted):
+        columns = np.flatnonzero(mask)
+        hessian[np.ix_(columns, columns)] = hessian_at(coef, columns=columns)
+    return hessians
 
 
 class Expansion(Smooth):
@@ -227,11 +238,7 @@ class Objective(Smooth):
         return self.evaluate(coefs)[0]
 
     def hessians(self, coefs: Array, wanted: Array) -> Array:
-        hessians = np.zeros((len(coefs), self.p, self.p))
-        for hessian, coef, mask in zip(hessians, coefs, wanted):
-            columns = np.flatnonzero(mask)
-            hessian[np.ix_(columns, columns)] = self.hessian(coef, columns=columns)
-        return hessians
+        return one_by_one(self.hessian, coefs, wanted)
 
     def gradients_from(self, part: Self, columns: Array, places: Sequence[Point] | Array) -> Array:
         """The gradients in all the columns, at some places of `part`, which is `on_columns(columns)`."""

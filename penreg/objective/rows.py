@@ -19,7 +19,7 @@ from penreg.objective.two_way import cluster_sums
 
 _CHUNK_CELLS = 2**19
 # From so many rows on, a batch of fits takes them in runs, whose linear predictors stay in the cache.
-_TALL, _RUN_CELLS, _FITS_IN_A_RUN = 2**13, 2**16, 64
+_TALL, _RUN_CELLS, _FITS_IN_A_RUN = 2**13, 2**16, 32
 _VERY_TALL, _SINGLE_RUN = 2**17, 2**15  # and from so many, even a single fit does
 _SHORTEST_CODED_RUN = 2**13  # cutting codes costs more than cutting an array
 

@@ -9,6 +9,13 @@ from penreg.storage.base import Storage, is_allowed
 _CHUNK_CELLS = 2**18
 # A tall Gram matrix of so many multiplications takes tens of milliseconds, and is shared among threads.
 _LARGE_GRAM, _ROWS_PER_COLUMN, _PARTS = 5e8, 50, 8
+_LEAST_TILED_ROWS, _TILED_COLUMNS, _TILED_FITS = 2**10, range(32, 256), range(1, 38)
+_SHORT_TILE, _LONG_TILE = 32, 256  # rows; OpenBLAS does not repack for such small products
+
+
+def _by_tile(rows: Array, length: int) -> Array:
+    """(fits, n) as a view (tiles, fits, length)."""
+    return rows.reshape(len(rows), -1, length).swapaxes(0, 1)
 
 
 class DenseStorage(Storage):
@@ -22,10 +29,30 @@ class DenseStorage(Storage):
         return self.values.nbytes
 
     def times(self, coefs: Array) -> Array:
-        return coefs @ self.values.T
+        if not self._is_tiled(coefs):
+            return coefs @ self.values.T
+        tiles, end = self._tiles(_SHORT_TILE)
+        product = np.empty((len(coefs), self.shape[0]), np.result_type(coefs, self.values))
+        np.matmul(coefs, tiles.mT, out=_by_tile(product[:, :end], _SHORT_TILE))
+        product[:, end:] = coefs @ self.values[end:].T
+        return product
 
     def transposed_times(self, rows: Array) -> Array:
-        return rows @ self.values
+        if not self._is_tiled(rows):
+            return rows @ self.values
+        tiles, end = self._tiles(_LONG_TILE)
+        by_tile = _by_tile(rows[:, :end], _LONG_TILE) @ tiles
+        return by_tile.sum(axis=0, dtype=float) + rows[:, end:] @ self.values[end:]
+
+    def _is_tiled(self, fits: Array) -> bool:
+        """BLAS repacks a large matrix before a product, which with few fits takes longer than the product."""
+        is_tall = self.shape[0] >= _LEAST_TILED_ROWS and self.shape[1] in _TILED_COLUMNS
+        return is_tall and fits.ndim == 2 and len(fits) in _TILED_FITS and self.values.flags.c_contiguous
+
+    def _tiles(self, length: int) -> tuple[Array, int]:
+        """The rows in tiles of this length, and how many rows those hold."""
+        end = self.shape[0] // length * length
+        return self.values[:end].reshape(-1, length, self.shape[1]), end
 
     def dense(self, columns: Array | None = None) -> Array:
         return self.values if columns is None else self.values[:, columns]
@@ -53,7 +80,7 @@ class DenseStorage(Storage):
         for first in range(0, n, step):
             block, part = self.values[first : first + step], weights[first : first + step]
             if columns is not None:
-                block = block[:, columns]
+                block = block.take(columns, axis=1)
             if with_sums:
                 sums += part @ block
             if lowest >= 0:

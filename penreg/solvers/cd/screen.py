@@ -6,17 +6,21 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.penalty_term import PenaltyTerm
+from penreg.objective.rough import has_rough_form
 from penreg.solvers.cd.gradients import Gradients, gradients_of
 from penreg.solvers.cd.working_set import Places, WorkingSet
 from penreg.solvers.problem import Problem
 
 _LARGEST_WHOLE_SET = 1200  # columns; up to so many, a set of nearly all is rounded up to all
+_LARGEST_ROUGH_SET = 150
 
 
 class Screen:
     """Guesses which blocks will enter, from the lambda at which each would at its latest gradient."""
 
-    def __init__(self, problem: Problem, penalty_term: PenaltyTerm, start: Array) -> None:
+    def __init__(
+        self, problem: Problem, penalty_term: PenaltyTerm, start: Array, solves_together: bool
+    ) -> None:
         self.problem, self.penalty_term = problem, penalty_term
         self.usable = ~penalty_term.fixed_at_zero
         self.slope_per_lam = penalty_term.slope_at_zero(penalty_term.penalty_weights)
@@ -25,7 +29,11 @@ class Screen:
         self.missed = np.zeros_like(self.usable)
         n, p = problem.n, len(problem.usable)
         one_gram_serves = problem.likelihood.quadratic and p <= min(500, 2 * n)
-        self.takes_all = one_gram_serves or n * p * p <= 2**20
+        # Passes in single precision cost less than cutting the columns and checking the rest would.
+        is_rough = solves_together and p <= _LARGEST_ROUGH_SET
+        self.takes_all = (
+            one_gram_serves or (is_rough and has_rough_form(problem.objective)) or n * p * p <= 2**20
+        )
         gradient = problem.null.gradient
         if start is not problem.null.coef and not self.takes_all:
             gradient = problem.objective.point(start).gradient

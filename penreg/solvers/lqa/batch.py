@@ -47,11 +47,12 @@ class Batch:
         self.values, self.sizes = np.full(count, self.start.value), term.blocks.norms(self.coefs)
         self.penalties, self.penalty_gradient, self.bends = term.terms(self.sizes, self.block_lams)
 
-    def evaluate_exactly(self) -> None:
-        """After steps on a stand-in for the start's objective. A fit that has not gained begins again."""
-        self.smooth, trial = self.start.smooth, self.coefs
+    def evaluate_on(self, smooth: Smooth) -> None:
+        """After steps on a rougher stand-in for the objective. A fit that has not gained begins again."""
+        self.smooth, trial = smooth, self.coefs
         self._restart()
-        self.move(np.arange(len(trial)), trial)
+        if len(fits := np.flatnonzero((trial != self.coefs).any(axis=1))):
+            self.move(fits, trial[fits])
 
     def violations(self, fits: Array | slice = slice(None)) -> Array:
         return self.penalty_term.violations(

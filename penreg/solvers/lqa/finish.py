@@ -15,7 +15,7 @@ from penreg.solvers.secants import corrected_hessians
 from penreg.solvers.solutions import is_out_of_range
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
-_MANY_STEPS = 20
+_MANY_STEPS, _ATTEMPTS, _ROUGH_ATTEMPTS = 20, 25, 8
 # How far off a kept Hessian may be. With many columns a new one costs tens of steps, so more is allowed, and
 # most after the long first move, where one factor mends most of the error.
 _ERROR, _MANY_COLUMNS, _ERROR_WITH_MANY, _FIRST_ERROR_WITH_MANY = 0.1, 64, 0.3, 0.5
@@ -132,7 +132,9 @@ class _Search:
         self.settled[fits] = whole & ~(moving & active & (batch.sizes[fits] == 0)).any(axis=1)
         self.setbacks[fits] += ~whole
         eased = np.maximum(self.damping[fits] / 10, _LEAST_DAMPING)
-        self.damping[fits] = np.where(moved, eased, self.damping[fits] * 1e3)
+        self.damping[fits] = np.where(
+            moved, eased, self.damping[fits] * (np.inf if batch.smooth.is_rough else 1e3)
+        )
 
     def _line_search(
         self, fits: Array, step: Array, direction: Array, kinked: Array, leaving: Array
@@ -148,7 +150,7 @@ class _Search:
         length = np.ones(len(fits))
         pending = np.flatnonzero(step.any(axis=1))
         moved = np.zeros(len(fits), dtype=bool)
-        for attempt in range(25):
+        for attempt in range(_ROUGH_ATTEMPTS if batch.smooth.is_rough else _ATTEMPTS):
             if len(pending) == 0:
                 break
             now = length[pending, None]

@@ -19,20 +19,20 @@ class Interpolated(Smooth):
 
     hessians_are_cheap = False
 
-    def __init__(self, start: Start) -> None:
-        self._start, self._exact = start, start.smooth
+    def __init__(self, start: Start, source: Smooth) -> None:
+        self._start, self._source = start, source
 
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         start, count = self._start, len(coefs)
         if count < _LEAST_FITS:
-            return self._exact.evaluate(coefs)
+            return self._source.evaluate(coefs)
         before = np.arange(count) // _SPACING * _SPACING
         after = np.minimum(before + _SPACING, count - 1)
         values, gradients = np.zeros(count), np.zeros_like(coefs)
         anchors = np.union1d(before, after)
-        values[anchors], gradients[anchors] = self._exact.evaluate(coefs[anchors])
+        values[anchors], gradients[anchors] = self._source.evaluate(coefs[anchors])
         if not np.isfinite(values).all():
-            return self._exact.evaluate(coefs)
+            return self._source.evaluate(coefs)
         linear = (coefs - start.coef) @ start.hessian
         rest = gradients - start.gradient - linear  # what the expansion at the start misses
         chord, offset = linear[after] - linear[before], linear - linear[before]
@@ -42,7 +42,7 @@ class Interpolated(Smooth):
         error = detour * np.maximum(bend[before], bend[after])
         is_far = error > _LARGEST_ERROR * _lengths(linear)
         is_far[anchors] = False
-        values[is_far], gradients[is_far] = self._exact.evaluate(coefs[is_far])
+        values[is_far], gradients[is_far] = self._source.evaluate(coefs[is_far])
         return values, gradients
 
     def hessians(self, coefs: Array, wanted: Array) -> Array:

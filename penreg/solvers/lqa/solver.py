@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
+from penreg.objective.base import Smooth
+from penreg.objective.rough import Rough, has_rough_form
 from penreg.solvers.base import NEARLY_RIDGE, PenalizedSolver, SolverSettings, has_one_minimum
 from penreg.solvers.lqa.batch import Batch, Start, solve_active, solve_roughly
 from penreg.solvers.lqa.finish import finish
@@ -19,6 +21,7 @@ LinearSolve = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
 _PLAIN_STEPS = 4
 _BOLD_STEPS, _THINNING_STEPS = 12, 40  # for more columns than rows
 _TALL, _FEW_FITS = 10_000, 16  # from so many rows and fits, the passes over the rows are most of the work
+_ROUGH_STEPS = 30  # at the most, in single precision
 _VERY_CLOSE_TO_ZERO = 1e-8  # of its first size; Sigma would be unbounded, and `finish` can let it back
 
 
@@ -90,6 +93,17 @@ class LQA(PenalizedSolver):
     def _start(self) -> Start:
         return Start(self.problem.smooth, self.problem.start.coef)
 
+    @cached_property
+    def _quickest(self) -> tuple[Smooth, float]:
+        """The objective for the first steps, and the least violation that it can tell; 0 if it is exact."""
+        problem = self.problem
+        if has_rough_form(problem.objective):
+            rough = Rough(problem.objective)
+            noise = rough.noise_at(problem.start, self._start.hessian, problem.gradient_scale)
+            if noise < np.inf:
+                return rough, noise
+        return problem.smooth, 0.0
+
     def _batch(self, lams: Array, start: Start) -> Batch:
         return Batch(start, self.penalty_term, self.penalty_term.block_lams(lams), self.problem.null.value)
 
@@ -97,14 +111,20 @@ class LQA(PenalizedSolver):
         """`lqa`, with the savings that this problem allows."""
         problem, likelihood, batch = self.problem, self.problem.likelihood, self._batch(lams, self._start)
         is_tall = problem.n >= _TALL and likelihood.is_plainly_convex and not likelihood.quadratic
+        smooth, noise = self._quickest
+        batch.smooth = smooth
         if has_one_minimum(self.needs, problem):
             plain_steps(batch, 1, exact=False)
         elif is_tall and len(lams) > _FEW_FITS:
-            batch.smooth = Interpolated(batch.start)
+            batch.smooth = Interpolated(batch.start, smooth)
             plain_steps(batch, _PLAIN_STEPS, exact=False)
-            batch.evaluate_exactly()
+            batch.evaluate_on(smooth)
         else:
             plain_steps(batch, _PLAIN_STEPS, exact=False)
+        if noise:
+            finish(batch, max(target, noise), min(_ROUGH_STEPS, self.maxiter), checks_last_step=False)
+            if problem.is_final or batch.violations().max() > target or noise > target:
+                batch.evaluate_on(batch.start.smooth)
         if problem.can_interpolate and self.selects and self.maxiter > 2 * _THINNING_STEPS:
             _thin_out(batch, target, problem.n)
         finish(batch, target, self.maxiter, checks_last_step=problem.is_final or likelihood.quadratic)
