@@ -240,10 +240,10 @@ def test_single_precision_screens_as_double_does(family, groups, units, monkeypa
     shares, rough = [], gradients.RoughGradients._with_doubts
 
     def watched(self, work, places):
-        found, doubts = rough(self, work, places)
+        found, doubts = map(np.array, zip(*rough(self, work, places)))
         errors = self.problem.blocks.norms(found - self.exact(work, places)).max(axis=1)
         shares.extend(errors / (doubts + 1e-14))
-        return found, doubts
+        return zip(found, doubts)
 
     monkeypatch.setattr(gradients.RoughGradients, "_with_doubts", watched)
     assert_allclose(built.fit_path().params @ X.T, exact.params @ X.T, atol=1e-4)
@@ -256,7 +256,7 @@ def test_a_doubtful_gradient_is_worked_out_exactly(monkeypatch):
 
     def understated(self, work, places):
         found = self.exact(work, places)
-        return 0.5 * found, 0.5 * np.abs(found).max(axis=1)
+        return zip(0.5 * found, 0.5 * np.abs(found).max(axis=1))
 
     monkeypatch.setattr(gradients.Gradients, "_with_doubts", understated)
     assert_allclose(built.fit_path().params, exact.params, atol=1e-4)

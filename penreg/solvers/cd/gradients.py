@@ -6,11 +6,10 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.rows import RowObjective
-from penreg.solvers.cd import kernels
 from penreg.solvers.cd.working_set import Places, WorkingSet
 from penreg.solvers.problem import Problem
 
-_SCANNED_CELLS = 2**21
+_SCANNED_CELLS, _TILE = 2**21, 64
 _LEAST_ROUGH_CELLS, _MOST_ROUGH_ROWS = 2**19, 5000  # the bound on the rounding grows with the rows
 
 
@@ -27,43 +26,50 @@ class Gradients:
         """Each fit's gradient when it is asked for, with a bound on the error of any block's length."""
         step = 1 if len(places) <= self._FEW_FITS else max(1, _SCANNED_CELLS // self.problem.n)
         for first in range(0, len(places), step):
-            yield from zip(*self._with_doubts(work, places[first : first + step]))
+            yield from self._with_doubts(work, places[first : first + step])
 
-    def _with_doubts(self, work: WorkingSet, places: Places) -> tuple[Array, Array]:
-        return self.exact(work, places), np.zeros(len(places))
+    def _with_doubts(self, work: WorkingSet, places: Places) -> Iterator[tuple[Array, float]]:
+        return ((gradient, 0.0) for gradient in self.exact(work, places))
 
 
 class RoughGradients(Gradients):
-    """From a copy of a wide matrix in single precision, since reading it is most of the work."""
+    """From a copy of a wide matrix in single precision, since reading it is most of the work.
 
-    _FEW_FITS = 2
+    The copy is in tiles of a few columns, which BLAS multiplies without first repacking them.
+    """
+
+    _FEW_FITS = 1
 
     def __init__(self, problem: Problem, objective: RowObjective) -> None:
         super().__init__(problem)
-        X = objective.X
+        X, single = objective.X, np.finfo(np.float32)
         centre, gain = (np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)
-        self._Z, single = np.zeros((-(-X.n // 8) * 8, X.p), np.float32), np.finfo(np.float32)
+        self._tiles, whole = np.empty((-(-X.p // _TILE), X.n, _TILE), np.float32), X.p // _TILE * _TILE
         with np.errstate(over="ignore", invalid="ignore"):
-            Z = self._Z[: X.n]
-            Z[:] = X.values
-            Z -= centre.astype(np.float32)
-            Z *= gain.astype(np.float32)
+            self._tiles[-1] = 0.0
+            self._tiles[-1, :, : X.p - whole] = X.values[:, whole:]
+            self._tiles[: whole // _TILE] = X.values[:, :whole].reshape(X.n, -1, _TILE).swapaxes(0, 1)
+            squares = np.einsum("tij,tij->tj", self._tiles, self._tiles).ravel()[: X.p]
             # A sum of n products is off by at most n roundings of its terms' sizes; eps is two roundings.
-            summing = (X.n + 4) * float(single.eps) * np.sqrt(np.einsum("ij,ij->j", Z, Z) + single.tiny * X.n)
-            storing = (float(single.eps) * np.abs(centre) + float(single.tiny)) * np.abs(gain) * np.sqrt(X.n)
+            doubts = (X.n + 4) * float(single.eps) * np.sqrt(squares + single.tiny * X.n) * np.abs(gain)
         # For a vector of length 1. It is not finite if a column is beyond the range of single precision.
-        self._doubt = float((summing + storing).max()) * np.sqrt(problem.blocks.widths.max())
+        self._doubt = float(doubts.max()) * np.sqrt(problem.blocks.widths.max())
+        self._centre, self._gain = centre, gain
 
-    def _with_doubts(self, work: WorkingSet, places: Places) -> tuple[Array, Array]:
+    def _with_doubts(self, work: WorkingSet, places: Places) -> Iterator[tuple[Array, float]]:
         if not np.isfinite(self._doubt):
-            return super()._with_doubts(work, places)
+            yield from super()._with_doubts(work, places)
+            return
         assert isinstance(work.objective, RowObjective)
         rows = work.objective.eta_gradients(places)
         lengths = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        left, products = (np.zeros((len(rows), size), np.float32) for size in self._Z.shape)
-        left[:, : rows.shape[1]] = rows / lengths
-        kernels.add_products(products, left, self._Z)
-        return products * lengths, self._doubt * lengths[:, 0]
+        products = np.empty((len(rows), len(self._tiles), _TILE), np.float32)
+        np.matmul((rows / lengths).astype(np.float32), self._tiles, out=products.swapaxes(0, 1))
+        for row, product, length in zip(rows, products, lengths[:, 0]):
+            gradient = product.ravel()[: self.problem.p] * length
+            gradient -= row.sum() * self._centre
+            gradient *= self._gain
+            yield gradient, self._doubt * length
 
 
 def gradients_of(problem: Problem) -> Gradients:

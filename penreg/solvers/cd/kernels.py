@@ -11,6 +11,9 @@ import numpy as np
 from penreg._compiling import helper, inlined, kernel
 from penreg._typing import Array
 
+# Once a sweep leaves over this share of the violation, a convex problem's steps go this much further.
+_SLOW, _OVERSHOOT = 0.45, 0.45
+
 
 @inlined
 def _dot(a: Array, b: Array) -> float:
@@ -313,7 +316,7 @@ def descend(
     once its violation is at most `enough`, or `reduction` times the first. Row i of `coefs` gets its
     solution; of `report`, the violation before and after, the sweeps, and the penalty before and after.
     """
-    p, count = coefs.shape[1], len(penalty_weights)
+    p, count, is_convex = coefs.shape[1], len(penalty_weights), table.shape[1] == 1
     b, gradient, change = np.zeros(p), np.zeros(p), np.zeros(p)
     lam, ridge, curvatures = np.zeros(count), np.zeros(count), np.zeros(count)
     for i in range(len(sparse_lams)):
@@ -328,9 +331,10 @@ def descend(
         worst = _violation(table, b, gradient, starts, lam, ridge, signs)
         report[i, 0], report[i, 3] = worst, _penalty(table, b, starts, lam, ridge)
         target = max(enough, reduction * worst)
-        sweeps = since_exact = 0
+        sweeps, since_exact, after_exact, is_slow = 0, 0, worst, False
         while worst > target and sweeps < max_sweeps:
             active = switched = 0
+            overshoot = _OVERSHOOT if is_convex and sweeps > 1 and is_slow else 0.0
             for g in range(len(penalty_weights)):
                 first, end = starts[g], starts[g + 1]
                 if end - first == 1:
@@ -342,6 +346,9 @@ def descend(
                     if signs[first] * pull >= 0:
                         size = abs(old) if pull * old > 0 else 0.0
                         new = math.copysign(_downhill(table, size, abs(pull), v + ridge[g], lam[g]), pull)
+                    further = new + overshoot * (new - old)
+                    if old * new > 0 and further * new > 0:
+                        new = further
                     b[first], change[first] = new, new - old
                     switched += (old == 0) != (new == 0)
                 else:
@@ -358,17 +365,20 @@ def descend(
                         gradient[other] += move * H[j, other]
                 active += end - first
             previous, worst = worst, _violation(table, b, gradient, starts, lam, ridge, signs)
+            is_slow |= worst > _SLOW * previous
             sweeps += 1
             since_exact += 1
             if worst > target and since_exact >= 2:
                 # Factorize once that is cheaper than the sweeps still to come at this rate.
-                to_come = math.log(target / worst) / math.log(min(worst / previous, 0.99))
+                rate = (worst / after_exact) ** (1 / since_exact) if is_convex else worst / previous
+                to_come = math.log(target / worst) / math.log(min(rate, 0.99))
                 cost = 3 + active * (active + 40) / (8 * (len(b) + 40))
                 if since_exact > cost or (switched == 0 and to_come > cost and since_exact > cost / 8):
                     for _ in range(1 + min(sweeps // 16, active)):
                         if not _exact_step(table, H, b, gradient, starts, lam, ridge):
                             break
-                    worst, since_exact = _violation(table, b, gradient, starts, lam, ridge, signs), 0
+                    worst = after_exact = _violation(table, b, gradient, starts, lam, ridge, signs)
+                    since_exact = 0
         for j in range(len(b)):
             coefs[i, j] = b[j]
         report[i, 1], report[i, 2], report[i, 4] = worst, sweeps, _penalty(table, b, starts, lam, ridge)
@@ -427,36 +437,11 @@ def bfgs_update(H: Array, step: Array, gradient_change: Array) -> None:
             _add_multiple(pushed, step[j], H[j])
     modelled, observed = _dot(step, pushed), _dot(step, gradient_change)
     if modelled > 0 and 0.1 * modelled < observed < 10 * modelled:
+        # Stored, or the compiler would move the divisions into the inner loop.
+        gains, losses = np.zeros(len(step)), np.zeros(len(step))
         for j in range(len(step)):
-            row, gain, loss = H[j], gradient_change[j] / observed, pushed[j] / modelled
+            gains[j], losses[j] = gradient_change[j] / observed, pushed[j] / modelled
+        for j in range(len(step)):
+            gain, loss = gains[j], losses[j]
             for other in range(len(step)):
-                row[other] += gain * gradient_change[other] - loss * pushed[other]
-
-
-@kernel
-def add_products(out: Array, left: Array, right: Array) -> None:
-    """out += left @ right, where `right` has a multiple of eight rows and `left` only a few.
-
-    BLAS would first copy all of `right`, which takes longer than this product.
-    """
-    for first in range(0, right.shape[1], 1024):
-        end = min(first + 1024, right.shape[1])
-        for i in range(0, len(right), 8):
-            a, b, c = right[i, first:end], right[i + 1, first:end], right[i + 2, first:end]
-            d, e, f = right[i + 3, first:end], right[i + 4, first:end], right[i + 5, first:end]
-            g, h = right[i + 6, first:end], right[i + 7, first:end]
-            for k in range(len(left)):
-                row = out[k, first:end]
-                wa, wb, wc, wd = left[k, i], left[k, i + 1], left[k, i + 2], left[k, i + 3]
-                we, wf, wg, wh = left[k, i + 4], left[k, i + 5], left[k, i + 6], left[k, i + 7]
-                for j in range(end - first):
-                    row[j] += (
-                        wa * a[j]
-                        + wb * b[j]
-                        + wc * c[j]
-                        + wd * d[j]
-                        + we * e[j]
-                        + wf * f[j]
-                        + wg * g[j]
-                        + wh * h[j]
-                    )
+                H[j, other] += gain * gradient_change[other] - loss * pushed[other]

@@ -9,7 +9,7 @@ from penreg.solvers.cd import kernels
 from penreg.solvers.cd.working_set import WorkingSet
 from penreg.solvers.problem import Problem
 
-_MOST_EXTRAPOLATIONS = 50
+_MOST_EXTRAPOLATIONS, _REDUCTION = 50, 2e-2
 
 
 class RowSet(WorkingSet):
@@ -47,7 +47,7 @@ class RowSet(WorkingSet):
     def _is_worth_renewing(self, progress: float) -> bool:
         return progress > 0.05 and not self.loss.quadratic
 
-    def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
+    def _propose(self, lam: float, target: float) -> tuple[float, Array, float]:
         here, block_lams = self.point, lam * self.penalty_weights
 
         def penalty(coef: Array) -> float:
@@ -59,7 +59,7 @@ class RowSet(WorkingSet):
         worst = float(self.penalty_term.worst_violation(here.coef, here.gradient, block_lams))
         if worst <= target:
             return worst, here.coef, 0.0
-        enough = max(0.3 * target, 20 * reduction * worst)
+        enough = max(0.3 * target, 0.0 if self.loss.quadratic else _REDUCTION * worst)
         coef, residual = here.coef.copy(), np.array(here.eta_gradient)
         sparse, ridge = self.sparse_share * block_lams, self.ridge_share * block_lams
         for _ in range(_MOST_EXTRAPOLATIONS):

@@ -11,7 +11,7 @@ from penreg.objective.rows import RowObjective
 from penreg.solvers.cd.convex_set import ConvexSet, gains_together
 from penreg.solvers.cd.row_set import RowSet
 from penreg.solvers.cd.screen import Screen
-from penreg.solvers.cd.working_set import GramSet, LeastSquaresSet, WorkingSet
+from penreg.solvers.cd.working_set import ConvexGramSet, GramSet, LeastSquaresSet, WorkingSet
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
@@ -59,4 +59,6 @@ def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array, is_
         return RowSet(problem, penalty_term, chosen)
     if problem.likelihood.quadratic:
         return LeastSquaresSet(problem, penalty_term, chosen)
-    return (ConvexSet if is_convex and gains_together(problem) else GramSet)(problem, penalty_term, chosen)
+    if not is_convex:
+        return GramSet(problem, penalty_term, chosen)
+    return (ConvexSet if gains_together(problem) else ConvexGramSet)(problem, penalty_term, chosen)

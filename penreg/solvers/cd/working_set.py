@@ -57,7 +57,7 @@ class WorkingSet(ABC):
         """Make the model take a shorter step than the `refused` one."""
 
     @abstractmethod
-    def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
+    def _propose(self, lam: float, target: float) -> tuple[float, Array, float]:
         """The current violation, the model's minimum, and the rise of the penalty from here to there."""
 
     def _learn(self, step: Array, gradient_change: Array) -> None:  # noqa: B027
@@ -87,9 +87,8 @@ class WorkingSet(ABC):
     def _solve_one(self, lam: float, target: float, maxiter: int) -> tuple[float, int]:
         steps = failures = 0
         previous, fresh = np.inf, False
-        reduction = 0.0 if self.problem.likelihood.quadratic else 1e-3
         while True:
-            worst, trial, penalty_change = self._propose(lam, target, reduction)
+            worst, trial, penalty_change = self._propose(lam, target)
             if worst <= target or steps == maxiter or failures > 40:
                 return worst, steps
             if not fresh and failures == 0 and self._is_worth_renewing(worst / previous):
@@ -141,6 +140,7 @@ class GramSet(WorkingSet):
 
     _damping = _used_damping = 0.0
     _worst = np.inf
+    _reduction = 1e-3  # the share of its violation to which a model is solved
 
     @cached_property
     def _stiffness(self) -> Array:
@@ -188,17 +188,34 @@ class GramSet(WorkingSet):
         here = np.array([self.point.coef]), np.array([self.point.gradient])
         return self.descend(lams, self.hessian[None], *here, target, reduction, sweeps)
 
-    def _propose(self, lam: float, target: float, reduction: float) -> tuple[float, Array, float]:
+    def _propose(self, lam: float, target: float) -> tuple[float, Array, float]:
         least = min(self._worst, lam) / (_LONGEST_STEP * self.problem.gradient_scale)
         self._used_damping = max(self._damping, least)
         diagonal = self.hessian.reshape(-1)[:: len(self.columns) + 1]
         undamped = diagonal.copy()
         diagonal += self._used_damping * self._stiffness
-        coefs, report = self.descend_from_here(np.array([lam]), target, reduction)
+        coefs, report = self.descend_from_here(np.array([lam]), target, self._reduction)
         diagonal[:] = undamped
         worst, _, _, before, after = report[0].tolist()
         self._worst = worst if worst > target else np.inf
         return worst, coefs[0], after - before
+
+
+class ConvexGramSet(GramSet):
+    """With the savings that could lead a concave penalty to another local minimum."""
+
+    longest_span, _reduction = 8, 2e-2  # the model's own error leaves a few percent anyway
+
+    def _renew(self) -> None:
+        super()._renew()
+        self._curvature = self.objective.mean_curvature(self.point)
+
+    def _solve_one(self, lam: float, target: float, maxiter: int) -> tuple[float, int]:
+        # Along a path the rows' curvatures change together, which BFGS learns only one direction at a time.
+        if (curvature := self.objective.mean_curvature(self.point)) > 0 and self._curvature > 0:
+            self.hessian *= curvature / self._curvature
+        self._curvature = curvature
+        return super()._solve_one(lam, target, maxiter)
 
 
 class LeastSquaresSet(GramSet):
