@@ -81,13 +81,18 @@ class BinomialLoss(FamilyLoss):
 class LogisticLoss(BinomialLoss):
     has_single_precision = True
 
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._half_less_y = 0.5 - self.y
+
     def row_loss(self, eta: Array) -> tuple[Array, Array]:
         # In place: on tall data these few lines are much of the time of a path.
         capped = eta if eta.max(initial=0.0) <= _CERTAIN else np.minimum(eta, _CERTAIN)
         slope = np.exp(capped)
         value = slope + 1.0
         slope /= value
-        slope -= self.y
+        slope -= 0.5  # so that both tails round alike
+        slope += self._half_less_y
         np.log(value, out=value)
         if capped is not eta:
             value += eta - capped

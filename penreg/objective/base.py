@@ -139,6 +139,10 @@ class Smooth(ABC):
     def hessians(self, coefs: Array, wanted: Array) -> Array:
         """One (p, p) matrix for all fits, or (fits, p, p) that is right where `wanted` (fits, p) is."""
 
+    def of(self, fits: Array) -> Self:
+        """For these of a batch's fits, where they do not all have the same objective."""
+        return self
+
     def change(self, measured: Array | float, by_gradients: Array | float, typical: float) -> Array:
         """The change over a step, where `typical` is the size of the values.
 

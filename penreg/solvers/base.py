@@ -242,7 +242,7 @@ class PenalizedSolver(Solver):
 
     def _searched_top(self, guess: float) -> float:
         """The lambda, within 1%, from which on nothing is selected; `guess` if there is none."""
-        lams = guess * 2.0 ** np.arange(5, -3, -1)
+        lams = guess * 2.0 ** np.r_[5, 4, 3, 2, np.linspace(1, 0, 11), -1, -2]  # it is seldom twice the guess
         for _ in range(12):
             empty = self._is_empty(lams)
             if empty[0] and not empty.all():
@@ -250,8 +250,7 @@ class PenalizedSolver(Solver):
             lams = lams * (2.0**-7 if empty[0] else 2.0**7)
         else:
             return guess
-        for _ in range(2):
-            edge = empty.argmin()
+        while lams[(edge := empty.argmin()) - 1] > 1.01 * lams[edge]:
             lams = np.geomspace(lams[edge - 1], lams[edge], 11)
             empty = np.concatenate([[True], self._is_empty(lams[1:-1]), [False]])
-        return float(lams[empty.argmin() - 1])
+        return float(lams[edge - 1])

@@ -27,6 +27,25 @@ def solve_definite(matrix: Array, right: Array) -> Array | None:
     return None if failed else solution
 
 
+def solve_many(systems: Array) -> tuple[Array, Array]:
+    """As `solve_definite` for the augmented matrices `systems` (p, p + 1, count), which are overwritten.
+
+    Gives the solutions (p, count), zero where there is none, and which there are. LAPACK would take the
+    systems one by one, and for a few columns its calls cost more than this elimination in all at once.
+    """
+    is_definite = np.ones(systems.shape[2], dtype=bool)
+    rounding = 1e-15 * np.abs(systems.diagonal()).T  # a smaller pivot would throw a step anywhere
+    with np.errstate(all="ignore"):
+        for j in range(len(systems)):
+            is_definite &= systems[j, j] > rounding[j]
+            row = systems[j, j + 1 :] / systems[j, j]
+            systems[j + 1 :, j + 1 :] -= systems[j + 1 :, j, None] * row
+            systems[j, j + 1 :] = row
+        for j in range(len(systems) - 1, 0, -1):
+            systems[:j, -1] -= systems[:j, j] * systems[j, -1]
+    return np.where(is_definite, systems[:, -1], 0.0), is_definite
+
+
 def solve(matrix: Array, right: Array) -> Array:
     solution = solve_definite(matrix, right) if len(matrix) else np.zeros(0)
     return pseudo_inverse(matrix) @ right if solution is None else solution

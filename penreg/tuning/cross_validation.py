@@ -9,7 +9,8 @@ import numpy as np
 from penreg._progress import Progress, parallel_map
 from penreg._typing import Array
 from penreg.objective.two_way import cells_of
-from penreg.tuning.held_out import Fold, Plan
+from penreg.solvers.lqa.stack import stack_size
+from penreg.tuning.held_out import Fold, Plan, finished
 from penreg.tuning.overfitting import overfitted_from
 from penreg.tuning.sample import Sample
 
@@ -135,5 +136,7 @@ def cross_validate(
     if hopeless and copies * sample.matrix.storage.nbytes <= _MOST_BYTES_IN_STEP:
         _advance_in_step(each, np.array([len(lams) for _, lams in plans]), hopeless, n_jobs)
     else:
-        each = parallel_map(Fold.finished, each, n_jobs, "folds", "threads")
+        size = min(stack_size(sample.problem, *plan) for plan in plans)
+        stacks = [each[first : first + size] for first in range(0, len(each), size)]
+        each = [fold for done in parallel_map(finished, stacks, n_jobs, "folds", "threads") for fold in done]
     return [_curve(each, plan, hopeless) for plan in range(len(plans))], folds.name(sample, len(each))

@@ -13,6 +13,7 @@ from penreg.objective.base import Objective
 from penreg.objective.rows import RowObjective
 from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.choose import solver_for
+from penreg.solvers.lqa.stack import stacked_paths
 from penreg.solvers.solutions import Solutions, join
 from penreg.tuning.sample import Sample
 from penreg.tuning.shared_gram import training_gram
@@ -24,7 +25,7 @@ class Fold:
     """Its arrays have an entry for each lambda of each plan. The deviances are means, and NaN until known."""
 
     def __init__(self, sample: Sample, plans: list[Plan], split: tuple[Array, Array]) -> None:
-        self._sample, self._plans, (self._train, self._test) = sample, plans, split
+        self._sample, self.plans, (self._train, self._test) = sample, plans, split
         self.weight = sample.loss.total * sample.loss.weights[self._test].sum()
         self.held_out, self.fitted = ([np.full(len(lams), np.nan) for _, lams in plans] for _ in range(2))
         self.failed = [np.zeros(len(lams), dtype=bool) for _, lams in plans]
@@ -41,34 +42,42 @@ class Fold:
         return training
 
     @cached_property
-    def _walks(self) -> list[tuple[PenalizedSolver, Iterator[Solutions]]]:
+    def solvers(self) -> list[PenalizedSolver]:
         training = self._training
         problem = replace(training.problem, is_final=False)
         if (gram := training_gram(self._sample, training, self._train)) is not None:
             problem.objective = RowObjective(training.objective.X, training.objective.loss, gram)
-        solvers = [solver_for(settings, problem) for settings, _ in self._plans]
-        return [(solver, solver.stretches(lams)) for solver, (_, lams) in zip(solvers, self._plans)]
+        return [solver_for(settings, problem) for settings, _ in self.plans]
+
+    @cached_property
+    def _walks(self) -> list[Iterator[Solutions]]:
+        return [solver.stretches(lams) for solver, (_, lams) in zip(self.solvers, self.plans)]
 
     def advance(self, ends: Array) -> Self:
         """Fit at least so many lambdas of each plan, unless its path saturates before."""
-        for plan, ((solver, stretches), end) in enumerate(zip(self._walks, ends)):
-            parts, first = [], self.reached[plan]
-            with Progress(end - first, "path") as progress:
-                while self.reached[plan] < end and (part := next(stretches, None)) is not None:
+        for plan, (stretches, end) in enumerate(zip(self._walks, ends)):
+            parts, wanted = [], end - self.reached[plan]
+            with Progress(wanted, "path") as progress:
+                while wanted > 0 and (part := next(stretches, None)) is not None:
                     progress.advance(len(part.lams))
-                    self.reached[plan] += len(part.lams)
+                    wanted -= len(part.lams)
                     parts.append(part)
-            if self.reached[plan] > first:
-                path, new = join(parts), slice(first, self.reached[plan])
-                deviance = self._deviance(*self._training.original(path))
-                self.held_out[plan][new] = np.where(np.isfinite(deviance), deviance / self.weight, np.nan)
-                self.fitted[plan][new], self.failed[plan][new] = 2 * path.values, solver.failures(path)
+            if any(len(part.lams) for part in parts):
+                self.score(plan, join(parts))
         return self
+
+    def score(self, plan: int, path: Solutions) -> None:
+        """Take in the plan's next fits."""
+        new = slice(self.reached[plan], self.reached[plan] + len(path.lams))
+        deviance = self._deviance(*self._training.original(path))
+        self.held_out[plan][new] = np.where(np.isfinite(deviance), deviance / self.weight, np.nan)
+        self.fitted[plan][new], self.failed[plan][new] = 2 * path.values, self.solvers[plan].failures(path)
+        self.reached[plan] = new.stop
 
     def finished(self) -> Self:
         """With every lambda fitted, and without the rows."""
-        self.advance(np.array([len(lams) for _, lams in self._plans]))
-        del self._sample, self._training, self._walks
+        self.advance(np.array([len(lams) for _, lams in self.plans]))
+        del self._sample, self._training, self.solvers, self._walks
         return self
 
     def _deviance(self, columns: Array, coefs: Array) -> Array:
@@ -89,6 +98,14 @@ class Fold:
         """Of these rows, with the effects fitted to them alone."""
         sample = self._training if rows is self._train else self._sample
         return (sample if len(rows) == len(sample.rows) else sample.take(rows)).unscaled.on_columns(columns)
+
+
+def finished(folds: list[Fold]) -> list[Fold]:
+    """With every lambda fitted, and without the rows. Several folds are fitted together where they can be."""
+    for plan, (_, lams) in enumerate(folds[0].plans if len(folds) > 1 else ()):
+        for fold, path in zip(folds, stacked_paths([fold.solvers[plan] for fold in folds], lams)):
+            fold.score(plan, path)
+    return [fold.finished() for fold in folds]
 
 
 def _cut(objective: Objective, rows: Array, columns: Array) -> Objective:

@@ -304,6 +304,19 @@ def _curvatures(H: Array, starts: Array) -> Array:
     return bounds
 
 
+@helper
+def _extrapolate(H: Array, b: Array, gradient: Array, before: Array, share: float) -> None:
+    """Repeat this share of the move from `before`, stopping at zero. A lasso path is mostly straight."""
+    for j in range(len(b)):
+        move = share * (b[j] - before[j])
+        if (b[j] + move) * b[j] <= 0:
+            move = -b[j]
+        if move != 0:
+            b[j] += move
+            for other in range(len(b)):
+                gradient[other] += move * H[j, other]
+
+
 @kernel
 def descend(
     table: Array, hessians: Array, origins: Array, gradients: Array, starts: Array, penalty_weights: Array,
@@ -326,6 +339,9 @@ def descend(
         if i < len(origins):
             for j in range(p):
                 b[j], gradient[j] = origins[i, j], gradients[i, j]
+        elif is_convex and count == p and i > len(origins) and sparse_lams[i - 2] > sparse_lams[i - 1]:
+            share = (sparse_lams[i - 1] - sparse_lams[i]) / (sparse_lams[i - 2] - sparse_lams[i - 1])
+            _extrapolate(H, b, gradient, coefs[i - 2], min(share, 1.0))
         for g in range(len(penalty_weights)):
             lam[g], ridge[g] = sparse_lams[i] * penalty_weights[g], ridge_lams[i] * penalty_weights[g]
         worst = _violation(table, b, gradient, starts, lam, ridge, signs)

@@ -13,6 +13,7 @@ from penreg.solvers.solutions import Solutions
 
 # Up to this many columns, padding a system with the identity costs less than cutting it out.
 _PADDING_LIMIT = 24
+_MANY_FITS = 80
 
 
 class Start:
@@ -38,7 +39,7 @@ class Batch:
     def __init__(self, start: Start, penalty_term: PenaltyTerm, block_lams: Array, typical: float) -> None:
         self.start, self.smooth = start, start.smooth
         self.penalty_term, self.block_lams = penalty_term, block_lams
-        self._typical, self.steps = typical, np.zeros(len(block_lams), dtype=int)
+        self.typical, self.steps = typical, np.zeros(len(block_lams), dtype=int)
         self._restart()
 
     def _restart(self) -> None:
@@ -69,7 +70,7 @@ class Batch:
         With `hessians`, the move is so short that they foretell it.
         """
         if hessians is None:
-            values, gradients = self.smooth.evaluate(trial)
+            values, gradients = self.smooth.of(fits).evaluate(trial)
         else:
             step = trial - self.coefs[fits]
             gradients = self.gradients[fits] + multiply(hessians, step)
@@ -78,7 +79,7 @@ class Batch:
         penalties, penalty_gradient, bends = self.penalty_term.terms(sizes, self.block_lams[fits])
         with np.errstate(over="ignore", invalid="ignore"):
             by_gradients = 0.5 * np.vecdot(gradients + self.gradients[fits], trial - self.coefs[fits])
-            change = self.smooth.change(values - self.values[fits], by_gradients, self._typical)
+            change = self.smooth.change(values - self.values[fits], by_gradients, self.typical)
             moved = change + (penalties - self.penalties[fits]).sum(axis=1) <= 1e-15 * penalties.sum(axis=1)
         source: Array | slice = slice(None) if moved.all() else moved
         target = fits[source]
@@ -93,6 +94,14 @@ def solve_active(hessians: Array, diagonals: Array, rights: Array, active: Array
     """Solve (H + diag) x = right over each fit's active columns; also say which were positive definite."""
     fits, p = rights.shape
     solutions, solved = np.zeros((fits, p)), np.ones(fits, dtype=bool)
+    if p <= _PADDING_LIMIT and fits >= _MANY_FITS:
+        augmented, mask = np.empty((p, p + 1, fits)), np.ascontiguousarray(active.T)
+        by_fit = hessians[:, :, None] if hessians.ndim == 2 else hessians.transpose(1, 2, 0)
+        np.multiply(by_fit, mask[:, None] & mask, out=augmented[:, :p])
+        augmented.reshape(-1, fits)[:: p + 2] += np.where(mask, diagonals.T, 1.0)
+        np.multiply(rights.T, mask, out=augmented[:, p])
+        solutions, solved = linalg.solve_many(augmented)
+        return np.ascontiguousarray(solutions.T), solved
     if p <= _PADDING_LIMIT:
         systems = hessians * (active[:, :, None] & active[:, None, :])
         systems.reshape(fits, -1)[:, :: p + 1] += np.where(active, diagonals, 1.0)
@@ -128,7 +137,8 @@ def solve_roughly(hessians: Array, diagonals: Array, rights: Array, active: Arra
     directions = scaling * residuals
     size = first = np.vecdot(residuals, directions)
     for _ in range(8):
-        pushed = directions @ hessians + diagonals * directions
+        pushed = directions @ hessians
+        pushed += diagonals * directions
         lengths = (size / np.maximum(np.vecdot(directions, pushed), 1e-300))[:, None]
         solutions += lengths * directions
         residuals -= lengths * pushed

@@ -58,7 +58,7 @@ class _Search:
         """A costly Hessian is only corrected while it covers the columns and foretells the gradient."""
         batch, smooth = self.batch, self.batch.smooth
         if smooth.hessians_are_cheap:
-            return smooth.hessians(batch.coefs[fits], wanted)
+            return smooth.of(fits).hessians(batch.coefs[fits], wanted)
         is_first = self._kept_hessians is None
         kept = batch.start.hessian[None] if self._kept_hessians is None else self._kept_hessians[fits]
         steps = batch.coefs[fits] - self._last_coefs[fits]
@@ -119,7 +119,10 @@ class _Search:
         is_trusted = np.zeros(len(fits), dtype=bool)
         if is_last is not None and is_last.any():
             is_trusted = (
-                is_last & exact & self.settled[fits] & is_small(step, coefs, gradients, batch.start.value)
+                is_last
+                & exact
+                & self.settled[fits]
+                & is_small(step, coefs, gradients, np.min(batch.start.value))
             )
             trusted = hessians[is_trusted] if hessians.ndim == 3 else hessians
             is_trusted[is_trusted] = batch.move(fits[is_trusted], (coefs + step)[is_trusted], trusted)
@@ -142,9 +145,8 @@ class _Search:
         """Shorten each step until it is downhill; a block stops at zero rather than cross it."""
         batch, blocks = self.batch, self.blocks
         inward = -blocks.sums(step * direction)
-        reach = np.divide(
-            batch.sizes[fits], inward, out=np.full(inward.shape, np.inf), where=kinked & (inward > 0)
-        )
+        with np.errstate(all="ignore"):
+            reach = np.where(kinked & (inward > 0), batch.sizes[fits] / inward, np.inf)
         reach[leaving] = 1.0
         first_zero = np.where(reach > 0, reach, np.inf).min(axis=1)
         length = np.ones(len(fits))

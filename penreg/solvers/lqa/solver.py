@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.objective.base import Smooth
 from penreg.objective.rough import Rough, has_rough_form
 from penreg.solvers.base import NEARLY_RIDGE, PenalizedSolver, SolverSettings, has_one_minimum
 from penreg.solvers.lqa.batch import Batch, Start, solve_active, solve_roughly
@@ -37,36 +36,37 @@ def lqa_update(
     return beta - step
 
 
-def plain_steps(batch: Batch, steps: int, exact: bool = True) -> None:
+def plain_steps(batch: Batch, steps: int, exact: bool = True, target: float = -1.0) -> None:
     """Take damped steps (3.6). A coefficient that comes very close to zero is set to zero.
 
-    Unless `exact`, a costly Hessian is not rebuilt and a large system is solved only roughly.
+    Unless `exact`, a costly Hessian is not rebuilt and a large system is solved only roughly. A fit that is
+    within `target` of stationary stays where it is.
     """
     penalty_term, blocks = batch.penalty_term, batch.penalty_term.blocks
-    unpenalized = (batch.block_lams == 0) & ~penalty_term.fixed_at_zero
-    kinked = penalty_term.slope_at_zero(batch.block_lams) > 0
-    negligible = _VERY_CLOSE_TO_ZERO * batch.sizes * kinked
-    hessian, solve = batch.start.hessian, solve_active if exact else solve_roughly
-    for step in range(steps):
-        nonzero = batch.sizes > 0
-        kept = blocks.spread(nonzero | unpenalized)
+    moving = np.flatnonzero(batch.violations().max(axis=1, initial=0.0) > target)
+    block_lams, hessian = batch.block_lams[moving], batch.start.hessian
+    unpenalized = (block_lams == 0) & ~penalty_term.fixed_at_zero
+    negligible = _VERY_CLOSE_TO_ZERO * batch.sizes[moving] * (penalty_term.slope_at_zero(block_lams) > 0)
+    hessian = hessian[moving] if hessian.ndim == 3 else hessian
+    solve = solve_active if exact else solve_roughly
+    for step in range(steps if len(moving) else 0):
+        coefs, sizes = batch.coefs[moving], batch.sizes[moving]
+        kept = blocks.spread((nonzero := sizes > 0) | unpenalized)
         if step and (exact or batch.smooth.hessians_are_cheap):
-            hessian = batch.smooth.hessians(batch.coefs, kept)
-        Sigma = blocks.spread(
-            np.divide(batch.penalty_gradient, batch.sizes, out=0 * batch.sizes, where=nonzero)
-        )
-        trial = lqa_update(hessian, batch.gradients, batch.coefs, Sigma, kept, solve)
-        fits = np.arange(len(trial))
+            hessian = batch.smooth.of(moving).hessians(coefs, kept)
+        Sigma = blocks.spread(np.where(nonzero, batch.penalty_gradient[moving], 0.0) / (sizes + ~nonzero))
+        trial = lqa_update(hessian, batch.gradients[moving], coefs, Sigma, kept, solve)
+        fits, least = moving, negligible
         for _ in range(30):
-            trial[blocks.spread(blocks.norms(trial) < negligible[fits])] = 0.0
+            trial[blocks.spread(blocks.norms(trial) < least)] = 0.0
             if penalty_term.signs is not None:
                 trial[trial * penalty_term.signs < 0] = 0.0
             stuck = ~batch.move(fits, trial)
             if not stuck.any():
                 break
-            fits = fits[stuck]
+            fits, least = fits[stuck], least[stuck]
             trial = (trial[stuck] + batch.coefs[fits]) / 2
-        batch.steps += 1
+        batch.steps[moving] += 1
 
 
 def lqa(batch: Batch, target: float, maxiter: int) -> None:
@@ -80,8 +80,7 @@ def _thin_out(batch: Batch, target: float, rows: int) -> None:
     finish(batch, target, _BOLD_STEPS)
     is_open = batch.violations().max(axis=1) > target
     if (np.count_nonzero(batch.coefs[is_open], axis=1) > rows / 2).any():
-        plain_steps(batch, _THINNING_STEPS, exact=False)
-        batch.steps[~is_open] -= _THINNING_STEPS  # a stationary point does not move
+        plain_steps(batch, _THINNING_STEPS, exact=False, target=target)
 
 
 class LQA(PenalizedSolver):
@@ -90,51 +89,54 @@ class LQA(PenalizedSolver):
     label = "LQA"
 
     @cached_property
-    def _start(self) -> Start:
+    def start(self) -> Start:
         return Start(self.problem.smooth, self.problem.start.coef)
 
     @cached_property
-    def _quickest(self) -> tuple[Smooth, float]:
-        """The objective for the first steps, and the least violation that it can tell; 0 if it is exact."""
+    def _rough(self) -> tuple[Rough | None, float]:
+        """A quicker objective for the first steps, and the least violation that it can tell."""
         problem = self.problem
         if has_rough_form(problem.objective):
             rough = Rough(problem.objective)
-            noise = rough.noise_at(problem.start, self._start.hessian, problem.gradient_scale)
+            noise = rough.noise_at(problem.start, self.start.hessian, problem.gradient_scale)
             if noise < np.inf:
                 return rough, noise
-        return problem.smooth, 0.0
+        return None, 0.0
 
     def _batch(self, lams: Array, start: Start) -> Batch:
         return Batch(start, self.penalty_term, self.penalty_term.block_lams(lams), self.problem.null.value)
 
-    def _solved(self, lams: Array, target: float) -> Batch:
+    @property
+    def aim(self) -> float:
+        """Below the target where the fits are reported, or where one more step costs next to nothing."""
+        return self.target * (0.1 if self.problem.is_final or self.problem.likelihood.quadratic else 1.0)
+
+    def solve(self, batch: Batch, target: float) -> None:
         """`lqa`, with the savings that this problem allows."""
-        problem, likelihood, batch = self.problem, self.problem.likelihood, self._batch(lams, self._start)
+        problem, likelihood = self.problem, self.problem.likelihood
         is_tall = problem.n >= _TALL and likelihood.is_plainly_convex and not likelihood.quadratic
-        smooth, noise = self._quickest
-        batch.smooth = smooth
+        rough, noise = self._rough
+        batch.smooth = smooth = rough or batch.smooth
         if has_one_minimum(self.needs, problem):
-            plain_steps(batch, 1, exact=False)
-        elif is_tall and len(lams) > _FEW_FITS:
+            plain_steps(batch, 1, exact=False, target=target)
+        elif is_tall and len(batch.coefs) > _FEW_FITS:
             batch.smooth = Interpolated(batch.start, smooth)
-            plain_steps(batch, _PLAIN_STEPS, exact=False)
+            plain_steps(batch, _PLAIN_STEPS, exact=False, target=target)
             batch.evaluate_on(smooth)
         else:
-            plain_steps(batch, _PLAIN_STEPS, exact=False)
-        if noise:
+            plain_steps(batch, _PLAIN_STEPS, exact=False, target=target)
+        if rough is not None:
             finish(batch, max(target, noise), min(_ROUGH_STEPS, self.maxiter), checks_last_step=False)
             if problem.is_final or batch.violations().max() > target or noise > target:
                 batch.evaluate_on(batch.start.smooth)
         if problem.can_interpolate and self.selects and self.maxiter > 2 * _THINNING_STEPS:
             _thin_out(batch, target, problem.n)
         finish(batch, target, self.maxiter, checks_last_step=problem.is_final or likelihood.quadratic)
-        return batch
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
-        problem, null = self.problem, self.problem.null
-        target = self.target * (0.1 if problem.is_final or problem.likelihood.quadratic else 1.0)
+        null, target = self.problem.null, self.aim
         for some in self._batches(lams):
-            batch = self._solved(some, target)
+            self.solve(batch := self._batch(some, self.start), target)
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
             part = batch.solutions(some)
@@ -171,7 +173,7 @@ class KStep(LQA):
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
         for some in self._batches(lams):
-            plain_steps(batch := self._batch(some, self._start), self.maxiter)
+            plain_steps(batch := self._batch(some, self.start), self.maxiter)
             yield batch.solutions(some)
 
     def _polished(self, found: Solutions, target: float) -> Solutions:
