@@ -212,7 +212,8 @@ _SHARED = {
             The largest violation of the conditions for a minimum, divided by the largest
             gradient at the empty model.
         n_iter : int
-            The number of steps that the algorithm took at this lambda.
+            The number of steps that the algorithm took at this lambda; 0 if its start was
+            already the answer.
         notes : tuple of str
             The warnings and remarks about the fit, which the summary also prints.
         path : Path or None

@@ -1,6 +1,7 @@
 """The logic of `make bench`, on tiny inputs and with a pretended clock."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,12 @@ from benchmarks.peers import timing
 from benchmarks.peers.run import read_input
 from benchmarks.speed import __main__ as speed
 from benchmarks.speed import absorb, busy, cells, factors
-from benchmarks.speed.processes import Packages, Run, stored
+from benchmarks.speed.processes import Packages, Run, in_turns, stored
 from benchmarks.workloads import WORKLOADS, Workload, generate
 
 
 @pytest.mark.parametrize(
-    ("setup", "times", "runs"), [(0, [6, 1], 1), (9, [2, 1], 1), (0, [3, 1, 2, 0.5], 3), (0, [1e-3] * 99, 30)]
+    ("setup", "times", "runs"), [(0, [6, 1], 1), (9, [2, 1], 1), (0, [3, 1, 2, 0.5], 2), (0, [1e-3] * 99, 30)]
 )
 def test_the_best_time_counts_and_a_long_run_is_not_repeated(setup, times, runs, monkeypatch):
     clock, made = [0.0], []
@@ -29,6 +30,18 @@ def test_the_best_time_counts_and_a_long_run_is_not_repeated(setup, times, runs,
     monkeypatch.setattr(timing, "perf_counter", lambda: sum(clock))
     figures, _ = timing.measure(lambda: clock.append(setup), call)
     assert len(made) == runs and figures["seconds"] == pytest.approx(min(times[:runs]))
+
+
+def test_packages_take_turns_and_keep_their_best_times():
+    times, order = {"ours": [3, 1, 2], "slow": [9], "flaky": [2, np.nan, 4], "failed": [np.nan]}, []
+
+    def call(name):
+        order.append(name)
+        return Run(times[name].pop(0), peak=len(order))
+
+    runs = in_turns({name: partial(call, name) for name in times})
+    assert order == [*times, "ours", "flaky", "ours", "flaky"]
+    assert [(run.seconds, run.peak) for run in runs.values()][:3] == [(1, 1), (9, 2), (2, 3)]
 
 
 def test_a_run_that_compiled_is_not_counted():

@@ -43,7 +43,7 @@ if (linux) cat("5", file = "/proc/self/clear_refs")
 resident <- memory("VmRSS")
 times <- timed()
 peak <- memory("VmHWM")
-while (times[1] <= 5 && length(times) < (if (sum(times) > 0.5) 3 else 30)) times <- c(times, timed())
+while (times[1] <= 5 && length(times) < (if (sum(times) > 0.5) 2 else 30)) times <- c(times, timed())
 
 coefs <- as.matrix(result$coefs)
 writeBin(as.vector(if (family == "cox") rbind(0, coefs) else coefs), file.path(folder, "out", "coefs.bin"))

@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import Any
 
 LONG_SECONDS = 5  # a run this long is not repeated
-FEWEST_RUNS, MOST_RUNS, ENOUGH_SECONDS = 3, 30, 0.5
+FEWEST_RUNS, MOST_RUNS, ENOUGH_SECONDS = 2, 30, 0.5
 
 
 def memory(name: str) -> float:

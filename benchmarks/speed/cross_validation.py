@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.speed.cells import length_and_optimality, milliseconds, ratio
-from benchmarks.speed.processes import Packages, Run, stored
+from benchmarks.speed.processes import Packages, Run, in_turns, stored
 from benchmarks.speed.settings import Settings, Tables, table_of
 
 
@@ -13,16 +13,19 @@ def row(packages: Packages, folder: Path, family: str, grid: str, data: dict) ->
         return run.problem or f"{milliseconds(run)} ({length_and_optimality(run, family, penalty, data)})"
 
     fit = partial(packages.run, "penreg", "fit", folder, family=family, grid=grid)
-    # The peer runs between the two, so that the machine has little time to change.
-    lasso = fit(rule="cv", penalty="lasso")
-    glmnet = packages.run("glmnet", "cv", folder, family=family, grid=grid)
-    scad = fit(rule="cv", penalty="scad")
+    calls = {
+        "lasso": partial(fit, rule="cv", penalty="lasso"),
+        "glmnet": partial(packages.run, "glmnet", "cv", folder, family=family, grid=grid),
+        "scad": partial(fit, rule="cv", penalty="scad"),
+    }
+    runs = in_turns(calls | {"default": fit} if grid == "own" else calls)
+    lasso, glmnet, scad = (runs[name] for name in calls)
     cells = {
         'Lasso `fit("cv")`': f"{ratio(lasso, glmnet)} {cell(lasso, 'lasso')}",
         'SCAD `fit("cv")`': f"{ratio(scad, glmnet)} {cell(scad, 'scad')}",
     }
     if grid == "own":
-        default = fit()  # it may add a ridge or Jeffreys' term, which the check of optimality does not know
+        default = runs["default"]  # it may add a ridge or Jeffreys' term, which `optimality` does not know
         cells["`fit()`"] = f"{ratio(default, glmnet)} {milliseconds(default)}"
     return cells | {"`cv.glmnet`": cell(glmnet, "lasso")}
 

@@ -1,7 +1,9 @@
 """SCAD and lasso paths at the same lambdas, and the default fit beside pycasso's path."""
 
+from functools import partial
+
 from benchmarks.speed.cells import length_and_optimality, milliseconds, ratio
-from benchmarks.speed.processes import Packages, Run, stored
+from benchmarks.speed.processes import Packages, Run, in_turns, stored
 from benchmarks.speed.settings import Settings, Tables, table_of
 
 PEERS = {"scad": ["pycasso", "skglm", "ncvreg"], "lasso": ["pycasso", "glmnet", "adelie"]}
@@ -30,14 +32,17 @@ def tables(settings: Settings) -> Tables:
     for name, family, data in settings.workloads():
         with stored(name, **data) as folder:
             for penalty in PEERS:
-                ours = packages.run("penreg", "path", folder, family=family, penalty=penalty)
-                peers = {
-                    peer: packages.run(peer, "path", folder, family=family, penalty=penalty)
-                    for peer in peers_of(packages, penalty, family)
+                run = partial(packages.run, folder=folder, family=family)
+                calls = {
+                    package: partial(run, package, "path", penalty=penalty)
+                    for package in ["penreg", *peers_of(packages, penalty, family)]
                 }
-                rows[penalty][name] = row(ours, peers, family, penalty, data)
                 if penalty == "scad" and family != "cox" and data["X"].shape[1] <= MOST_COLUMNS_FOR_GCV:
-                    fit = packages.run("penreg", "fit", folder, family=family, grid="given")
-                    beside = {peer: run for peer, run in peers.items() if peer == "pycasso"}
+                    calls["fit"] = partial(run, "penreg", "fit", grid="given")
+                peers = in_turns(calls)
+                ours, fit = peers.pop("penreg"), peers.pop("fit", None)
+                rows[penalty][name] = row(ours, peers, family, penalty, data)
+                if fit is not None:
+                    beside = {peer: peers[peer] for peer in peers if peer == "pycasso"}
                     rows["default fit"][name] = row(fit, beside, family, penalty, data)
     return {marker: table_of(lines) for marker, lines in rows.items()}

@@ -6,17 +6,19 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.peers.timing import LONG_SECONDS
+
 ROOT = Path(__file__).parents[2]
 R_PACKAGES = ("glmnet", "ncvreg")
-LONGEST_SECONDS = 300
+LONGEST_SECONDS, ROUNDS = 300, 3
 
 
 @dataclass
@@ -77,6 +79,15 @@ class Packages:
                 run = Run(**json.loads(done.stdout.splitlines()[-1]), arrays=arrays)
         print(f"{label}: {run.problem or f'{run.seconds:.3g} s'}", flush=True)
         return run
+
+
+def in_turns(calls: Mapping[str, Callable[[], Run]]) -> dict[str, Run]:
+    """Each call's first run, with its best time. Taking turns, the calls share a machine's slow spells."""
+    runs = {name: call() for name, call in calls.items()}
+    repeated = [name for name, run in runs.items() if run.seconds <= LONG_SECONDS]
+    for name in repeated * (ROUNDS - 1):
+        runs[name] = replace(runs[name], seconds=float(np.fmin(runs[name].seconds, calls[name]().seconds)))
+    return runs
 
 
 @contextmanager
