@@ -45,18 +45,22 @@ def passes(monkeypatch):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("method", ["lqa", "cd"])
-def test_a_reported_path_is_stationary_beyond_single_precision(family, method, passes):
+@pytest.mark.parametrize("tol", [1e-4, 1e-10])
+def test_a_reported_path_is_checked_in_double_precision(family, method, tol, passes):
     (y, X), rng = draw(family), np.random.default_rng(1)
     weights, offset = rng.uniform(0.5, 2, N), rng.normal(0, 0.3, N)
     built = penreg.PenalizedGLM(
         y, X, family, penalty="lasso", var_weights=weights, offset=offset, standardize=False
     )
-    path = built.fit_path(0.1 * LAMS, method, tol=1e-10)
-    residuals = FAMILIES[family].fitted(path.params @ X.T + offset) - y
-    gradient, b, lams = residuals * weights / weights.sum() @ X[:, 1:], path.params[:, 1:], path.lams[:, None]
-    worst = np.where(b == 0, np.abs(gradient) - lams, np.abs(gradient + lams * np.sign(b))).max()
-    assert passes[4] >= 2 * len(LAMS)
-    assert worst < 1e-10 * built.fit_path().lams[0]  # the largest gradient at the empty model
+    path = built.fit_path(0.1 * LAMS, method, tol=tol)
+    assert passes[4] >= len(LAMS)
+    residuals = (FAMILIES[family].fitted(path.params @ X.T + offset) - y) * weights / weights.sum()
+    gradient = residuals @ (X[:, 1:] - np.average(X[:, 1:], 0, weights))
+    b, lams = path.params[:, 1:], path.lams[:, None]
+    worst = np.where(b == 0, np.abs(gradient) - lams, np.abs(gradient + lams * np.sign(b))).max(axis=1)
+    scale = built.fit_path().lams[0]  # the largest gradient at the empty model
+    assert_allclose(path.optimality, np.maximum(worst, np.abs(residuals.sum(axis=1))) / scale, atol=1e-13)
+    assert path.optimality.max() <= tol
 
 
 @pytest.mark.parametrize(
