@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
-from penreg.absorption.effects import BLOCK_CELLS, FixedEffects
+from penreg.absorption.effects import WORK_CELLS, FixedEffects
 from penreg.absorption.levels import indicators, is_nested
 
 _MOST_LEVELS_IN_A_BASIS = 500  # the work on it is at least quadratic in them
@@ -60,7 +60,7 @@ def crossing_basis(effects: FixedEffects, clusters: Array | None) -> Array | Non
     levels = np.flatnonzero(
         np.repeat(crosses & np.isin(np.arange(len(crosses)), effects.order), effects.counts)
     )
-    if len(levels) > min(_MOST_LEVELS_IN_A_BASIS, BLOCK_CELLS / len(weights)):
+    if len(levels) > min(_MOST_LEVELS_IN_A_BASIS, WORK_CELLS / len(weights)):
         return None
     columns = effects.indicators[:, levels].toarray()
     columns /= np.sqrt(weights @ columns)

@@ -9,7 +9,7 @@ from penreg._typing import Array
 from penreg.absorption import schur
 from penreg.absorption.levels import connected_sets, indicators, is_nested, renumbered, singletons
 
-BLOCK_CELLS = 2**23  # 64 MB: the most of a dense array that is worked on at once
+WORK_CELLS = 2**23  # 64 MB: the most of a dense array that is worked on at once
 # Random vectors that estimate the leverages where the system is not factored. With so many, the estimates
 # move a standard error by well under 1%.
 _PROBES = 100
@@ -155,7 +155,7 @@ class FixedEffects:
         means, rest, size = self._schur.means, self._rest, len(self._schur.owner)
         inverse = self._system.solve(np.eye(size), np.ones(size))
         forms = sum(inverse[left, right] for left in rest.T for right in rest.T) + np.zeros(len(rest))
-        step = max(1, BLOCK_CELLS // size)
+        step = max(1, WORK_CELLS // size)
         for first in range(0, means.shape[0], step):
             part = means[first : first + step]
             rows = np.flatnonzero((self.finest >= first) & (self.finest < first + step))
@@ -168,7 +168,7 @@ class FixedEffects:
     def _probed(self, own: Array) -> Array:
         """From how the noise that the finest effect leaves is shared between the others and the residual."""
         finest, rng = FixedEffects(self.finest[:, None], self.weights, self.freq), np.random.default_rng(0)
-        (taken, left), step = np.zeros((2, len(own))), max(1, BLOCK_CELLS // len(own))
+        (taken, left), step = np.zeros((2, len(own))), max(1, WORK_CELLS // len(own))
         for done in range(0, _PROBES, step):
             noise = finest.residuals(self.noise(min(step, _PROBES - done), rng))
             residuals = self.residuals(noise)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from penreg._runs import runs
 from penreg._typing import Array, DesignMatrix
-from penreg.absorption.effects import BLOCK_CELLS
+from penreg.absorption.effects import WORK_CELLS
 from penreg.storage.base import OwnMatrix
 from penreg.storage.dense import DenseStorage
 from penreg.storage.kinds import storage_of
@@ -64,8 +65,8 @@ class NetMatrix(OwnMatrix):
         return np.subtract(storage_of(self.X).dense(columns), fitted, out=fitted)
 
     def _runs(self) -> Iterator[tuple[slice, DenseStorage]]:
-        whole, step = self.by_rows(), max(1, BLOCK_CELLS // max(self.shape[1], 1))
-        for rows in (slice(first, first + step) for first in range(0, self.shape[0], step)):
+        whole, step = self.by_rows(), max(1, WORK_CELLS // max(self.shape[1], 1))
+        for rows in runs(self.shape[0], step):
             yield rows, DenseStorage(whole[rows].dense())
 
     def gram(self, weights: Array, columns: Array | None, with_sums: bool) -> tuple[Array, Array | None]:

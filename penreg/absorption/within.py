@@ -9,8 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from penreg._runs import runs
 from penreg._typing import Array, DesignMatrix
-from penreg.absorption.effects import BLOCK_CELLS, FixedEffects
+from penreg.absorption.effects import WORK_CELLS, FixedEffects
 from penreg.absorption.net_matrix import NetMatrix, refuse_if_too_large
 from penreg.losses.base import Likelihood, Loss
 from penreg.losses.squared import SquaredLoss
@@ -77,8 +78,8 @@ def net_columns(effects: FixedEffects, X: DesignMatrix) -> tuple[DesignMatrix, A
     if not storage.is_dense:
         refuse_if_too_large(n if is_expanded else levels, p)
     kept = np.empty((n, p), order="F") if is_expanded else np.empty((levels, p))
-    is_absorbed, step = np.zeros(p, dtype=bool), max(1, BLOCK_CELLS // n)
-    for some in (slice(first, first + step) for first in range(0, p, step)):
+    is_absorbed, step = np.zeros(p, dtype=bool), max(1, WORK_CELLS // n)
+    for some in runs(p, step):
         net, fitted, is_absorbed[some] = _projected(effects, storage_of(X[:, some]).dense(), _LEAST_LEFT)
         kept[:, some] = net if is_expanded else fitted * ~is_absorbed[some]
     if is_expanded:

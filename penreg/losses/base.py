@@ -8,6 +8,7 @@ from typing import ClassVar, Literal, Protocol, Self
 import numpy as np
 from statsmodels.genmod.families import links
 
+from penreg._runs import runs
 from penreg._typing import Array
 
 Curvature = Literal["true", "working", "expected"]
@@ -205,7 +206,7 @@ class Loss(Likelihood, ABC):
                 value, slope = self.row_loss(self.with_offset(eta))
                 return value @ self.weights, slope * self.weights
         values, gradients = np.empty(len(eta)), np.empty(eta.shape, eta.dtype)
-        for part in (slice(first, first + step) for first in range(0, len(eta), step)):
+        for part in runs(len(eta), step):
             values[part], gradients[part] = self.evaluate(eta[part])
         return values, gradients
 

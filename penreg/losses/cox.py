@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from penreg._runs import runs
 from penreg._typing import Array
 from penreg.losses.base import Columns, Curvature, Loss
 from penreg.losses.risk_sets import RiskSets
@@ -114,7 +115,7 @@ class CoxLoss(Loss):
     def hessians(self, Z: Array, products: Array, eta: Array) -> Array:
         (n, p), hessians = Z.shape, super().hessians(Z, products, eta)
         step = max(1, _BATCH_CELLS // Z.size)
-        for fits in (slice(first, first + step) for first in range(0, len(eta), step)):
+        for fits in runs(len(eta), step):
             _, risk, totals = self._risks(eta[fits])
             sums = self._step_sums(np.ones(n), (risk.T[:, :, None] * Z[:, None, :]).reshape(n, -1))
             means = (

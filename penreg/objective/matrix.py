@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from penreg._runs import runs
 from penreg._typing import Array, DesignMatrix
 from penreg.storage.base import Storage
 from penreg.storage.kinds import storage_of
@@ -17,7 +18,7 @@ _MOST_EXPANDED_CELLS = 2**24  # of a matrix that is not dense; up to here its de
 def row_blocks(n: int, width: int) -> list[slice]:
     """Runs of rows, each of which is small as a dense array of this width."""
     step = max(1, BLOCK_CELLS // max(width, 1))
-    return [slice(first, min(first + step, n)) for first in range(0, n, step)]
+    return runs(n, step)
 
 
 class Matrix:

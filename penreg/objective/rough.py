@@ -4,6 +4,7 @@ from typing import TypeGuard
 
 import numpy as np
 
+from penreg._runs import runs
 from penreg._typing import Array
 from penreg.objective.base import Objective, Point, Smooth, one_by_one
 from penreg.objective.matrix import Matrix
@@ -24,7 +25,7 @@ class Rough(Smooth):
     def __init__(self, exact: RowObjective) -> None:
         Z = np.empty((exact.n, exact.p), np.float32)
         with np.errstate(over="ignore"):  # `noise_at` finds out
-            for rows in (slice(first, first + _COPIED_ROWS) for first in range(0, exact.n, _COPIED_ROWS)):
+            for rows in runs(exact.n, _COPIED_ROWS):
                 Z[rows] = exact.X.rows(rows).dense()
             self._exact, self._single = exact, RowObjective(Matrix(Z), exact.loss.in_single_precision())
 

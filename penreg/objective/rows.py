@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from penreg._runs import runs
 from penreg._typing import Array
 from penreg.losses.base import Curvature, Loss
 from penreg.objective.base import Dependence, Objective, Place, Point
@@ -68,7 +69,7 @@ class RowObjective(Objective):
 
     def _loss_in_runs(self, eta: Array) -> tuple[Array, Array]:
         value, eta_gradient = np.zeros(()), np.empty(self.n)
-        for rows in (slice(first, first + _SINGLE_RUN) for first in range(0, self.n, _SINGLE_RUN)):
+        for rows in runs(self.n, _SINGLE_RUN):
             share, eta_gradient[rows] = _share_of(self.loss, rows).evaluate(eta[rows])
             value = value + share
         return value, eta_gradient
@@ -87,10 +88,10 @@ class RowObjective(Objective):
         step = max(
             _RUN_CELLS // min(len(coefs), _FITS_IN_A_RUN), _SHORTEST_CODED_RUN * (not self.X.storage.is_dense)
         )
-        for rows in (slice(first, first + step) for first in range(0, self.n, step)):
+        for rows in runs(self.n, step):
             X, loss = self.X.rows(rows), _share_of(self.loss, rows)
             own = X if source is self.X else source.rows(rows)
-            for fits in (slice(i, i + _FITS_IN_A_RUN) for i in range(0, len(coefs), _FITS_IN_A_RUN)):
+            for fits in runs(len(coefs), _FITS_IN_A_RUN):
                 value, eta_gradient = loss.evaluate(own.times(coefs[fits]))
                 with np.errstate(over="ignore", invalid="ignore"):
                     values[fits] += value
@@ -103,8 +104,7 @@ class RowObjective(Objective):
         if self._is_taken_in_runs(len(coefs)):
             return self._evaluate_in_runs(self.X, coefs)
         values, gradients, step = np.empty(len(coefs)), np.empty_like(coefs), max(4, _CHUNK_CELLS // self.n)
-        for first in range(0, len(coefs), step):
-            part = slice(first, first + step)
+        for part in runs(len(coefs), step):
             values[part], eta_gradient = self.loss.evaluate(self.X.times(coefs[part]))
             outside = ~np.isfinite(values[part])
             eta_gradient[outside], values[part][outside] = 0.0, np.inf

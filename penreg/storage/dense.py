@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from penreg._runs import runs
 from penreg._threads import WIDE_GRAM, on_users_threads, threads_for_gram
 from penreg._typing import Array
 from penreg.storage.base import Storage, is_allowed
@@ -66,7 +67,7 @@ class DenseStorage(Storage):
         step = -(-n // _PARTS)
         grams, sums = zip(*on_users_threads(
             lambda rows: DenseStorage(self.values[rows])._gram(weights[rows], columns, with_sums),
-            [slice(first, first + step) for first in range(0, n, step)],
+            runs(n, step),
         ))  # fmt: skip
         return np.sum(grams, axis=0), np.sum(sums, axis=0) if with_sums else None
 

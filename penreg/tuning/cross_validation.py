@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._progress import Progress, parallel_map
+from penreg._runs import runs
 from penreg._typing import Array
 from penreg.objective.two_way import cells_of
 from penreg.solvers.lqa.stack import stack_size
@@ -137,6 +138,6 @@ def cross_validate(
         _advance_in_step(each, np.array([len(lams) for _, lams in plans]), hopeless, n_jobs)
     else:
         size = min(stack_size(sample.problem, *plan) for plan in plans)
-        stacks = [each[first : first + size] for first in range(0, len(each), size)]
+        stacks = [each[some] for some in runs(len(each), size)]
         each = [fold for done in parallel_map(finished, stacks, n_jobs, "folds", "threads") for fold in done]
     return [_curve(each, plan, hopeless) for plan in range(len(plans))], folds.name(sample, len(each))

@@ -10,6 +10,7 @@ import pandas as pd
 import patsy
 
 from penreg._messages import listing
+from penreg._runs import runs
 from penreg._typing import Array, DesignMatrix
 from penreg.design import columns
 from penreg.design.formula.factors import Evaluated, Factor
@@ -65,7 +66,7 @@ class Recipe:
         if len(rows) <= _COPIED_ROWS or not _is_plain(part):  # what other columns hold shows only in all rows
             yield slice(None), _as_floats(part)[as_slice(rows)]
             return
-        for run in (slice(first, first + _COPIED_ROWS) for first in range(0, len(rows), _COPIED_ROWS)):
+        for run in runs(len(rows), _COPIED_ROWS):
             yield run, _as_floats(part.iloc[as_slice(rows[run])])
 
     def _refuse_if_too_large(self, dense: set[Product], count: int) -> None:

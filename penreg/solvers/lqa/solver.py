@@ -113,10 +113,20 @@ class LQA(PenalizedSolver):
 
     def solve(self, batch: Batch, target: float) -> None:
         """`lqa`, with the savings that this problem allows."""
-        problem, likelihood = self.problem, self.problem.likelihood
+        problem, (rough, noise) = self.problem, self._rough
+        batch.smooth = rough or batch.smooth
+        self._first_steps(batch, target)
+        if rough is not None:
+            finish(batch, max(target, noise), min(_ROUGH_STEPS, self.maxiter), checks_last_step=False)
+            if problem.is_final or batch.violations().max() > target or noise > target:
+                batch.evaluate_on(batch.start.smooth)
+        if problem.can_interpolate and self.selects and self.maxiter > 2 * _THINNING_STEPS:
+            _thin_out(batch, target, problem.n)
+        finish(batch, target, self.maxiter, checks_last_step=problem.is_final or problem.likelihood.quadratic)
+
+    def _first_steps(self, batch: Batch, target: float) -> None:
+        problem, likelihood, smooth = self.problem, self.problem.likelihood, batch.smooth
         is_tall = problem.n >= _TALL and likelihood.is_plainly_convex and not likelihood.quadratic
-        rough, noise = self._rough
-        batch.smooth = smooth = rough or batch.smooth
         if has_one_minimum(self.needs, problem):
             plain_steps(batch, 1, exact=False, target=target)
         elif is_tall and len(batch.coefs) > _FEW_FITS:
@@ -125,13 +135,6 @@ class LQA(PenalizedSolver):
             batch.evaluate_on(smooth)
         else:
             plain_steps(batch, _PLAIN_STEPS, exact=False, target=target)
-        if rough is not None:
-            finish(batch, max(target, noise), min(_ROUGH_STEPS, self.maxiter), checks_last_step=False)
-            if problem.is_final or batch.violations().max() > target or noise > target:
-                batch.evaluate_on(batch.start.smooth)
-        if problem.can_interpolate and self.selects and self.maxiter > 2 * _THINNING_STEPS:
-            _thin_out(batch, target, problem.n)
-        finish(batch, target, self.maxiter, checks_last_step=problem.is_final or likelihood.quadratic)
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
         null, target = self.problem.null, self.aim

@@ -5,6 +5,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from penreg._runs import runs
 from penreg._typing import Array
 from penreg.objective.base import Smooth
 from penreg.solvers.base import PenalizedSolver, SolverSettings
@@ -102,4 +103,4 @@ def stacked_paths(solvers: Sequence[PenalizedSolver], lams: Array) -> list[Solut
     )
     first.solve(batch, min(each.aim for each in stacked))
     found = batch.solutions(np.tile(lams, len(stacked)))
-    return [found.rows(slice(i * len(lams), (i + 1) * len(lams))) for i in range(len(stacked))]
+    return [found.rows(own) for own in runs(len(owners), len(lams))]
