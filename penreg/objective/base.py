@@ -133,7 +133,7 @@ class Smooth(ABC):
 
     @abstractmethod
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
-        """Values (fits,), infinite outside the domain, and gradients (fits, p)."""
+        """Values (fits,), infinite outside the domain, and gradients (fits, p); there may be no fits."""
 
     @abstractmethod
     def hessians(self, coefs: Array, wanted: Array) -> Array:

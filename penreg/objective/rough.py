@@ -43,12 +43,17 @@ class Rough(Smooth):
     def hessians(self, coefs: Array, wanted: Array) -> Array:
         return one_by_one(self.hessian, coefs, wanted)
 
+    def allow_for_cancelling(self, null: Point) -> None:
+        """With large counts a value is a small difference of large terms, and has their rounding."""
+        rounding = _MARGIN * _ROUNDING * self._exact.gradient_size(null)
+        self.value_noise = max(self.value_noise, rounding / null.value)
+
     def noise_at(self, exact: Point, hessian: Array, gradient_scale: float) -> float:
         """The least violation that can be told from rounding near this fit; infinite if that is of no use."""
-        gradient = self.evaluate(exact.coef[None])[1][0]
+        (value,), (gradient,) = self.evaluate(exact.coef[None])
         from_coefs = _ROUNDING * (np.abs(hessian) @ np.abs(exact.coef)).max()
         noise = _MARGIN * np.maximum(np.abs(gradient - exact.gradient).max(), from_coefs)
-        return float(noise) if noise <= _MOST_NOISE * gradient_scale else np.inf
+        return float(noise) if np.isfinite(value) and noise <= _MOST_NOISE * gradient_scale else np.inf
 
 
 def _least_pivot(hessian: Array) -> float:

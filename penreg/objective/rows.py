@@ -80,7 +80,8 @@ class RowObjective(Objective):
     def _is_taken_in_runs(self, fits: int) -> bool:
         loss = self.loss
         is_plain_sum = loss.has_row_terms and loss.plain is loss
-        return self.n >= (_TALL if fits > 1 else _VERY_TALL) and is_plain_sum and not self.X.is_sparse
+        is_tall = fits > 0 and self.n >= (_TALL if fits > 1 else _VERY_TALL)
+        return is_tall and is_plain_sum and not self.X.is_sparse
 
     def _evaluate_in_runs(self, source: Matrix, coefs: Array) -> tuple[Array, Array]:
         """At eta = `source` times `coefs`. Each row is read from memory once for many fits."""

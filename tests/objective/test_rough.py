@@ -1,5 +1,7 @@
 """Single precision on tall data saves work, and changes no answer."""
 
+import gc
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -93,6 +95,19 @@ def test_a_response_beyond_the_range_of_single_precision(units, method):
         for each in (1, units)
     )
     assert_allclose(scaled[:, 1:], plain[:, 1:], atol=1e-5)
+
+
+def test_large_counts_take_no_more_steps_than_in_double_precision(monkeypatch):
+    built = penreg.PenalizedGLM(*draw("poisson", 0.05, 9), "poisson")
+    steps = built.fit_path(maxiter=25)._criteria.solutions.steps
+    monkeypatch.setattr(rough, "_LEAST_ROWS", np.inf)
+    assert steps.sum() <= built.fit_path()._criteria.solutions.steps.sum() + len(steps)
+
+
+def test_a_result_keeps_no_copy_in_single_precision():
+    fit = penreg.PenalizedGLM(*draw("binomial"), "binomial").fit()
+    gc.collect()
+    assert fit.converged and not any(isinstance(each, Rough) for each in gc.get_objects())
 
 
 @pytest.mark.parametrize("gap, error", [(1, 1e-5), (1e-4, 1e-12)])

@@ -21,7 +21,7 @@ def compare(monkeypatch):
             patch.setattr(stack, "_MOST_ROWS", 0)
             alone = built.fit(rule, lams, **options).path.table
         monkeypatch.setattr(
-            LQA, "solve", lambda s, batch, aim: sizes.append(len(batch.coefs)) or solve(s, batch, aim)
+            LQA, "solve", lambda s, batch, *rest: sizes.append(len(batch.coefs)) or solve(s, batch, *rest)
         )
         together = built.fit(rule, lams, **options).path.table
         assert_allclose(together[["cv", "cv_se"]], alone[["cv", "cv_se"]], rtol=2e-5)

@@ -21,6 +21,7 @@ _PLAIN_STEPS = 4
 _BOLD_STEPS, _THINNING_STEPS = 12, 40  # for more columns than rows
 _TALL, _FEW_FITS = 10_000, 16  # from so many rows and fits, the passes over the rows are most of the work
 _ROUGH_STEPS = 30  # at the most, in single precision
+_AT_REST = 1e-3  # of the target; a start within it is untouched by the penalty, not merely at a tiny lambda
 _VERY_CLOSE_TO_ZERO = 1e-8  # of its first size; Sigma would be unbounded, and `finish` can let it back
 
 
@@ -92,12 +93,12 @@ class LQA(PenalizedSolver):
     def start(self) -> Start:
         return Start(self.problem.smooth, self.problem.start.coef)
 
-    @cached_property
     def _rough(self) -> tuple[Rough | None, float]:
         """A quicker objective for the first steps, and the least violation that it can tell."""
         problem = self.problem
-        if has_rough_form(problem.objective):
+        if has_rough_form(problem.objective) and problem.null.value > 0:
             rough = Rough(problem.objective)
+            rough.allow_for_cancelling(problem.null)
             noise = rough.noise_at(problem.start, self.start.hessian, problem.gradient_scale)
             if noise < np.inf:
                 return rough, noise
@@ -111,13 +112,12 @@ class LQA(PenalizedSolver):
         """Below the target where the fits are reported, or where one more step costs next to nothing."""
         return self.target * (0.1 if self.problem.is_final or self.problem.likelihood.quadratic else 1.0)
 
-    def solve(self, batch: Batch, target: float) -> None:
+    def solve(self, batch: Batch, target: float, rough: Rough | None = None, noise: float = 0.0) -> None:
         """`lqa`, with the savings that this problem allows."""
-        problem, (rough, noise) = self.problem, self._rough
-        batch.smooth = rough or batch.smooth
-        self._first_steps(batch, target)
+        problem, batch.smooth = self.problem, rough or batch.smooth
+        self._first_steps(batch, _AT_REST * target)
         if rough is not None:
-            finish(batch, max(target, noise), min(_ROUGH_STEPS, self.maxiter), checks_last_step=False)
+            finish(batch, max(target, noise), min(_ROUGH_STEPS, self.maxiter // 2), checks_last_step=False)
             if problem.is_final or batch.violations().max() > target or noise > target:
                 batch.evaluate_on(batch.start.smooth)
         if problem.can_interpolate and self.selects and self.maxiter > 2 * _THINNING_STEPS:
@@ -137,9 +137,9 @@ class LQA(PenalizedSolver):
             plain_steps(batch, _PLAIN_STEPS, exact=False, target=target)
 
     def parts(self, lams: Array) -> Iterator[Solutions]:
-        null, target = self.problem.null, self.aim
+        null, target, rough = self.problem.null, self.aim, self._rough()
         for some in self._batches(lams):
-            self.solve(batch := self._batch(some, self.start), target)
+            self.solve(batch := self._batch(some, self.start), target, *rough)
             # At the lambda where the first coefficient enters, rounding must not select it.
             is_null = np.abs(batch.values + batch.penalties.sum(axis=1) - null.value) <= 1e-10 * null.value
             part = batch.solutions(some)
