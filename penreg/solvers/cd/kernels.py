@@ -11,9 +11,6 @@ import numpy as np
 from penreg._compiling import helper, inlined, kernel
 from penreg._typing import Array
 
-# Once a sweep leaves over this share of the violation, a convex problem's steps go this much further.
-_SLOW, _OVERSHOOT = 0.45, 0.45
-
 
 @inlined
 def _dot(a: Array, b: Array) -> float:
@@ -347,10 +344,9 @@ def descend(
         worst = _violation(table, b, gradient, starts, lam, ridge, signs)
         report[i, 0], report[i, 3] = worst, _penalty(table, b, starts, lam, ridge)
         target = max(enough, reduction * worst)
-        sweeps, since_exact, after_exact, is_slow = 0, 0, worst, False
+        sweeps = since_exact = 0
         while worst > target and sweeps < max_sweeps:
             active = switched = 0
-            overshoot = _OVERSHOOT if is_convex and sweeps > 1 and is_slow else 0.0
             for g in range(len(penalty_weights)):
                 first, end = starts[g], starts[g + 1]
                 if end - first == 1:
@@ -362,9 +358,6 @@ def descend(
                     if signs[first] * pull >= 0:
                         size = abs(old) if pull * old > 0 else 0.0
                         new = math.copysign(_downhill(table, size, abs(pull), v + ridge[g], lam[g]), pull)
-                    further = new + overshoot * (new - old)
-                    if old * new > 0 and further * new > 0:
-                        new = further
                     b[first], change[first] = new, new - old
                     switched += (old == 0) != (new == 0)
                 else:
@@ -381,20 +374,17 @@ def descend(
                         gradient[other] += move * H[j, other]
                 active += end - first
             previous, worst = worst, _violation(table, b, gradient, starts, lam, ridge, signs)
-            is_slow |= worst > _SLOW * previous
             sweeps += 1
             since_exact += 1
             if worst > target and since_exact >= 2:
                 # Factorize once that is cheaper than the sweeps still to come at this rate.
-                rate = (worst / after_exact) ** (1 / since_exact) if is_convex else worst / previous
-                to_come = math.log(target / worst) / math.log(min(rate, 0.99))
+                to_come = math.log(target / worst) / math.log(min(worst / previous, 0.99))
                 cost = 3 + active * (active + 40) / (8 * (len(b) + 40))
                 if since_exact > cost or (switched == 0 and to_come > cost and since_exact > cost / 8):
                     for _ in range(1 + min(sweeps // 16, active)):
                         if not _exact_step(table, H, b, gradient, starts, lam, ridge):
                             break
-                    worst = after_exact = _violation(table, b, gradient, starts, lam, ridge, signs)
-                    since_exact = 0
+                    worst, since_exact = _violation(table, b, gradient, starts, lam, ridge, signs), 0
         for j in range(len(b)):
             coefs[i, j] = b[j]
         report[i, 1], report[i, 2], report[i, 4] = worst, sweeps, _penalty(table, b, starts, lam, ridge)
