@@ -87,6 +87,7 @@ class _Predictions:
         self.D = _seen(sample, sample.objective.X.dense(self.target))
         self.rest, self.predicted = np.zeros(len(self.D)), np.zeros_like(self.D)
         self.slopes: list[Array] = []  # the target's coefficients in each training set
+        self.separated_folds = np.zeros(len(self.target), dtype=int)  # by each of the target's columns
         self.for_response = self.for_term = self.target[:0]
         self.reasons = {"crowded": False, "unconverged": False, "separated": False}
 
@@ -120,7 +121,9 @@ class _Predictions:
             rest = fold.held_out(used) @ coef[used] + training.shift - self.D[fold.test] @ slopes
             self._check_size(fold, controls)
             unshrunk = np.union1d(target, training.problem.free)
-            self.reasons["separated"] |= any(np.isin(target, training.problem.diverging(coef, unshrunk)))
+            separates = np.isin(target, training.problem.diverging(coef, unshrunk))
+            self.reasons["separated"] |= any(separates)
+            self.separated_folds += separates
         self.rest[fold.test] += rest
         self.slopes.append(slopes)
         self.for_response = np.union1d(self.for_response, controls)
@@ -165,7 +168,11 @@ class _Predictions:
         ways = [cluster_sums(shares, way) for way in dependence.ways] or [shares / loss.freq[:, None]]
         self.reasons["lone"] = any((way > _MOST_LEVERAGE * left).any() for way in ways)
         D = V if loss.quadratic else D
-        return OrthogonalScore(loss, self.target, D, V, rest, start, times > 0, cov_spec, dependence)
+        score = OrthogonalScore(loss, self.target, D, V, rest, start, times > 0, cov_spec, dependence)
+        # For a column that separates every fold, a root only tells where the folds' solvers stopped.
+        always = self.target[self.separated_folds == len(self.slopes)]
+        score.without_estimate = np.union1d(score.without_estimate, always)
+        return score
 
 
 def _times_held_out(n: int, splits: list[tuple[Array, Array]]) -> Array:

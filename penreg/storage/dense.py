@@ -81,7 +81,8 @@ class DenseStorage(Storage):
         for first in range(0, n, step):
             block, part = self.values[first : first + step], weights[first : first + step]
             if columns is not None:
-                block = block.take(columns, axis=1)
+                # `take` is the faster, but would first copy an array in any other order.
+                block = block.take(columns, axis=1) if block.flags.c_contiguous else block[:, columns]
             if with_sums:
                 sums += part @ block
             if lowest >= 0:

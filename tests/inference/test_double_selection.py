@@ -204,6 +204,14 @@ def test_what_has_no_estimate_is_nan(method):
     assert all(np.isnan(res.debiased("d", method=method).params["d"]) for res in (exact, separated))
 
 
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.parametrize("seed", [2, 7, 11, 14])
+def test_cross_fitting_gives_a_separating_target_no_estimate(seed):
+    data = confounded(seed=seed)
+    fit = model("logit", data.assign(y=data["d"] > 1), firth=False).fit("plugin")
+    assert np.isnan(fit.debiased("d", method="crossfit").params["d"])
+
+
 def test_the_fits_own_plugin_is_the_default():
     fitted = model("ols", confounded())
     own = Plugin(rules="stata", c=2)
