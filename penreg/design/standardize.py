@@ -10,7 +10,7 @@ from penreg._typing import Array, DesignMatrix
 from penreg.design.penalty_spec import Group, PenaltySpec
 from penreg.storage.kinds import storage_of
 
-_CHUNK_CELLS, _ALWAYS_EXPLICIT = 2**18, 2**15
+_CHUNK_CELLS, _ALWAYS_EXPLICIT, _FIRST_ROWS = 2**18, 2**15, 256
 # Centring after a product loses (mean / sd)^2 of the precision, so beyond this it is done before.
 _LARGEST_IMPLICIT_SHIFT = 10.0
 
@@ -140,13 +140,19 @@ def _copies(
     values: DesignMatrix, mean: Array, sd: Array, centre: Array, cost: Array, among: Array
 ) -> dict[int, int]:
     """Each column that is a multiple of another, with the one of them that is cheapest to use."""
-    candidates = np.flatnonzero(among)
-    probe = np.random.default_rng(0).random(values.shape[0]) - 0.5
-    length = np.hypot(sd, mean - centre)
-    signature = np.abs(values.T @ probe - centre * probe.sum())[candidates] / length[candidates]
-    order = np.argsort(signature)
-    close = np.flatnonzero(np.diff(signature[order]) < 1e-11 * np.sqrt(len(probe)))
-    copies, storage = {}, storage_of(values)
+    candidates, length, storage = np.flatnonzero(among), np.hypot(sd, mean - centre), storage_of(values)
+
+    def by_signature(rows: DesignMatrix) -> tuple[Array, Array]:
+        """The candidates' order, and the places in it where the next one may be a copy."""
+        probe = np.random.default_rng(0).random(rows.shape[0]) - 0.5
+        signature = np.abs(rows.T @ probe - centre * probe.sum())[candidates] / length[candidates]
+        order = np.argsort(signature)
+        return order, np.flatnonzero(np.diff(signature[order]) < 1e-11 * np.sqrt(values.shape[0]))
+
+    is_tall = storage.is_dense and values.shape[0] > 4 * _FIRST_ROWS
+    if is_tall and not len(by_signature(values[:_FIRST_ROWS])[1]):  # which saves a pass over all the rows
+        return {}
+    (order, close), copies = by_signature(values), {}
     for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1) if len(close) else ():
         twins = np.sort(candidates[order[run[0] : run[-1] + 2]])
         first, *others = twins[

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.penalties.base import Penalty
+from penreg.penalties.base import Needs, Penalty
 
 
 class Blocks:
@@ -58,6 +58,10 @@ class PenaltyTerm:
     fixed_at_zero: Array
     signs: Array | None = None  # the only sign each column may take; 0 allows both
     multiplier: float = 1.0
+
+    @cached_property
+    def needs(self) -> Needs:
+        return self.penalty._needs()
 
     @property
     def penalized(self) -> Array:

@@ -90,3 +90,13 @@ def test_the_order_of_rows_and_columns_and_their_signs_do_not_matter(kind, penal
         [fit.params[COLUMNS], fit.bse[COLUMNS]],
         atol=1e-6,
     )
+
+
+@pytest.mark.parametrize("with_copy", [False, True])
+def test_copies_in_tall_data_are_judged_on_all_the_rows(with_copy):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(2000), rng.standard_normal((2000, 4))])
+    X[:, 2] = np.r_[X[:1000, 1], rng.permutation(X[1000:, 1])]  # the same at first, and in mean and SD
+    X[:, 4] = 7 - 3 * X[:, 3] if with_copy else X[:, 4]
+    copies = penreg.PenalizedOLS(rng.standard_normal(2000), X)._data.sample.standardized.copies
+    assert copies == ({4: 3} if with_copy else {})

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
+from penreg.objective.base import Point
 from penreg.objective.rough import Rough, has_rough_form
 from penreg.objective.rows import RowObjective
 from penreg.solvers.cd.working_set import GramSet, Places
@@ -121,7 +122,8 @@ class ConvexSet(GramSet):
                     break
         good = int(np.argmin(np.append(violations <= target, False)))
         if good:
-            self.point = objective.point(coefs[good - 1].copy())
+            last = Point(coefs[good - 1].copy(), values[good - 1], gradients[good - 1])
+            self.point = last if self.problem.is_final else objective.point(last.coef)
             self._is_stale = (
                 good < count or steps[good - 1] + (not self.problem.is_final) > _ROUNDS_OF_A_GOOD_MODEL
             )

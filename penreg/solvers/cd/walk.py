@@ -23,7 +23,7 @@ def walk(
     problem: Problem, penalty_term: PenaltyTerm, lams: Array, start: Array, target: float, maxiter: int
 ) -> Iterator[Solutions]:
     """Stationary points at the decreasing `lams`, each from the one before, a few at a time."""
-    is_convex = problem.likelihood.convex and penalty_term.penalty._needs().convex
+    is_convex = problem.likelihood.convex and penalty_term.needs.convex
     screen = Screen(problem, penalty_term, start, is_convex and gains_together(problem))
     coef, work = start, None
     done, span, misses = 0, 4, 0

@@ -42,7 +42,7 @@ class WorkingSet(ABC):
             penalty_term, blocks=self.blocks, penalty_weights=self.penalty_weights,
             fixed_at_zero=penalty_term.fixed_at_zero[chosen], signs=None if signs is None else self.signs,
         )  # fmt: skip
-        needs = penalty_term.penalty._needs()
+        needs = penalty_term.needs
         assert needs.table is not None
         self.table = needs.table * np.array([[1.0], *[[penalty_term.multiplier]] * 3])
         self.sparse_share = float(needs.sparse_share)
