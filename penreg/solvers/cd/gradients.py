@@ -10,6 +10,7 @@ from penreg.solvers.cd.working_set import Places, WorkingSet
 from penreg.solvers.problem import Problem
 
 _SCANNED_CELLS, _TILE = 2**21, 64
+_LEAST_SCANNED_FITS = 4  # even on very tall data, since they share one reading of the matrix
 _LEAST_ROUGH_CELLS, _MOST_ROUGH_ROWS = 2**19, 5000  # the bound on the rounding grows with the rows
 
 
@@ -24,7 +25,8 @@ class Gradients:
 
     def at(self, work: WorkingSet, places: Places) -> Iterator[tuple[Array, float]]:
         """Each fit's gradient when it is asked for, with a bound on the error of any block's length."""
-        step = 1 if len(places) <= self._FEW_FITS else max(1, _SCANNED_CELLS // self.problem.n)
+        most = max(_LEAST_SCANNED_FITS, _SCANNED_CELLS // self.problem.n)
+        step = 1 if len(places) <= self._FEW_FITS else most
         for first in range(0, len(places), step):
             yield from self._with_doubts(work, places[first : first + step])
 
