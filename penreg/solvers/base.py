@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from penreg._progress import Progress
+from penreg._runs import runs
 from penreg._typing import Array
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.objective.rows import RowObjective
@@ -94,11 +95,12 @@ class Solver(ABC):
         """tr{(H + Sigma)^-1 H} over the nonzero coefficients of each fit."""
         problem, edf = self.problem, np.zeros(len(solutions.lams))
         step = max(1, 2**17 // problem.p)
-        for first in range(0, len(edf), step):
-            some = slice(first, first + step)
+        for some in runs(len(edf), step):
             coefs = solutions.coef(some, problem.p)
             sigmas = self.sigma(solutions.lams[some], coefs)
-            for row, (coef, sigma, active) in enumerate(zip(coefs, sigmas, problem.is_active(coefs)), first):
+            for row, (coef, sigma, active) in enumerate(
+                zip(coefs, sigmas, problem.is_active(coefs)), some.start
+            ):
                 edf[row] = self._edf(coef, sigma[active], active.nonzero()[0])
         return edf
 
@@ -210,7 +212,7 @@ class PenalizedSolver(Solver):
             step = min(step, 50)  # so that the progress bar moves
         if problem.likelihood.has_events and not problem.has_ordinary_fit:
             step = min(step, 10)  # the path will end early
-        return (lams[first : first + step] for first in range(0, len(lams), step))
+        return (lams[some] for some in runs(len(lams), step))
 
     # What the default grid asks.
 

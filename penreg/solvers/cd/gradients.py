@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from penreg._runs import runs
 from penreg._typing import Array
 from penreg.objective.rows import RowObjective
 from penreg.solvers.cd.working_set import Places, WorkingSet
@@ -27,8 +28,8 @@ class Gradients:
         """Each fit's gradient when it is asked for, with a bound on the error of any block's length."""
         most = max(_LEAST_SCANNED_FITS, _SCANNED_CELLS // self.problem.n)
         step = 1 if len(places) <= self._FEW_FITS else most
-        for first in range(0, len(places), step):
-            yield from self._with_doubts(work, places[first : first + step])
+        for some in runs(len(places), step):
+            yield from self._with_doubts(work, places[some])
 
     def _with_doubts(self, work: WorkingSet, places: Places) -> Iterator[tuple[Array, float]]:
         return ((gradient, 0.0) for gradient in self.exact(work, places))

@@ -39,7 +39,7 @@ class Batch:
     def __init__(self, start: Start, penalty_term: PenaltyTerm, block_lams: Array, typical: float) -> None:
         self.start, self.smooth = start, start.smooth
         self.penalty_term, self.block_lams = penalty_term, block_lams
-        self.typical, self.steps = typical, np.zeros(len(block_lams), dtype=int)
+        self._typical, self.steps = typical, np.zeros(len(block_lams), dtype=int)
         self._restart()
 
     def _restart(self) -> None:
@@ -79,7 +79,7 @@ class Batch:
         penalties, penalty_gradient, bends = self.penalty_term.terms(sizes, self.block_lams[fits])
         with np.errstate(over="ignore", invalid="ignore"):
             by_gradients = 0.5 * np.vecdot(gradients + self.gradients[fits], trial - self.coefs[fits])
-            change = self.smooth.change(values - self.values[fits], by_gradients, self.typical)
+            change = self.smooth.change(values - self.values[fits], by_gradients, self._typical)
             moved = change + (penalties - self.penalties[fits]).sum(axis=1) <= 1e-15 * penalties.sum(axis=1)
         source: Array | slice = slice(None) if moved.all() else moved
         target = fits[source]
@@ -93,15 +93,9 @@ class Batch:
 def solve_active(hessians: Array, diagonals: Array, rights: Array, active: Array) -> tuple[Array, Array]:
     """Solve (H + diag) x = right over each fit's active columns; also say which were positive definite."""
     fits, p = rights.shape
-    solutions, solved = np.zeros((fits, p)), np.ones(fits, dtype=bool)
     if p <= _PADDING_LIMIT and fits >= _MANY_FITS:
-        augmented, mask = np.empty((p, p + 1, fits)), np.ascontiguousarray(active.T)
-        by_fit = hessians[:, :, None] if hessians.ndim == 2 else hessians.transpose(1, 2, 0)
-        np.multiply(by_fit, mask[:, None] & mask, out=augmented[:, :p])
-        augmented.reshape(-1, fits)[:: p + 2] += np.where(mask, diagonals.T, 1.0)
-        np.multiply(rights.T, mask, out=augmented[:, p])
-        solutions, solved = linalg.solve_many(augmented)
-        return np.ascontiguousarray(solutions.T), solved
+        return _solve_at_once(hessians, diagonals, rights, active)
+    solutions, solved = np.zeros((fits, p)), np.ones(fits, dtype=bool)
     if p <= _PADDING_LIMIT:
         systems = hessians * (active[:, :, None] & active[:, None, :])
         systems.reshape(fits, -1)[:, :: p + 1] += np.where(active, diagonals, 1.0)
@@ -126,6 +120,18 @@ def solve_active(hessians: Array, diagonals: Array, rights: Array, active: Array
             solved[i], flat[first:end] = found is not None, 0.0 if found is None else found
     solutions[active] = flat
     return solutions, solved
+
+
+def _solve_at_once(hessians: Array, diagonals: Array, rights: Array, active: Array) -> tuple[Array, Array]:
+    """`solve_active` for many small systems, padded with the identity."""
+    fits, p = rights.shape
+    augmented, mask = np.empty((p, p + 1, fits)), np.ascontiguousarray(active.T)
+    by_fit = hessians[:, :, None] if hessians.ndim == 2 else hessians.transpose(1, 2, 0)
+    np.multiply(by_fit, mask[:, None] & mask, out=augmented[:, :p])
+    augmented.reshape(-1, fits)[:: p + 2] += np.where(mask, diagonals.T, 1.0)
+    np.multiply(rights.T, mask, out=augmented[:, p])
+    solutions, solved = linalg.solve_many(augmented)
+    return np.ascontiguousarray(solutions.T), solved
 
 
 def solve_roughly(hessians: Array, diagonals: Array, rights: Array, active: Array) -> tuple[Array, Array]:

@@ -64,9 +64,8 @@ class _Starts(Start):
 def stack_size(problem: Problem, settings: SolverSettings, lams: Array) -> int:
     """How many problems like this one are worth solving together; 1 if none are."""
     is_small = problem.n <= _MOST_ROWS and problem.p <= _MOST_COLUMNS and problem.objective.hessians_are_cheap
-    if is_small and settings.method == "lqa" and not settings.is_k_step and lams[-1] > 0:
-        return max(1, _MOST_FITS // len(lams)) if _reaches_the_end(problem) else 1
-    return 1
+    is_by_lqa = settings.method == "lqa" and not settings.is_k_step and lams[-1] > 0
+    return max(1, _MOST_FITS // len(lams)) if is_small and is_by_lqa and _reaches_the_end(problem) else 1
 
 
 def _reaches_the_end(problem: Problem) -> bool:
