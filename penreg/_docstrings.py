@@ -74,6 +74,14 @@ _SHARED = {
             Whether a row with a missing value is left out or is an error. The default is
             "drop" with a formula, and "raise" with arrays.
     """,
+    "bounds": """
+        bounds : dict or pair, optional
+            Limits on the coefficients, on the data's own scale: a dict from terms or columns to
+            pairs ``(lower, upper)``, or one pair for all the predictors. None is no limit, so
+            ``(0, None)`` forbids a negative effect. 0 must lie within the limits. A coefficient
+            that ends at one is listed in the results' ``at_bound`` and has no standard error. The
+            intercept and the columns of `penalty_groups` cannot have bounds.
+    """,
     "absorb": """
         absorb : str, array_like, data frame or list of them, optional
             Fixed effects, which are projected out and never made into columns. Each is the name

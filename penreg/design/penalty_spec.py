@@ -1,16 +1,17 @@
-"""Which columns are penalized, by how much, and in which groups."""
+"""Which columns are penalized, by how much, in which groups, and within which bounds."""
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from penreg._messages import choose, number, unknown
+from penreg._messages import choose, listing, number, unknown
 from penreg._typing import Array
 from penreg.design.design import Schema
+from penreg.penalties.bounds import Bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class PenaltySpec:
     groups: list[Group]  # only those that are more than one column on its own
     intercept: Array
     standardize: bool
+    bounds: Bounds | None = None  # on the data's scale
 
 
 def columns_named(schema: Schema, given: Any, what: str) -> list[Array]:
@@ -137,3 +139,50 @@ def penalty_spec_of(
                 "A group is kept or dropped whole, so give all its columns the same weight."
             )
     return PenaltySpec(weights, groups, schema.intercept, standardize)
+
+
+def _limits(given: Any, what: str) -> tuple[float, float]:
+    is_pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
+    if not is_pair or not all(each is None or _is_number(each) for each in given):
+        raise ValueError(f"{what} must be a pair (lower, upper), with None for no limit, not {given!r}.")
+    lower, upper = (float(none if each is None else each) for each, none in zip(given, (-np.inf, np.inf)))
+    if not lower <= 0 <= upper:
+        raise ValueError(
+            f"{what} is {tuple(given)!r}, but it needs lower <= 0 <= upper, since a penalty shrinks towards "
+            "0. To keep a coefficient above some c, put c times its column in offset= and bound the rest by "
+            "(0, None)."
+        )
+    return lower + 0.0, upper + 0.0
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not np.isnan(float(value))
+
+
+def with_bounds(spec: PenaltySpec, schema: Schema, bounds: Any) -> PenaltySpec:
+    """From a dict of pairs by term or column, or one pair for every predictor."""
+    limits = np.tile([[-np.inf], [np.inf]], len(schema.names))
+    if _is_by_name(bounds):
+        given = dict(bounds)
+        named = zip(columns_named(schema, given, "bounds"), given.items())
+        for columns, (name, pair) in sorted(named, key=lambda each: -len(each[0])):  # a column over its term
+            limits[:, columns] = np.c_[list(_limits(pair, f"bounds[{name!r}]"))]
+    else:
+        limits[:, schema.intercept == 0] = np.c_[
+            list(_limits(bounds, "bounds, unless it is a dict by name,"))
+        ]
+    checked = Bounds(*limits)
+    if len(constants := np.flatnonzero(checked.is_bounded & (schema.intercept != 0))):
+        raise ValueError(
+            f"{listing(schema.names[j] for j in constants)} cannot have bounds, being the intercept or part "
+            "of it. To fix the intercept, remove it and give its value as offset=."
+        )
+    for group in spec.groups:
+        members = np.concatenate([group.columns, group.margins])
+        if spec.weights[group.columns[0]] > 0 and len(bounded := members[checked.is_bounded[members]]):
+            raise ValueError(
+                f"{listing(schema.names[j] for j in bounded)} cannot have bounds: the penalty of the group "
+                f"{group.name!r} acts on mixtures of its columns and their main effects. Leave those out of "
+                "bounds, or the group out of penalty_groups."
+            )
+    return replace(spec, bounds=checked if checked.is_bounded.any() else None)

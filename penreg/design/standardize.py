@@ -8,6 +8,7 @@ from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
 from penreg.design.penalty_spec import Group, PenaltySpec
+from penreg.penalties.bounds import Bounds
 from penreg.storage.kinds import storage_of
 
 _CHUNK_CELLS, _ALWAYS_EXPLICIT, _FIRST_ROWS = 2**18, 2**15, 256
@@ -55,6 +56,7 @@ class Standardized:
     mean: Array
     sd: Array
     copies: dict[int, int]
+    bounds: Bounds | None = None  # in the solvers' columns
 
     @property
     def predictor_sd(self) -> Array:
@@ -197,6 +199,9 @@ def standardize(
     scaled = ~in_group & (penalty_spec.standardize | (column_weights == 0))
     gain = np.where(is_intercept, intercept, 1 / np.where(scaled & (new_sd > 0), new_sd, 1.0)) * ~constant
     comparable = ~constant & ~is_intercept & ~in_group
+    bounds = penalty_spec.bounds and penalty_spec.bounds.take(source).over(gain)
+    if bounds is not None:  # a copy may reach what its twin's bounds forbid
+        comparable &= ~bounds.is_bounded
     cost = column_weights / np.where(comparable, new_sd * gain, 1.0)
     copies = _copies(values, new_mean, new_sd, centre, cost, comparable)
     fixed_at_zero = constant.copy()
@@ -211,7 +216,7 @@ def standardize(
     copies = {int(source[j]): int(source[twin]) for j, twin in copies.items()}
     return Standardized(
         values, None if is_explicit else centre, centre + moved, gain, transform, starts, penalty_weights,
-        fixed_at_zero[starts[:-1]], source, penalty_spec.intercept, mean, sd, copies,
+        fixed_at_zero[starts[:-1]], source, penalty_spec.intercept, mean, sd, copies, bounds,
     )  # fmt: skip
 
 

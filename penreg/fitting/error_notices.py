@@ -40,6 +40,10 @@ def about_errors(
                 data, covariance.columns[lost], len(uncertainty.exact) > 0 and cov_spec.clusters is not None
             )
         )
+    if (is_held := tuned.solver.problem.is_at_bound(tuned.coef)).any():
+        held = data.named(np.sort(data.sample.standardized.source[is_held]))
+        text = f"At a bound, and so without a standard error: {held}. The other errors take those as fixed."
+        notices.append(Notice(text, None))
     if uncertainty.is_repaired:
         text = (
             "The two-way covariance was not positive semi-definite, as is common with few clusters. In the "
@@ -62,6 +66,10 @@ def about_debiasing(
         np.array(sorted(met), dtype=int) for met in (findings.exact, findings.at_edge, findings.separating)
     )
     notices = [Notice(cov_spec.note, None)] if cov_spec.note else []
+    if data.penalty_spec.bounds is not None:
+        notices.append(
+            Notice("These estimates and intervals make no use of the bounds, and may cross them.", None)
+        )
     notices += [*(Notice(text, None) for text in findings.notes), *map(Notice, findings.doubts)]
     if len(lost := np.setdiff1d(np.flatnonzero(wanted & np.isnan(numbers[0])), list(findings.skipped))):
         constant = "constant" if data.outcome.has_intercept else "constant within the risk sets"

@@ -9,7 +9,7 @@ from penreg._typing import Array
 from penreg.fitting.absorbed import AbsorbedValues, absorbed_values_of, total_deviance
 from penreg.fitting.data import ModelData
 from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
-from penreg.objective.rows import RowObjective
+from penreg.objective.rows import RowObjective, rows_of
 from penreg.outcomes.base import LinearOutcome
 from penreg.penalties import Penalty
 from penreg.solvers.base import SolverSettings
@@ -49,13 +49,18 @@ class FitValues:
     jeffreys: bool = False
     loadings: Array | None = None  # the plugin rule's
     absorbed: AbsorbedValues | None = None  # `edf` and `n_params` include their degrees of freedom
+    at_bound: Array | None = None  # a mark for each column, if the model has bounds
 
     def __post_init__(self) -> None:
         self.params.flags.writeable = self.params_standardized.flags.writeable = False
 
     @property
-    def dropped(self) -> Array:
+    def without_error(self) -> Array:
         return np.isin(np.arange(len(self.params)), self.covariance.columns, invert=True)
+
+    @property
+    def dropped(self) -> Array:
+        return self.without_error if self.at_bound is None else self.without_error & (self.params == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +98,18 @@ class Uncertainty(NamedTuple):
 
 def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -> Uncertainty:
     sample, solver = data.fitted_sample if cov_spec.by_trial else data.sample, tuned.solver
-    lams, coef, active = tuned.fit.lams, tuned.coef, solver.problem.active(tuned.coef)
+    lams, coef = tuned.fit.lams, tuned.coef
+    active = np.flatnonzero(solver.problem.is_estimated(coef))
     if (solver.problem.likelihood.has_jeffreys or tuned.left_gcv) and cov_spec.kind != "nonrobust":
         # A separated outcome leaves next to no residuals, from which a sandwich would infer no noise.
         cov_spec = replace(cov_spec, at_least_model=True)
     edf = float(solver.edf(tuned.fit)[0]) if lams[0] > 0 else float(len(active))
     n_params = len(active) if solver.selects else edf
     Sigma = solver.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
-    objective = sample.problem.objective.plain.on_columns(active)
+    objective = sample.problem.objective.plain
+    if (held := coef * solver.problem.is_at_bound(coef)).any():
+        objective = rows_of(objective, "A bound").with_offset_from(held)
+    objective = objective.on_columns(active)
     likelihood, back, exact = objective.likelihood, sample.standardized.to_original, np.zeros(0, dtype=int)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         at = objective.point(coef[active])
@@ -194,4 +203,5 @@ def values_of(
         jeffreys=problem.likelihood.has_jeffreys,
         loadings=tuned.loadings,
         absorbed=absorbed_values_of(data, params),
+        at_bound=None if (bounds := data.penalty_spec.bounds) is None else bounds.reached(params),
     )

@@ -27,6 +27,7 @@ from penreg.outcomes.base import LinearOutcome
 from penreg.outcomes.cox import CoxOutcome
 from penreg.outcomes.glm import GLMOutcome
 from penreg.outcomes.robust import RobustOutcome
+from penreg.penalties.bounds import Bounds
 from penreg.solvers.base import SolverSettings
 from penreg.tuning.cross_validation import Folds
 from penreg.tuning.fallback import Fallback
@@ -56,7 +57,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "recipe": (Recipe, "names copied copied_at parts factors response"),
     "factor": (Factor, "name column variables namespace learned levels tables dtypes mixes_rows as_numpy"),
     "learned": (Learned, "kind values"),
-    "roles": (PenaltySpec, "weights groups unit=intercept standardize"),
+    "roles": (PenaltySpec, "weights groups unit=intercept standardize bounds"),
+    "bounds": (Bounds, "lower upper"),
     "group": (Group, "name columns margins"),
     "rows": (Rows, "count index kept excluded"),
     "observations": (Observations, "X y arrays"),
@@ -81,7 +83,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         FitValues,
         "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
-        "null_deviance scale use_t notes extras jeffreys loadings absorbed",
+        "null_deviance scale use_t notes extras jeffreys loadings absorbed at_bound",
     ),
     "debiased": (
         DebiasedValues,

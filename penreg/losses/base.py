@@ -88,6 +88,10 @@ class Likelihood:
             return self.nobs * np.log(np.maximum(deviance, 1e-300) / self.nobs)
         return deviance / self.weight_scale
 
+    def apparent_error(self, value: Array) -> Array:
+        """What GCV divides by (1 - edf / n)^2."""
+        return self.deviance(value) / self.nobs
+
     def likelihood_scale(self, value: float) -> float:
         """The dispersion that turns the loss into minus a log-likelihood: its maximum likelihood estimate."""
         if self.estimates_dispersion:

@@ -15,7 +15,7 @@ from penreg._released_pickles import released_data
 from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Column, Frame
 from penreg.design.formula.read import FormulaSource
-from penreg.design.penalty_spec import penalty_spec_of
+from penreg.design.penalty_spec import penalty_spec_of, with_bounds
 from penreg.design.reading import read_design
 from penreg.fitting import notices, options
 from penreg.fitting.absorbed import about_absorbed
@@ -36,6 +36,8 @@ from penreg.tuning.search import SubsetSearch
 Terms: TypeAlias = Hashable | Sequence[Hashable] | None
 Namespace: TypeAlias = int | Mapping[str, Any] | EvalEnvironment
 PerColumn: TypeAlias = Mapping[Hashable, Any] | ArrayLike | None
+Pair: TypeAlias = tuple[float | None, float | None]
+Limits: TypeAlias = Mapping[Any, Pair] | Pair | None
 ONLY_LINEAR = (
     "absorb works only in a linear model (penreg.ols), where effects can be projected out. Here, add C(g) to "
     "the formula for each effect g, and list it in unpenalized."
@@ -58,7 +60,7 @@ class PenalizedModel(DataModel, Generic[R]):
     def __init__(
         self, outcome: Outcome, endog: ArrayLike | FormulaSource, exog: Frame, penalty: str | Penalty,
         unpenalized: Terms, penalty_weights: PerColumn, penalty_groups: PerColumn, standardize: bool,
-        missing: str | None, absorb: Any = None, **per_row: Column,
+        missing: str | None, absorb: Any = None, bounds: Limits = None, **per_row: Column,
     ) -> None:  # fmt: skip
         penalty = as_penalty(penalty)
         if penalty_groups is not None and not penalty._candidates()[0]._needs().has_group_form:
@@ -72,6 +74,7 @@ class PenalizedModel(DataModel, Generic[R]):
         spec = penalty_spec_of(
             schema, unpenalized, penalty_weights, penalty_groups, flag("standardize", standardize)
         )
+        spec = spec if bounds is None else with_bounds(spec, schema, bounds)
         observations = outcome.observe(design, training=True)
         outcome.check(observations.weighted()[0], design.response_label)
         attached(

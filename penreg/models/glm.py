@@ -10,7 +10,7 @@ from penreg._messages import flag, lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
 from penreg.losses.families import as_family
-from penreg.models.base import ONLY_LINEAR, PenalizedModel, PerColumn, Terms
+from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.glm import GLMOutcome
 from penreg.penalties import Penalty
 from penreg.results.glm import PenalizedGLMResults
@@ -41,6 +41,7 @@ class PenalizedGLM(PenalizedModel[PenalizedGLMResults]):
     $exposure
     $firth
     $model_options
+    $bounds
 
     Attributes
     ----------
@@ -69,7 +70,7 @@ class PenalizedGLM(PenalizedModel[PenalizedGLMResults]):
         exposure: Column = None, firth: bool | None = None,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None,
+        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         outcome = GLMOutcome(as_family(family), firth=None if firth is None else flag("firth", firth))
         if outcome.firth and not outcome.has_jeffreys_term:
@@ -83,4 +84,5 @@ class PenalizedGLM(PenalizedModel[PenalizedGLMResults]):
         super().__init__(
             outcome, endog, exog, penalty, unpenalized, penalty_weights, penalty_groups, standardize, missing,
             freq_weights=freq_weights, var_weights=var_weights, offset=offset, exposure=exposure,
+            bounds=bounds,
         )  # fmt: skip

@@ -11,7 +11,7 @@ from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Column, Frame
-from penreg.models.base import PenalizedModel, PerColumn, Terms
+from penreg.models.base import Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.base import LinearOutcome
 from penreg.penalties import Penalty
 from penreg.results.linear import PenalizedOLSResults
@@ -39,6 +39,7 @@ class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
     $exog
     $model_options
     $absorb
+    $bounds
 
     Attributes
     ----------
@@ -66,11 +67,12 @@ class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
         var_weights: Column = None, offset: Column = None, missing: str | None = None, absorb: Any = None,
+        bounds: Limits = None,
     ) -> None:  # fmt: skip
         outcome = LinearOutcome()
         super().__init__(
             outcome, endog, exog, penalty, unpenalized, penalty_weights, penalty_groups, standardize, missing,
-            absorb, freq_weights=freq_weights, var_weights=var_weights, offset=offset,
+            absorb, freq_weights=freq_weights, var_weights=var_weights, offset=offset, bounds=bounds,
         )  # fmt: skip
 
     def hessian(self, params: ArrayLike) -> Array:

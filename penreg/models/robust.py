@@ -11,7 +11,7 @@ from penreg._docstrings import filled
 from penreg._messages import choose, lists_its_arguments, number
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
-from penreg.models.base import ONLY_LINEAR, PenalizedModel, PerColumn, Terms
+from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.robust import NORMS, RobustOutcome
 from penreg.penalties import Penalty
 from penreg.results.linear import PenalizedRLMResults
@@ -41,6 +41,7 @@ class PenalizedRLM(PenalizedModel[PenalizedRLMResults]):
     $exog
     $robust_options
     $model_options
+    $bounds
 
     Attributes
     ----------
@@ -68,7 +69,7 @@ class PenalizedRLM(PenalizedModel[PenalizedRLMResults]):
         scale: float | None = None,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None,
+        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         if isinstance(M, type):
             raise TypeError(f"M must be an object, not a class: write {M.__name__}().")
@@ -76,5 +77,5 @@ class PenalizedRLM(PenalizedModel[PenalizedRLMResults]):
         outcome = RobustOutcome(norm, None if scale is None else number("scale", scale, 0))
         super().__init__(
             outcome, endog, exog, penalty, unpenalized, penalty_weights, penalty_groups, standardize, missing,
-            freq_weights=freq_weights, var_weights=var_weights, offset=offset,
+            freq_weights=freq_weights, var_weights=var_weights, offset=offset, bounds=bounds,
         )  # fmt: skip

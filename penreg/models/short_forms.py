@@ -11,7 +11,7 @@ from statsmodels.robust.norms import RobustNorm
 from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._typing import Column, Frame
-from penreg.models.base import ONLY_LINEAR, Namespace, PenalizedModel, PerColumn, Terms
+from penreg.models.base import ONLY_LINEAR, Limits, Namespace, PenalizedModel, PerColumn, Terms
 from penreg.models.cox import USE_STRATA, PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
@@ -36,7 +36,7 @@ def ols(
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0, absorb: Any = None,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, absorb: Any = None, bounds: Limits = None,
 ) -> PenalizedOLS:  # fmt: skip
     """Build a penalized linear model from a formula.
 
@@ -53,6 +53,7 @@ def ols(
     $model_options
     $subset_and_eval_env
     $absorb
+    $bounds
 
     Returns
     -------
@@ -89,7 +90,7 @@ def glm(
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedGLM:  # fmt: skip
     """Build a penalized generalized linear model from a formula.
 
@@ -108,6 +109,7 @@ def glm(
     $firth
     $model_options
     $subset_and_eval_env
+    $bounds
 
     Returns
     -------
@@ -142,7 +144,7 @@ def logit(
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedGLM:  # fmt: skip
     """Build a penalized logistic regression from a formula.
 
@@ -156,6 +158,7 @@ def logit(
     $firth
     $model_options
     $subset_and_eval_env
+    $bounds
 
     Returns
     -------
@@ -189,7 +192,7 @@ def poisson(
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedGLM:  # fmt: skip
     """Build a penalized Poisson regression from a formula.
 
@@ -203,6 +206,7 @@ def poisson(
     $firth
     $model_options
     $subset_and_eval_env
+    $bounds
 
     Returns
     -------
@@ -233,7 +237,7 @@ def rlm(
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedRLM:  # fmt: skip
     """Build a penalized robust regression from a formula.
 
@@ -251,6 +255,7 @@ def rlm(
     $robust_options
     $model_options
     $subset_and_eval_env
+    $bounds
 
     Returns
     -------
@@ -284,7 +289,7 @@ def cox(
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
     var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedCox:  # fmt: skip
     """Build a penalized Cox model from a formula, with the time as its response.
 
@@ -303,6 +308,7 @@ def cox(
     $firth
     $model_options
     $subset_and_eval_env
+    $bounds
 
     Returns
     -------

@@ -7,6 +7,12 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.penalties.base import Needs, Penalty
+from penreg.penalties.bounds import Bounds
+
+
+def feasible_part(bounds: Bounds | None, coefs: Array | float, gradient: Array) -> Array:
+    """The gradient, with 0 where a bound stops the way downhill."""
+    return gradient if bounds is None else np.where(bounds.stops(coefs, gradient), 0.0, gradient)
 
 
 class Blocks:
@@ -56,7 +62,7 @@ class PenaltyTerm:
     blocks: Blocks
     penalty_weights: Array
     fixed_at_zero: Array
-    signs: Array | None = None  # the only sign each column may take; 0 allows both
+    bounds: Bounds | None = None  # finite only for a column that is a block by itself
     multiplier: float = 1.0
 
     @cached_property
@@ -89,18 +95,15 @@ class PenaltyTerm:
 
     def pull(self, gradient: Array) -> Array:
         """How hard the loss pulls each block away from zero, in a direction that it may take."""
-        pull = self.blocks.norms(gradient)
-        if self.signs is not None:
-            pull = np.where(self.signs * gradient > 0, 0.0, pull)
+        pull = self.blocks.norms(feasible_part(self.bounds, 0.0, gradient))
         return np.where(self.fixed_at_zero, 0.0, pull) if self.fixed_at_zero.any() else pull
 
     def violations(self, coefs: Array, gradient: Array, size: Array, slope: Array) -> Array:
         """Each block's distance from stationarity."""
         active = size > 0
         push = self.blocks.spread(np.where(active, slope, 0.0)) * self.blocks.directions(coefs)
-        return np.where(
-            active, self.blocks.norms(gradient + push), np.maximum(self.pull(gradient) - slope, 0)
-        )
+        unbalanced = self.blocks.norms(feasible_part(self.bounds, coefs, gradient + push))
+        return np.where(active, unbalanced, np.maximum(self.pull(gradient) - slope, 0))
 
     def worst_violation(self, coefs: Array, gradient: Array, block_lams: Array) -> Array:
         size = self.blocks.norms(coefs)

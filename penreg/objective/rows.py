@@ -45,6 +45,9 @@ class RowObjective(Objective):
         """Another loss with the same weights."""
         return type(self)(self.X, loss, self._gram)
 
+    def with_offset_from(self, coef: Array) -> Self:
+        return self.with_loss(self.loss.from_start(self.X.times(coef)))
+
     @property
     def plain(self) -> Self:
         return self if self.loss.plain is self.loss else self.with_loss(self.loss.plain)

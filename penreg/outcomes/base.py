@@ -9,6 +9,8 @@ from statsmodels.genmod.families import links
 
 from penreg._typing import Array
 from penreg.design.design import Design, Observations, finite_numbers, row_numbers
+from penreg.inference.covariance import CovarianceSpec
+from penreg.inference.debias import Debiaser
 from penreg.losses.base import Loss
 from penreg.losses.squared import SquaredLoss
 from penreg.tuning.sample import Calibration, Sample
@@ -44,6 +46,9 @@ class Outcome:
 
     def held_out_loss(self, observations: Observations, fitted: Sample) -> Loss:
         return self.loss(observations)
+
+    def debiaser(self, sample: Sample, cov_spec: CovarianceSpec, remedies_separation: bool) -> Debiaser:
+        return Debiaser(sample, cov_spec, remedies_separation)
 
     def extras(self, sample: Sample, params: Array) -> dict[str, Array | float]:
         """What the results need beyond the coefficients, worked out while the rows are still there."""

@@ -79,6 +79,8 @@ def _test_rows(fit: Reportable | Results, test: Frame, name: str, digits: int) -
 
 
 def _cell(row: dict[str, Any], digits: int, exponentiate: bool, stars: bool) -> str:
+    if row.get("at_bound") is True:
+        return f"{written(row['ratio' if exponentiate else 'estimate'], digits)} (at bound)"
     if row["dropped"]:
         return "1 (-)" if exponentiate else "0 (-)"
     mark = next((mark for level, mark in _STARS.items() if row["p_value"] < level), "") if stars else ""

@@ -113,9 +113,12 @@ def forest(
     rows, dropped = np.arange(len(frame)), frame["dropped"].to_numpy(dtype=bool)
     ax.axvline(float(exponentiate), **_GUIDE)
     ax.hlines(rows, low, high, color="C0")
-    ax.plot(middle[~dropped], rows[~dropped], "o", color="C0")
-    if dropped.any():
-        ax.plot(middle[dropped], rows[dropped], "o", color="0.45", markerfacecolor="white", label="dropped")
+    held = frame["at_bound"].to_numpy(dtype=bool) if "at_bound" in frame else np.zeros_like(dropped)
+    ax.plot(middle[~(dropped | held)], rows[~(dropped | held)], "o", color="C0")
+    for marked, marker, label in ((dropped & ~held, "o", "dropped"), (held, "s", "at a bound")):
+        if marked.any():
+            ax.plot(middle[marked], rows[marked], marker, color="0.45", markerfacecolor="white", label=label)
+    if (dropped | held).any():
         ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     if exponentiate:
         from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter

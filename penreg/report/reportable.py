@@ -62,7 +62,9 @@ def summary_table(
     body = []
     for j, row in zip(shown, frame.iloc[shown].to_dict("records")):
         cells = [(written_p if "p_value" in name else written)(row[name], digits) for name in headers]
-        if row["dropped"]:
+        if row.get("at_bound"):
+            cells = [cells[0], "at bound", *(cell if cell != "-" else "" for cell in cells[2:])]
+        elif row["dropped"]:
             cells = ["0 (-)", *("" if cell == "-" or "frequency" not in row else cell for cell in cells[1:])]
         body.append([names[j], *cells])
     notes = [*hidden_notes, *estimates.notes, *filter(None, [estimates.caveat])]

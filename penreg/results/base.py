@@ -142,6 +142,15 @@ class PenalizedResults(Hypotheses):
         return [schema.names[j] for j in np.flatnonzero((self._values.params != 0) & ~schema.is_intercept)]
 
     @property
+    def at_bound(self) -> list[Hashable]:
+        """A list of the names of the coefficients that equal one of their ``bounds``.
+
+        They have no standard errors, and those of the others take them as fixed.
+        """
+        marks = self._values.at_bound
+        return [] if marks is None else [self._data.schema.names[j] for j in np.flatnonzero(marks)]
+
+    @property
     def loadings(self) -> Labelled | None:
         """After ``fit("plugin")``, the loading by which each column's lambda is multiplied; else None."""
         return None if self._values.loadings is None else self._labelled(self._values.loadings)
@@ -288,7 +297,7 @@ class PenalizedResults(Hypotheses):
         """
         search, cov_spec = self._how_fitted()
         search = SubsetSearch("refit", "", search)
-        tuned = search.fit_columns(self._data.fitted_sample, self._values.covariance.columns)
+        tuned = search.fit_columns(self._data.fitted_sample, np.flatnonzero(~self._values.dropped))
         return results_of(type(self), self.model, self._data, search, tuned, cov_spec)
 
     def debiased(
@@ -553,6 +562,8 @@ class PenalizedResults(Hypotheses):
             ]
             footer |= {f"{ABSORBED}{name}": f"{count} levels" for name, count in zip(names, counts)}
         frame = self._tidy(schema.names, alpha, values.dropped)
+        if values.at_bound is not None:
+            frame["at_bound"] = values.at_bound
         return Estimates(
             frame, values.sd, outcome.title, "t" if self.use_t else "z", outcome.ratio, facts, footer,
             list(values.notes), _CAVEAT, self._exponentiates, schema.labelled,

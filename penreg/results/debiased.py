@@ -40,7 +40,7 @@ class Origin(NamedTuple):
         if search is None or cov_spec is None:
             raise ValueError(NO_DATA)
         sample = data.fitted_sample if cov_spec.by_trial else data.sample
-        return Debiaser(sample, cov_spec, search.remedies_separation)
+        return data.outcome.debiaser(sample, cov_spec, search.remedies_separation)
 
 
 @one_blas_thread_in_methods

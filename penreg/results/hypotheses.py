@@ -49,7 +49,7 @@ class Hypotheses(Tested, LikelihoodModelResults):
 
     @property
     def bse(self) -> Labelled:
-        """The standard errors, which take the selection as given. A dropped coefficient has NaN."""
+        """The standard errors, which take the selection as given; NaN if dropped or at a bound."""
         errors, covariance = np.full(len(self._values.params), np.nan), self._values.covariance
         errors[covariance.columns] = np.sqrt(np.maximum(covariance.variances(), 0.0))
         return self._labelled(errors)
@@ -108,10 +108,12 @@ class Hypotheses(Tested, LikelihoodModelResults):
         """(R, q), and which rows of R involve a dropped coefficient."""
         names = self._data.schema.names
         R, q = read_hypotheses(r_matrix, names)
-        involved = (R != 0) & self._values.dropped
+        involved = (R != 0) & self._values.without_error
         if involved.any():
-            dropped = listing(str(names[j]) for j in np.flatnonzero(involved.any(axis=0)))
-            warn(f"{dropped} was dropped and has no standard error, so the test gives NaN. Use debiased().")
+            lost = np.flatnonzero(involved.any(axis=0))
+            why = "was dropped" if self._values.dropped[lost].all() else "is at a bound or was dropped,"
+            named = listing(str(names[j]) for j in lost)
+            warn(f"{named} {why} and has no standard error, so the test gives NaN. Use debiased().")
         return (R, q), involved.any(axis=1)
 
     def t_test(self, r_matrix: Any, cov_p: Array | None = None, use_t: bool | None = None) -> ContrastResults:
@@ -252,10 +254,11 @@ class Hypotheses(Tested, LikelihoodModelResults):
                 raise ValueError(unknown("term in combine_terms:", text, terms))
             tested[text if text not in tested else f"{text} (combined)"] = np.concatenate(matching)
         tests, dropped = {}, self._values.dropped
+        is_held = self._values.without_error & ~dropped
         for name, columns in tested.items():
             kept = columns[~dropped[columns]]
             statistic, df = wald_statistic(self._values.params[kept], self.cov_params(column=kept))
-            tests[name] = statistic, df or len(columns)
+            tests[name] = np.nan if is_held[kept].any() else statistic, df or len(columns)
         for name, hypothesis in extra_constraints or ():
             (R, q), untestable = self._constraints(hypothesis)
             statistic, df = wald_statistic(R @ self._values.params - q, self.cov_params(R))

@@ -63,7 +63,9 @@ class Margins(Tested):
     def margeff_se(self) -> Array:
         """The standard errors of the effects, with NaN for a dropped column."""
         variances = np.maximum(self._covariance.of_rows(self._over_active()), 0.0)
-        return np.where(self._fit.frame["dropped"], np.nan, np.sqrt(variances))
+        return np.where(
+            self._fit.frame["dropped"] | self._fit.frame.get("at_bound", False), np.nan, np.sqrt(variances)
+        )
 
     def _tested(self) -> tuple[Array, Array, None]:
         return self.margeff, self.margeff_se, None
@@ -162,7 +164,7 @@ def margins_of(
     data: ModelData, values: FitValues, fit: Estimates, at: str, method: str,
     atexog: Mapping[Hashable, float] | None, dummy: bool, count: bool,
 ) -> Margins:  # fmt: skip
-    active = values.covariance.columns
+    active = np.flatnonzero(~values.dropped)
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, _HEADERS)
     dummy, count = flag("dummy", dummy), flag("count", count)
@@ -201,4 +203,6 @@ def margins_of(
     )
     if at == "all":
         return Margins(fit, values.covariance, effects[:, shown], None)
-    return Margins(fit, values.covariance, effects[0, shown], gradients[shown])
+    return Margins(
+        fit, values.covariance, effects[0, shown], gradients[shown][:, ~values.without_error[active]]
+    )

@@ -15,6 +15,7 @@ from penreg.objective.penalty_term import PenaltyTerm
 from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
 from penreg.penalties.base import Needs
+from penreg.penalties.bounds import Bounds
 from penreg.solvers import linalg
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions, join, saturation
@@ -73,7 +74,7 @@ class Solver(ABC):
                 f"{len(problem.usable)} columns. Use a positive lambda."
             )
         fit = problem.unpenalized
-        worst = np.abs(fit.gradient[problem.usable]).max(initial=0.0)
+        worst = problem.violation(fit, problem.usable)
         coefs, values, violations, steps = (np.array([x]) for x in (fit.coef, fit.value, worst, fit.steps))
         return Solutions(np.zeros(1), np.arange(problem.p), coefs, values, violations, steps)
 
@@ -92,14 +93,14 @@ class Solver(ABC):
         return self.problem.diverging(coef, np.flatnonzero(self.sigma(np.array([lam]), coef[None])[0] == 0))
 
     def edf(self, solutions: Solutions) -> Array:
-        """tr{(H + Sigma)^-1 H} over the nonzero coefficients of each fit."""
+        """tr{(H + Sigma)^-1 H} over the coefficients of each fit that are neither 0 nor at a bound."""
         problem, edf = self.problem, np.zeros(len(solutions.lams))
         step = max(1, 2**17 // problem.p)
         for some in runs(len(edf), step):
             coefs = solutions.coef(some, problem.p)
             sigmas = self.sigma(solutions.lams[some], coefs)
             for row, (coef, sigma, active) in enumerate(
-                zip(coefs, sigmas, problem.is_active(coefs)), some.start
+                zip(coefs, sigmas, problem.is_estimated(coefs)), some.start
             ):
                 edf[row] = self._edf(coef, sigma[active], active.nonzero()[0])
         return edf
@@ -138,18 +139,21 @@ class PenalizedSolver(Solver):
     @cached_property
     def penalty_term(self) -> PenaltyTerm:
         problem, likelihood = self.problem, self.problem.likelihood
-        weights, fixed_at_zero, signs, multiplier = problem.penalty_weights, problem.fixed_at_zero, None, 1.0
+        weights, fixed_at_zero = problem.penalty_weights, problem.fixed_at_zero
+        bounds, multiplier = problem.bounds, 1.0
         if self.needs.first_fit_weights:
             first = problem.blocks.norms(problem.start.coef)
             fixed_at_zero = fixed_at_zero | ((first == 0) & (weights > 0))
             weights = weights * self.needs.first_fit_weights(np.where(first > 0, first, 1.0))
             if self.needs.keeps_signs:
-                signs = np.sign(problem.start.coef) * (weights > 0)
+                bounds = Bounds.of_signs(
+                    np.sign(problem.start.coef) * problem.blocks.spread(weights > 0)
+                ).within(bounds)
         if self.settings.on_likelihood_scale:
             multiplier = likelihood.likelihood_scale(problem.start.value) * (
                 likelihood.nobs / likelihood.total
             )
-        return PenaltyTerm(self.penalty, problem.blocks, weights, fixed_at_zero, signs, multiplier)
+        return PenaltyTerm(self.penalty, problem.blocks, weights, fixed_at_zero, bounds, multiplier)
 
     def sigma(self, lams: Array, coefs: Array) -> Array:
         return self.penalty_term.sigma(coefs, self.penalty_term.block_lams(lams))

@@ -66,6 +66,11 @@ def _is_quicker_by_cd(needs: list[Needs], problem: Problem) -> bool:
 
 
 def _tcs_method(method: str, penalty: Penalty, problem: Problem) -> str:
+    if problem.bounds is not None:
+        raise ValueError(
+            "TCS corrects the z values of an ordinary fit, which bounds would distort. Leave out bounds, or "
+            "use another penalty, such as 'scad'."
+        )
     if method == "onestep" or (method == "lqa" and penalty._needs().selects):
         raise ValueError(f"{penalty!r} cannot be fitted by method={method!r}; use method='auto'.")
     if method == "lqa" or (method == "auto" and not penalty._needs().selects and not problem.can_interpolate):

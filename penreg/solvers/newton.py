@@ -6,7 +6,9 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.objective.base import Objective, Point
+from penreg.penalties.bounds import Bounds
 from penreg.solvers import linalg
+from penreg.solvers.bounded_step import bounded_minimum
 from penreg.solvers.secants import corrected_hessians
 
 _KEPT_SECANTS = 12
@@ -21,8 +23,13 @@ _MOST_HALVINGS, _MANY_HALVINGS = 60, 30
 class _Steps:
     """Newton's steps, with a Hessian that learns from the steps before where it is inexact or costly."""
 
-    def __init__(self, objective: Objective, ridge: Array | float) -> None:
-        likelihood, self._objective, self._ridge = objective.likelihood, objective, ridge
+    def __init__(self, objective: Objective, ridge: Array | float, bounds: Bounds | None) -> None:
+        likelihood, self._objective, self._ridge, self._bounds = (
+            objective.likelihood,
+            objective,
+            ridge,
+            bounds,
+        )
         is_costly = objective.p >= _LEAST_COSTLY and not (
             objective.hessians_are_cheap or likelihood.quadratic
         )
@@ -50,7 +57,11 @@ class _Steps:
     def _solved(self, hessian: Array, point: Point) -> tuple[Array, float]:
         ridge = self._ridge
         slope = point.gradient + ridge * point.coef
-        step = -linalg.solve(hessian + np.diag(ridge) if np.ndim(ridge) else hessian, slope)
+        hessian = hessian + np.diag(ridge) if np.ndim(ridge) else hessian
+        if self._bounds is None:
+            step = -linalg.solve(hessian, slope)
+        else:
+            step = bounded_minimum(hessian, slope, point.coef, self._bounds) - point.coef
         return step, float(-slope @ step)
 
     def learn(self, before: Point, after: Point, is_close: bool) -> None:
@@ -62,11 +73,16 @@ class _Steps:
 
 
 def _shortened(
-    objective: Objective, point: Point, step: Array, ridge: Array | float, typical: float
-) -> Point:
+    objective: Objective, point: Point, step: Array, ridge: Array | float, typical: float,
+    bounds: Bounds | None,
+) -> Point:  # fmt: skip
     """The first downhill point as the step is halved; `point` itself if there is none worth taking."""
     for halvings in range(_MOST_HALVINGS):
-        trial = objective.point(point.coef + step, point.steps + 1)
+        coef = point.coef + step
+        if bounds is not None:  # a sum that rounds must still land on the bound
+            room, ahead = bounds.room(point.coef, step)
+            coef = np.where(room <= 1, ahead, bounds.clip(coef))
+        trial = objective.point(coef, point.steps + 1)
         if np.isfinite(trial.value):
             by_gradients = 0.5 * (point.gradient + trial.gradient) @ step
             change = objective.change(trial.value - point.value, by_gradients, typical)
@@ -90,21 +106,22 @@ def _lengthened(objective: Objective, point: Point, trial: Point) -> Point:
 
 def newton(
     objective: Objective, start: Array, ridge: Array | float = 0.0, precision: float = 1e-20,
-    maxiter: int = 200,
+    maxiter: int = 200, bounds: Bounds | None = None,
 ) -> Point:  # fmt: skip
     """Minimize loss + sum(ridge * b^2) / 2 until a step gains less than `precision` of the loss."""
-    point, likelihood = objective.point(start), objective.likelihood
+    point, likelihood = objective.point(start if bounds is None else bounds.clip(start)), objective.likelihood
     typical, last_gain = abs(point.value), np.inf
     if objective.p == 0 or not np.isfinite(typical):
         return point
-    steps, is_on_a_ray = _Steps(objective, ridge), False
+    steps, is_on_a_ray = _Steps(objective, ridge, bounds), False
     may_diverge = likelihood.can_separate and likelihood.is_plainly_convex and not np.any(ridge)
-    for _ in range(min(maxiter, 3) if likelihood.quadratic else maxiter):
+    may_diverge = may_diverge and bounds is None
+    for _ in range(min(maxiter, 3) if likelihood.quadratic and bounds is None else maxiter):
         step, gain = steps.at(point, 0.0 if is_on_a_ray else last_gain)
         at_rounding = last_gain <= gain < 1e-14 * typical
         if at_rounding or not gain > precision * max(point.value, 1e-6 * typical):
             break
-        if (trial := _shortened(objective, point, step, ridge, typical)) is point:
+        if (trial := _shortened(objective, point, step, ridge, typical, bounds)) is point:
             break
         is_on_a_ray = may_diverge and _ON_A_RAY[0] < gain / last_gain < _ON_A_RAY[1]
         if is_on_a_ray:

@@ -10,8 +10,9 @@ from penreg._typing import Array
 from penreg.losses.augmented import JeffreysLoss
 from penreg.objective.base import MOST_KEPT_CELLS, Expansion, Objective, Point, Smooth
 from penreg.objective.matrix import Matrix
-from penreg.objective.penalty_term import Blocks
+from penreg.objective.penalty_term import Blocks, feasible_part
 from penreg.objective.rows import RowObjective, rows_of
+from penreg.penalties.bounds import Bounds
 from penreg.solvers import linalg
 from penreg.solvers.newton import newton
 from penreg.solvers.separation import diverging_columns
@@ -31,6 +32,7 @@ class Problem:
     intercept: Array  # Z @ intercept is a column of ones; all zeros without an intercept
     guess: Array | None = None  # where a loss with several minima should start
     is_final: bool = True  # False for a fold, whose fits are only scored
+    bounds: Bounds | None = None
 
     def __post_init__(self) -> None:
         self.n, self.p, self.likelihood = self.objective.n, self.objective.p, self.objective.likelihood
@@ -52,10 +54,30 @@ class Problem:
     def active(self, coef: Array) -> Array:
         return np.flatnonzero(self.is_active(coef))
 
+    def is_at_bound(self, coefs: Array) -> Array:
+        return np.zeros(coefs.shape, dtype=bool) if self.bounds is None else self.bounds.reached(coefs)
+
+    def is_estimated(self, coefs: Array) -> Array:
+        """Which coefficients would follow a small change in the data: the active ones inside their bounds."""
+        return (
+            self.is_active(coefs) if self.bounds is None else self.is_active(coefs) & ~self.is_at_bound(coefs)
+        )
+
+    def bounds_of(self, columns: Array) -> Bounds | None:
+        if self.bounds is None or not self.bounds.is_bounded[columns].any():
+            return None
+        return self.bounds.take(columns)
+
+    def violation(self, fit: Point, columns: Array) -> float:
+        """How far an ordinary fit of these columns is from its minimum."""
+        return float(np.abs(feasible_part(self.bounds, fit.coef, fit.gradient)[columns]).max(initial=0.0))
+
     def fit_columns(self, columns: Array, start: Array, ridge: Array | None = None) -> Point:
         """The fit that uses only these columns, as a point in all of them."""
         part = self.objective.on_columns(columns)
-        fit = newton(part, start[columns], 0.0 if ridge is None else ridge[columns])
+        fit = newton(
+            part, start[columns], 0.0 if ridge is None else ridge[columns], bounds=self.bounds_of(columns)
+        )
         if part is not self.objective:
             coef, gradient = np.zeros(self.p), fit.gradient
             coef[columns] = fit.coef
@@ -88,7 +110,7 @@ class Problem:
     @cached_property
     def null_pull(self) -> Array:
         """The size of each block's gradient at the empty model, with mere rounding set to 0."""
-        pull = np.where(self.is_penalized, self.blocks.norms(self.null.gradient), 0.0)
+        pull = self.blocks.norms(feasible_part(self.bounds, 0.0, self.null.gradient)) * self.is_penalized
         return pull if pull.max(initial=0.0) > 1e-11 * self.objective.gradient_size(self.null) else 0 * pull
 
     @cached_property
@@ -123,7 +145,10 @@ class Problem:
     @cached_property
     def unpenalized(self) -> Point:
         """The ordinary fit, with aliased columns at zero."""
-        return self.fit_columns(self.independent, self.null.coef if self.guess is None else self.guess)
+        # But a column may reach what the bounds forbid to those that it is a combination of.
+        needed = [j for j, others in self.aliased.items() if self.bounds_of(np.append(others, j))]
+        columns = np.union1d(self.independent, needed) if needed else self.independent
+        return self.fit_columns(columns, self.null.coef if self.guess is None else self.guess)
 
     @cached_property
     def has_ordinary_fit(self) -> bool:
@@ -140,7 +165,8 @@ class Problem:
             return self.fit_columns(self.usable, self.null.coef, ridge)
         rotated, restore = smaller
         fit = rotated.fit_columns(rotated.usable, rotated.null.coef, rotated.penalty_weights)
-        return self.objective.point(restore(fit.coef))
+        coef = restore(fit.coef)
+        return self.objective.point(coef if self.bounds is None else self.bounds.clip(coef))
 
     @cached_property
     def smooth(self) -> Smooth:
@@ -151,7 +177,7 @@ class Problem:
         """The same ridge problem in at most n penalized columns, and the map back from its solutions.
 
         A ridge solution is a combination of the rows, so nothing is lost. `ridge` has one weight a column.
-        None where that saves little, or there are no dense rows to combine.
+        It has no bounds. None where that saves little, or there are no dense rows to combine.
         """
         objective = self.objective
         if (
@@ -183,4 +209,5 @@ class Problem:
         """Those of the `unshrunk` columns along which the loss keeps falling forever."""
         if not self.likelihood.can_separate:
             return np.zeros(0, dtype=int)
-        return diverging_columns(self.objective, coef, unshrunk[coef[unshrunk] != 0], self.null_curvature)
+        is_loose = (coef != 0) & ~self.is_at_bound(coef)
+        return diverging_columns(self.objective, coef, unshrunk[is_loose[unshrunk]], self.null_curvature)

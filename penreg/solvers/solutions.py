@@ -40,6 +40,12 @@ class Solutions:
         penalized = problem.blocks.spread(problem.penalty_weights > 0)[self.columns]
         return np.count_nonzero(self.coefs[:, penalized], axis=1) + len(problem.free)
 
+    def parameters(self, problem: Problem) -> Array:
+        """`sizes`, less those that a bound holds, which use up no degree of freedom."""
+        if problem.bounds is None:
+            return self.sizes(problem)
+        return problem.is_estimated(self.coef(slice(None), problem.p)).sum(axis=1)
+
     def rows(self, index: slice) -> "Solutions":
         names = ("lams", "coefs", "values", "violations", "steps")
         return replace(self, **{name: getattr(self, name)[index] for name in names})
@@ -85,7 +91,7 @@ def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, s
         is_predicted = (part.values < SATURATED_EVENTS * null) | _stopped_short(problem, part)
         tests.append((is_predicted, "the outcome is almost perfectly predicted"))
     if problem.can_interpolate:
-        size = part.sizes(problem)
+        size = part.parameters(problem)
         # The size tells an interpolating fit from one that has found a strong, sparse signal.
         is_explained = (part.values < _SATURATED * null) & (size > n / 2)
         tests.append((is_explained, "99.9% of the deviance is explained"))

@@ -1,7 +1,7 @@
 """Best subset by branch and bound, and stepwise selection, over the blocks of a problem."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -40,9 +40,10 @@ class _Subset:
         self.problem, self.chosen = problem, chosen
         self._columns = columns = problem.blocks.columns(chosen)
         part = problem.objective.on_columns(columns)
-        fit = newton(part, start[columns], precision=1e-12)
+        fitted_from = partial(newton, part, precision=1e-12, bounds=problem.bounds_of(columns))
+        fit = fitted_from(start[columns])
         if not fit.value <= problem.null.value:  # dropping a column can make the rest a wild start
-            fit = newton(part, problem.null.coef[columns], precision=1e-12)
+            fit = fitted_from(problem.null.coef[columns])
         self.value, self.coef = fit.value, np.zeros(problem.p)
         self.coef[columns] = fit.coef
         self._neighbours: dict[int, _Subset] = {}
@@ -70,7 +71,7 @@ class _Subset:
 
     def values_with(self, blocks: Array) -> Array:
         problem, objective = self.problem, self.problem.objective
-        is_linear = problem.likelihood.quadratic and not problem.blocks.grouped
+        is_linear = problem.likelihood.quadratic and not problem.blocks.grouped and problem.bounds is None
         if not (is_linear and isinstance(objective, RowObjective) and len(blocks)):
             return np.array([self.neighbour(block).value for block in blocks])
         # A column lowers a sum of squares by its gradient squared over its length outside the model.
@@ -113,7 +114,7 @@ class _LinearSubset(_Subset):
 
 
 def _has_linear_updates(problem: Problem) -> bool:
-    return problem.likelihood.quadratic and not problem.aliased
+    return problem.likelihood.quadratic and not problem.aliased and problem.bounds is None
 
 
 def _full(problem: Problem) -> _Subset:
@@ -142,8 +143,9 @@ def best_subset(problem: Problem, criterion: Criterion) -> Array:
         len(candidates) <= _LINEAR_LIMIT and _has_linear_updates(problem)
     ):
         raise ValueError(
-            f"Best subset is limited to {_LINEAR_LIMIT} candidate terms in a linear model of full rank and "
-            f"{_GENERAL_LIMIT} otherwise; this model has {len(candidates)}. Use fit_stepwise() or fit()."
+            f"Best subset is limited to {_LINEAR_LIMIT} candidate terms in a linear model of full rank "
+            f"without bounds, and {_GENERAL_LIMIT} otherwise; this model has {len(candidates)}. "
+            "Use fit_stepwise() or fit()."
         )
     root = _full(problem)
     best = _stepwise(root, criterion, "both", np.inf)  # a good first answer prunes most of the tree

@@ -48,7 +48,7 @@ class Criteria:
 
     @cached_property
     def parameters(self) -> Array:
-        return self.solutions.sizes(self.problem) if self.solver.selects else self.edf
+        return self.solutions.parameters(self.problem) if self.solver.selects else self.edf
 
     @cached_property
     def values(self) -> Array:
@@ -65,9 +65,10 @@ class Criteria:
     def __getitem__(self, name: str) -> Array:
         if name != "gcv":
             return information_criterion(self.problem, name, self.values, self.parameters)
-        n = self.problem.likelihood.nobs
-        room = np.maximum(1 - (self.edf + self.problem.likelihood.absorbed_df) / n, 0.0)
-        return np.divide(self.deviance, n * room**2, out=np.full(len(room), np.inf), where=room > 0)
+        likelihood = self.problem.likelihood
+        room = np.maximum(1 - (self.edf + likelihood.absorbed_df) / likelihood.nobs, 0.0)
+        error = likelihood.apparent_error(self.values)
+        return np.divide(error, room**2, out=np.full(len(room), np.inf), where=room > 0)
 
     def eligible(self, name: str) -> Array:
         """The criterion, with NaN for the fits that it may not choose."""

@@ -118,7 +118,7 @@ def with_finite_estimate(tuned: TunedFit) -> TunedFit:
     problem, lam = tuned.solver.problem, tuned.fit.lams[0]
     selected = problem.restricted_to(problem.blocks.norms(tuned.coef) > 0)
     solver = tuned.solver.on(selected.with_jeffreys())
-    if np.abs(solver.problem.unpenalized.gradient[solver.problem.independent]).max() > solver.target:
+    if solver.problem.violation(solver.problem.unpenalized, solver.problem.independent) > solver.target:
         return tuned  # as with perfectly ordered times, the estimate lies too far out to be computed
     path = None
     if isinstance(solver, PenalizedSolver) and tuned.how == "GCV" and lam > 0:

@@ -62,7 +62,7 @@ def _negligible_lam(solver: PenalizedSolver) -> float:
     """The lambda whose shrinkage costs a `NEGLIGIBLE_MISFIT`."""
     problem, term = solver.problem, solver.penalty_term
     fit, blocks, likelihood = problem.unpenalized, problem.blocks, problem.likelihood
-    active, size, small = problem.active(fit.coef), blocks.norms(fit.coef), 1e-12
+    active, size, small = np.flatnonzero(problem.is_estimated(fit.coef)), blocks.norms(fit.coef), 1e-12
     # Where a penalty has gone flat, its slope nearer zero is what keeps a coefficient out.
     slope = term.terms(size, small * term.penalty_weights)[1] / small
     slope = np.where((slope == 0) | ~np.isfinite(slope), term.penalty_weights, slope)

@@ -103,7 +103,12 @@ class Sample:
         intercept = (z.intercept[z.source] != 0).astype(float)
         fixed_at_zero = z.fixed_at_zero | (blocks.sums((~self.uninformative).astype(int)) == 0)
         problem = Problem(
-            RowObjective(self.matrix, loss), blocks, z.penalty_weights, fixed_at_zero, intercept
+            RowObjective(self.matrix, loss),
+            blocks,
+            z.penalty_weights,
+            fixed_at_zero,
+            intercept,
+            bounds=z.bounds,
         )
         if self.calibration is not None:
             problem, self.notes = self.calibration(problem, self.recalibrates)
@@ -166,10 +171,14 @@ class Sample:
         return long
 
     def ungrouped(self) -> "Sample":
-        """The same data with every column standardized by itself."""
-        if not self.penalty_spec.groups and self.penalty_spec.standardize:
+        """The same data with every column standardized by itself, and no bounds."""
+        if (
+            not self.penalty_spec.groups
+            and self.penalty_spec.standardize
+            and self.penalty_spec.bounds is None
+        ):
             return self
-        penalty_spec = replace(self.penalty_spec, groups=[], standardize=True)
+        penalty_spec = replace(self.penalty_spec, groups=[], standardize=True, bounds=None)
         ungrouped = replace(self, raw_loss=self.loss, penalty_spec=penalty_spec, recalibrates=False)
         if self.codes is not None:
             ungrouped.effects, ungrouped.within = self.effects, self.within
@@ -185,7 +194,9 @@ class Sample:
 
     def original(self, solutions: Solutions) -> tuple[Array, Array]:
         """The original columns that the solutions use, and their coefficients."""
-        return self.standardized.to_original(solutions.coefs, solutions.columns, self.shift)
+        columns, coefs = self.standardized.to_original(solutions.coefs, solutions.columns, self.shift)
+        bounds = self.penalty_spec.bounds
+        return columns, coefs if bounds is None else bounds.take(columns).snapped(coefs)
 
     def blocks_holding(self, columns: Array) -> Array:
         return self.problem.blocks.sums(np.isin(self.standardized.source, columns).astype(int)) > 0

@@ -107,7 +107,7 @@ def test_large_counts_take_no_more_steps_than_in_double_precision(monkeypatch):
 def test_a_result_keeps_no_copy_in_single_precision():
     fit = penreg.PenalizedGLM(*draw("binomial"), "binomial").fit()
     gc.collect()
-    assert fit.converged and not any(isinstance(each, Rough) for each in gc.get_objects())
+    assert fit.converged and not any(type(each) is Rough for each in gc.get_objects())
 
 
 @pytest.mark.parametrize("gap, error", [(1, 1e-5), (1e-4, 1e-12)])

@@ -1,7 +1,8 @@
 """Compiled coordinate descent on a quadratic model plus a piecewise quadratic penalty.
 
 `table` is the penalty's `Needs.table`. Block g holds the columns starts[g]:starts[g + 1], and has
-the lambda `lam[g]` for its sparse part and the ridge weight `ridge[g]`. `signs` restricts single columns.
+the lambda `lam[g]` for its sparse part and the ridge weight `ridge[g]`. Row j of `limits` holds the
+lower and upper bound of column j, which are finite only if it is a block by itself.
 """
 
 import math
@@ -32,6 +33,23 @@ def _norm(values: Array, first: int, end: int) -> float:
     for j in range(first + 1, end):
         size = math.sqrt(size * size + values[j] * values[j])
     return size
+
+
+@inlined
+def _clipped(value: float, limits: Array, j: int) -> float:
+    return min(max(value, limits[j, 0]), limits[j, 1])
+
+
+@inlined
+def _is_stopped(value: float, gradient: float, limits: Array, j: int) -> bool:
+    """Whether going downhill would cross a bound at once."""
+    return value <= limits[j, 0] if gradient > 0 else value >= limits[j, 1]
+
+
+@inlined
+def _is_inside(b: Array, first: int, end: int, limits: Array) -> bool:
+    """Whether a block is neither at zero nor at a bound."""
+    return _norm(b, first, end) > 0 and limits[first, 0] < b[first] < limits[first, 1]
 
 
 @inlined
@@ -86,7 +104,7 @@ def _downhill(table: Array, size: float, pull: float, curvature: float, lam: flo
 @inlined
 def _update_block(
     table: Array, b: Array, gradient: Array, first: int, end: int,
-    curvature: float, lam: float, ridge: float, sign: float, change: Array,
+    curvature: float, lam: float, ridge: float, limits: Array, change: Array,
 ) -> bool:  # fmt: skip
     """Lower the objective in one block, whose Hessian is at most `curvature`; `change` gets the move."""
     agreement = 0.0
@@ -96,11 +114,11 @@ def _update_block(
     pull = _norm(change, first, end)
     size = _norm(b, first, end) if agreement > 0 else 0.0
     scale = 0.0
-    if pull > 0 and sign * change[first] >= 0:
+    if pull > 0:
         scale = _downhill(table, size, pull, curvature + ridge, lam) / pull
     moved = False
     for j in range(first, end):
-        new = scale * change[j]
+        new = _clipped(scale * change[j], limits, j)
         change[j] = new - b[j]
         b[j] = new
         moved |= change[j] != 0
@@ -109,7 +127,7 @@ def _update_block(
 
 @helper
 def _violation(
-    table: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array, signs: Array
+    table: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array, limits: Array
 ) -> float:
     worst = 0.0
     for g in range(len(lam)):
@@ -118,7 +136,9 @@ def _violation(
         if size > 0 and end - first == 1:
             k = _piece(table, size, lam[g])
             slope = table[1, k] * lam[g] + (table[2, k] + ridge[g]) * size
-            worst = max(worst, abs(gradient[first] + math.copysign(slope, b[first])))
+            unbalanced = gradient[first] + math.copysign(slope, b[first])
+            if abs(unbalanced) > worst and not _is_stopped(b[first], unbalanced, limits, first):
+                worst = abs(unbalanced)
         elif size > 0:
             k = _piece(table, size, lam[g])
             sigma = table[1, k] * lam[g] / size + table[2, k] + ridge[g]
@@ -126,8 +146,10 @@ def _violation(
             for j in range(first, end):
                 total += (gradient[j] + sigma * b[j]) ** 2
             worst = max(worst, math.sqrt(total))
-        elif signs[first] * gradient[first] <= 0:
-            worst = max(worst, _norm(gradient, first, end) - table[1, 0] * lam[g])
+        else:
+            excess = _norm(gradient, first, end) - table[1, 0] * lam[g]
+            if excess > worst and not _is_stopped(0.0, gradient[first], limits, first):
+                worst = excess
     return worst
 
 
@@ -183,13 +205,14 @@ def _solve_or_escape(M: Array, x: Array) -> bool:
 
 @helper
 def _newton_direction(
-    table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array, step: Array
-) -> bool:
-    """Fill `step` with the Newton step over the nonzero blocks; False if it is an escape instead."""
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array,
+    limits: Array, step: Array,
+) -> bool:  # fmt: skip
+    """Fill `step` with the Newton step over the blocks that are inside; False if it is an escape instead."""
     index = np.zeros(len(b), np.int64)
     count = 0
     for g in range(len(lam)):
-        if _norm(b, starts[g], starts[g + 1]) > 0:
+        if _is_inside(b, starts[g], starts[g + 1], limits):
             for j in range(starts[g], starts[g + 1]):
                 index[count] = j
                 count += 1
@@ -201,8 +224,8 @@ def _newton_direction(
     i = 0
     for g in range(len(lam)):
         first, end = starts[g], starts[g + 1]
-        size = _norm(b, first, end)
-        if size > 0:
+        if _is_inside(b, first, end, limits):
+            size = _norm(b, first, end)
             k = _piece(table, size, lam[g])
             turning, bend = table[1, k] * lam[g] / size, table[2, k] + ridge[g]
             for j in range(first, end):
@@ -222,12 +245,13 @@ def _newton_direction(
 @helper
 def _change_at(
     table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array,
-    step: Array, to_zero: Array, length: float, trial: Array, pushed: Array,
+    limits: Array, step: Array, to_zero: Array, length: float, trial: Array, pushed: Array,
 ) -> float:  # fmt: skip
-    """The loss's change plus the penalty at trial = b + length * step, in which blocks stop at zero."""
+    """The loss's change plus the penalty at trial = b + length * step, in which blocks stop at zero
+    and at their bounds."""
     for g in range(len(lam)):
         for j in range(starts[g], starts[g + 1]):
-            trial[j] = 0.0 if to_zero[g] <= length else b[j] + length * step[j]
+            trial[j] = 0.0 if to_zero[g] <= length else _clipped(b[j] + length * step[j], limits, j)
             pushed[j] = 0.0
     for j in range(len(b)):
         if trial[j] != b[j]:
@@ -240,19 +264,22 @@ def _change_at(
 
 @helper
 def _exact_step(
-    table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array
+    table: Array, H: Array, b: Array, gradient: Array, starts: Array, lam: Array, ridge: Array, limits: Array
 ) -> bool:
     """Jump to the minimum over the nonzero blocks, which is exact while none changes its piece.
 
     Failing that, go downhill from the first change of piece. Returns whether to try again.
     """
     step, trial, pushed = np.zeros(len(b)), np.zeros(len(b)), np.zeros(len(b))
-    definite = _newton_direction(table, H, b, gradient, starts, lam, ridge, step)
+    definite = _newton_direction(table, H, b, gradient, starts, lam, ridge, limits, step)
     to_zero, to_edge, furthest = np.zeros(len(lam)), np.inf, 1.0 if definite else np.inf
     for g in range(len(lam)):
         first, end = starts[g], starts[g + 1]
         size = _norm(b, first, end)
-        to_zero[g] = np.inf
+        to_zero[g], ahead = np.inf, limits[first, int(step[first] > 0)]
+        if step[first] != 0 and abs(ahead) < np.inf:
+            to_bound = (ahead - b[first]) / step[first] * (1 + 1e-12)
+            furthest, to_edge = min(furthest, to_bound), min(to_edge, to_bound)
         if size > 0 and lam[g] > 0:
             k = _piece(table, size, lam[g])
             outward = _dot(step[first:end], b[first:end]) / size
@@ -267,7 +294,9 @@ def _exact_step(
     for attempt in range(40):
         if length == np.inf:
             break
-        value = _change_at(table, H, b, gradient, starts, lam, ridge, step, to_zero, length, trial, pushed)
+        value = _change_at(
+            table, H, b, gradient, starts, lam, ridge, limits, step, to_zero, length, trial, pushed
+        )
         latest = length
         if value <= lowest:
             lowest, best = value, length
@@ -281,7 +310,7 @@ def _exact_step(
     if best == 0:
         return False
     if latest != best:
-        _change_at(table, H, b, gradient, starts, lam, ridge, step, to_zero, best, trial, pushed)
+        _change_at(table, H, b, gradient, starts, lam, ridge, limits, step, to_zero, best, trial, pushed)
     for j in range(len(b)):
         b[j] = trial[j]
         gradient[j] += pushed[j]
@@ -302,14 +331,13 @@ def _curvatures(H: Array, starts: Array) -> Array:
 
 
 @helper
-def _extrapolate(H: Array, b: Array, gradient: Array, before: Array, share: float) -> None:
+def _extrapolate(H: Array, b: Array, gradient: Array, before: Array, share: float, limits: Array) -> None:
     """Repeat this share of the move from `before`, stopping at zero. A lasso path is mostly straight."""
     for j in range(len(b)):
-        move = share * (b[j] - before[j])
-        if (b[j] + move) * b[j] <= 0:
-            move = -b[j]
-        if move != 0:
-            b[j] += move
+        new = _clipped(b[j] + share * (b[j] - before[j]), limits, j)
+        new = new if new * b[j] > 0 else 0.0
+        if new != b[j]:
+            move, b[j] = new - b[j], new
             for other in range(len(b)):
                 gradient[other] += move * H[j, other]
 
@@ -317,7 +345,7 @@ def _extrapolate(H: Array, b: Array, gradient: Array, before: Array, share: floa
 @kernel
 def descend(
     table: Array, hessians: Array, origins: Array, gradients: Array, starts: Array, penalty_weights: Array,
-    signs: Array, sparse_lams: Array, ridge_lams: Array, enough: float, reduction: float, max_sweeps: int,
+    limits: Array, sparse_lams: Array, ridge_lams: Array, enough: float, reduction: float, max_sweeps: int,
     coefs: Array, report: Array,
 ) -> None:  # fmt: skip
     """At lambda i, minimize the model with hessians[i] that has gradients[i] at origins[i].
@@ -338,10 +366,10 @@ def descend(
                 b[j], gradient[j] = origins[i, j], gradients[i, j]
         elif is_convex and count == p and i > len(origins) and sparse_lams[i - 2] > sparse_lams[i - 1]:
             share = (sparse_lams[i - 1] - sparse_lams[i]) / (sparse_lams[i - 2] - sparse_lams[i - 1])
-            _extrapolate(H, b, gradient, coefs[i - 2], min(share, 1.0))
+            _extrapolate(H, b, gradient, coefs[i - 2], min(share, 1.0), limits)
         for g in range(len(penalty_weights)):
             lam[g], ridge[g] = sparse_lams[i] * penalty_weights[g], ridge_lams[i] * penalty_weights[g]
-        worst = _violation(table, b, gradient, starts, lam, ridge, signs)
+        worst = _violation(table, b, gradient, starts, lam, ridge, limits)
         report[i, 0], report[i, 3] = worst, _penalty(table, b, starts, lam, ridge)
         target = max(enough, reduction * worst)
         sweeps = since_exact = 0
@@ -354,10 +382,11 @@ def descend(
                     pull = v * old - gradient[first]
                     if old == 0 and abs(pull) <= table[1, 0] * lam[g]:
                         continue
-                    new = 0.0
-                    if signs[first] * pull >= 0:
-                        size = abs(old) if pull * old > 0 else 0.0
-                        new = math.copysign(_downhill(table, size, abs(pull), v + ridge[g], lam[g]), pull)
+                    size = abs(old) if pull * old > 0 else 0.0
+                    new = math.copysign(_downhill(table, size, abs(pull), v + ridge[g], lam[g]), pull)
+                    new = _clipped(new, limits, first)
+                    if new == 0 and old == 0:
+                        continue
                     b[first], change[first] = new, new - old
                     switched += (old == 0) != (new == 0)
                 else:
@@ -365,7 +394,7 @@ def descend(
                     if was_zero and _norm(gradient, first, end) <= table[1, 0] * lam[g]:
                         continue
                     _update_block(
-                        table, b, gradient, first, end, curvatures[g], lam[g], ridge[g], 0.0, change
+                        table, b, gradient, first, end, curvatures[g], lam[g], ridge[g], limits, change
                     )
                     switched += was_zero != (_norm(b, first, end) == 0)
                 for j in range(first, end):
@@ -373,7 +402,7 @@ def descend(
                     for other in range(len(b)):
                         gradient[other] += move * H[j, other]
                 active += end - first
-            previous, worst = worst, _violation(table, b, gradient, starts, lam, ridge, signs)
+            previous, worst = worst, _violation(table, b, gradient, starts, lam, ridge, limits)
             sweeps += 1
             since_exact += 1
             if worst > target and since_exact >= 2:
@@ -382,9 +411,9 @@ def descend(
                 cost = 3 + active * (active + 40) / (8 * (len(b) + 40))
                 if since_exact > cost or (switched == 0 and to_come > cost and since_exact > cost / 8):
                     for _ in range(1 + min(sweeps // 16, active)):
-                        if not _exact_step(table, H, b, gradient, starts, lam, ridge):
+                        if not _exact_step(table, H, b, gradient, starts, lam, ridge, limits):
                             break
-                    worst, since_exact = _violation(table, b, gradient, starts, lam, ridge, signs), 0
+                    worst, since_exact = _violation(table, b, gradient, starts, lam, ridge, limits), 0
         for j in range(len(b)):
             coefs[i, j] = b[j]
         report[i, 1], report[i, 2], report[i, 4] = worst, sweeps, _penalty(table, b, starts, lam, ridge)
@@ -394,7 +423,7 @@ def descend(
 def sweep_rows(
     table: Array, values: Array, rows: Array, pointers: Array, centre: Array, gain: Array, sums: Array,
     weights: Array, residual: Array, b: Array, starts: Array, curvatures: Array,
-    lam: Array, ridge: Array, signs: Array, chosen: Array,
+    lam: Array, ridge: Array, limits: Array, chosen: Array,
 ) -> float:  # fmt: skip
     """One sweep over the `chosen` blocks without a Gram matrix; returns the largest pull that it met.
 
@@ -416,9 +445,7 @@ def sweep_rows(
             for i in range(len(at)):
                 product += column[i] * residual[at[i]]
             gradient[j] = gain[j] * (product - shift * sums[j] - centre[j] * total)
-        if _update_block(
-            table, b, gradient, first, end, curvatures[g], lam[g], ridge[g], signs[first], change
-        ):
+        if _update_block(table, b, gradient, first, end, curvatures[g], lam[g], ridge[g], limits, change):
             largest = max(largest, curvatures[g] * _norm(change, first, end))
             for j in range(first, end):
                 column, at = values[pointers[j] : pointers[j + 1]], rows[pointers[j] : pointers[j + 1]]

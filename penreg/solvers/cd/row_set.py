@@ -67,14 +67,14 @@ class RowSet(WorkingSet):
             for _ in range(self._HISTORY):
                 largest = kernels.sweep_rows(
                     self.table, *self._stored, self._sums, self.weights, residual, coef,
-                    self.blocks.starts, self._curvatures, sparse, ridge, self.signs, chosen,
+                    self.blocks.starts, self._curvatures, sparse, ridge, self.limits, chosen,
                 )  # fmt: skip
                 if largest <= enough:
                     return worst, coef, penalty(coef) - penalty(here.coef)
                 chosen = np.flatnonzero(self.blocks.norms(coef))
                 history.append(coef.copy())
             guess = _extrapolate(np.array(history))
-            guess[guess * coef <= 0] = 0.0
+            guess = np.clip(guess * (guess * coef > 0), *self.limits.T)
             guessed_residual = residual + self.weights * self.objective.X.times(guess - coef)
             if modelled(guess, guessed_residual) < modelled(coef, residual):
                 coef, residual = guess, guessed_residual

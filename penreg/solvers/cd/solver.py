@@ -51,7 +51,7 @@ class CoordinateDescent(PenalizedSolver):
                 finish(batch, target, maxiter)
                 start = batch.coefs[0]
                 yield batch.solutions(lam)
-        elif self.selects or self._row_space is None:
+        elif self.selects or term.bounds is not None or self._row_space is None:
             yield from walk(problem, term, lams, start, target, maxiter)
         else:
             rotated, restore = self._row_space

@@ -36,11 +36,14 @@ class WorkingSet(ABC):
     def __init__(self, problem: Problem, penalty_term: PenaltyTerm, chosen: Array) -> None:
         self.problem, self.chosen, self.columns = problem, chosen, problem.blocks.columns(chosen)
         self.objective, self.blocks = problem.objective.on_columns(self.columns), problem.blocks.take(chosen)
-        self.penalty_weights, signs = penalty_term.penalty_weights[chosen], penalty_term.signs
-        self.signs = np.zeros(len(self.columns)) if signs is None else signs[self.columns]
+        self.penalty_weights = penalty_term.penalty_weights[chosen]
+        bounds = penalty_term.bounds and penalty_term.bounds.take(self.columns)
+        self.limits = np.tile([-np.inf, np.inf], (len(self.columns), 1))
+        if bounds is not None:
+            self.limits[:, 0], self.limits[:, 1] = bounds.lower, bounds.upper
         self.penalty_term = replace(
             penalty_term, blocks=self.blocks, penalty_weights=self.penalty_weights,
-            fixed_at_zero=penalty_term.fixed_at_zero[chosen], signs=None if signs is None else self.signs,
+            fixed_at_zero=penalty_term.fixed_at_zero[chosen], bounds=bounds,
         )  # fmt: skip
         needs = penalty_term.needs
         assert needs.table is not None
@@ -177,7 +180,7 @@ class GramSet(WorkingSet):
         """The minima of the models and a report on each, as `kernels.descend` defines them."""
         coefs, report = np.empty((len(lams), len(self.columns))), np.empty((len(lams), 5))
         kernels.descend(
-            self.table, hessians, origins, gradients, self.blocks.starts, self.penalty_weights, self.signs,
+            self.table, hessians, origins, gradients, self.blocks.starts, self.penalty_weights, self.limits,
             self.sparse_share * lams, self.ridge_share * lams, target, reduction, sweeps, coefs, report,
         )  # fmt: skip
         return coefs, report

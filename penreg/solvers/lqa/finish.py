@@ -2,7 +2,7 @@
 
 A step is first tried boldly: all violators enter, and all blocks that are better off at zero leave.
 A fit for which that fails turns careful, as nearly collinear data need: it walks to the first
-zero on its way, and admits one violator at a time.
+zero on its way, and admits one violator at a time. A bound is reached and left as zero is.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ def finish(batch: Batch, target: float, maxiter: int, checks_last_step: bool = T
 class _Search:
     def __init__(self, batch: Batch) -> None:
         self.batch, self.blocks = batch, batch.penalty_term.blocks
-        count = len(batch.coefs)
+        count, self.bounds = len(batch.coefs), batch.penalty_term.bounds
         self.kinked = batch.penalty_term.slope_at_zero(batch.block_lams) > 0
         self.damping = np.full(count, _LEAST_DAMPING)
         self.stretch = np.ones(count)
@@ -77,6 +77,13 @@ class _Search:
         self._last_coefs[fits], self._last_gradients[fits] = batch.coefs[fits], batch.gradients[fits]
         return kept
 
+    def _is_inside(self, fits: Array) -> Array:
+        """Which blocks are neither at zero nor at a bound."""
+        is_nonzero = self.batch.sizes[fits] > 0
+        if self.bounds is None:
+            return is_nonzero
+        return is_nonzero & (self.blocks.sums(1 * self.bounds.reached(self.batch.coefs[fits])) == 0)
+
     def _entering(
         self, fits: Array, active: Array, violations: Array, careful: Array, target: float
     ) -> Array:
@@ -94,7 +101,7 @@ class _Search:
         coefs, gradients = batch.coefs[fits], batch.gradients[fits]
         sizes, penalty_gradient, kinked = batch.sizes[fits], batch.penalty_gradient[fits], self.kinked[fits]
         careful = self.setbacks[fits] >= 2
-        active = sizes > 0
+        active = self._is_inside(fits)
         entering = self._entering(fits, active, violations, careful, target)
         hessians = self._hessians(fits, blocks.spread(active | entering))
         diagonal = np.diagonal(hessians, axis1=-2, axis2=-1)
@@ -102,13 +109,15 @@ class _Search:
         alone_at_zero = blocks.norms(diagonal * coefs - gradients) <= penalty_gradient
         leaving = active & kinked & alone_at_zero & (self.setbacks[fits] == 0)[:, None]
         moving = (active & ~leaving) | entering
-        direction = blocks.directions(np.where(blocks.spread(entering), -gradients, coefs))
+        direction = blocks.directions(
+            np.where(blocks.spread(is_new := entering & (sizes == 0)), -gradients, coefs)
+        )
         penalty_gradient = np.where(moving, penalty_gradient, 0.0)
         step = -coefs * blocks.spread(leaving)
         right = -(gradients + blocks.spread(penalty_gradient) * direction + multiply(hessians, step))
         if blocks.grouped:
             # An entering group turns as stiffly as it will at the size that it is about to have.
-            sizes = np.where(entering, violations * blocks.widths / (blocks.sums(diagonal) + 1e-300), sizes)
+            sizes = np.where(is_new, violations * blocks.widths / (blocks.sums(diagonal) + 1e-300), sizes)
         turning = np.divide(penalty_gradient, sizes, out=0 * sizes, where=moving) if blocks.grouped else None
         damping = self.damping[fits, None] * (diagonal + 1e-6 * diagonal.max(axis=-1, keepdims=True))
         newton, exact = _newton_steps(
@@ -117,7 +126,7 @@ class _Search:
         step += newton
         step *= np.where(exact, 1.0, self.stretch[fits])[:, None]
         is_trusted = np.zeros(len(fits), dtype=bool)
-        if is_last is not None and is_last.any():
+        if is_last is not None and is_last.any() and self.bounds is None:
             is_trusted = (
                 is_last
                 & exact
@@ -132,7 +141,7 @@ class _Search:
         )
 
         self.stretch[fits] = np.where(~exact & whole, np.minimum(4 * self.stretch[fits], 1e8), 1.0)
-        self.settled[fits] = whole & ~(moving & active & (batch.sizes[fits] == 0)).any(axis=1)
+        self.settled[fits] = whole & ~(moving & active & ~self._is_inside(fits)).any(axis=1)
         self.setbacks[fits] += ~whole
         eased = np.maximum(self.damping[fits] / 10, _LEAST_DAMPING)
         self.damping[fits] = np.where(
@@ -142,13 +151,16 @@ class _Search:
     def _line_search(
         self, fits: Array, step: Array, direction: Array, kinked: Array, leaving: Array
     ) -> tuple[Array, Array]:
-        """Shorten each step until it is downhill; a block stops at zero rather than cross it."""
+        """Shorten each step until it is downhill; a block stops at zero or a bound rather than cross it."""
         batch, blocks = self.batch, self.blocks
         inward = -blocks.sums(step * direction)
         with np.errstate(all="ignore"):
             reach = np.where(kinked & (inward > 0), batch.sizes[fits] / inward, np.inf)
         reach[leaving] = 1.0
-        first_zero = np.where(reach > 0, reach, np.inf).min(axis=1)
+        first_stop = np.where(reach > 0, reach, np.inf).min(axis=1)
+        if self.bounds is not None:
+            room, ahead = self.bounds.room(batch.coefs[fits], step)
+            first_stop = np.minimum(first_stop, np.where(room > 0, room, np.inf).min(axis=1))
         length = np.ones(len(fits))
         pending = np.flatnonzero(step.any(axis=1))
         moved = np.zeros(len(fits), dtype=bool)
@@ -157,10 +169,12 @@ class _Search:
                 break
             now = length[pending, None]
             trial = batch.coefs[fits[pending]] + now * step[pending]
+            if self.bounds is not None:
+                trial = np.where(room[pending] <= now, ahead[pending], self.bounds.clip(trial))
             trial[blocks.spread(reach[pending] <= now)] = 0.0
             moved[pending] = batch.move(fits[pending], trial)
             pending = pending[~moved[pending]]
-            now, stop = length[pending], first_zero[pending]
+            now, stop = length[pending], first_stop[pending]
             length[pending] = np.where((stop < now) & ((attempt >= 2) | (stop > now / 3)), stop, now / 3)
         return moved, moved & (length == 1)
 

@@ -56,13 +56,13 @@ def plain_steps(batch: Batch, steps: int, exact: bool = True, target: float = -1
         if step and (exact or batch.smooth.hessians_are_cheap):
             hessian = batch.smooth.of(moving).hessians(coefs, kept)
         Sigma = blocks.spread(np.where(nonzero, batch.penalty_gradient[moving], 0.0) / (sizes + ~nonzero))
+        if (bounds := penalty_term.bounds) is not None:
+            kept = kept & ~bounds.stops(coefs, batch.gradients[moving] + Sigma * coefs)
         trial = lqa_update(hessian, batch.gradients[moving], coefs, Sigma, kept, solve)
         fits, least = moving, negligible
         for _ in range(30):
             trial[blocks.spread(blocks.norms(trial) < least)] = 0.0
-            if penalty_term.signs is not None:
-                trial[trial * penalty_term.signs < 0] = 0.0
-            stuck = ~batch.move(fits, trial)
+            stuck = ~batch.move(fits, trial if bounds is None else bounds.clip(trial))
             if not stuck.any():
                 break
             fits, least = fits[stuck], least[stuck]

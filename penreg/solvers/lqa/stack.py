@@ -79,7 +79,7 @@ def _are_alike(solver: LQA, other: LQA) -> bool:
     """Whether they take the same steps, with the same penalty term but for its weights."""
     own, others = solver.penalty_term, other.penalty_term
     return (
-        own.signs is None
+        own.bounds is None
         and own.multiplier == others.multiplier
         and np.array_equal(own.blocks.starts, others.blocks.starts)
         and np.array_equal(own.fixed_at_zero, others.fixed_at_zero)
