@@ -44,8 +44,11 @@ from penreg._version import __version__ as __version__
 from penreg.models.cox import PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
+from penreg.models.multinomial import PenalizedMNLogit
+from penreg.models.negative_binomial import PenalizedNegativeBinomial
+from penreg.models.ordinal import PenalizedOrdinal
 from penreg.models.robust import PenalizedRLM
-from penreg.models.short_forms import cox, glm, logit, ols, poisson, rlm
+from penreg.models.short_forms import cox, glm, logit, mnlogit, negbin, ols, ordinal, poisson, rlm
 from penreg.penalties import (
     MCP,
     SCAD,
@@ -68,7 +71,9 @@ from penreg.tuning.rules import CV, PriorRule, Validation
 
 __all__ = [
     "CV", "MCP", "SCAD", "TCS", "AdaptiveLasso", "ClippedL1", "ConvergenceWarning", "ElasticNet", "Garrote",
-    "Hard", "Lasso", "Lq", "PenalizedCox", "PenalizedGLM", "PenalizedOLS", "PenalizedRLM", "Penalty",
-    "PenregWarning", "Plugin", "PriorRule", "Ridge", "SeparationWarning", "Validation", "compare", "cox",
-    "datasets", "glm", "load", "logit", "ols", "poisson", "rlm", "simulation", "theory", "winners_curse",
+    "Hard", "Lasso", "Lq", "PenalizedCox", "PenalizedGLM", "PenalizedMNLogit", "PenalizedNegativeBinomial",
+    "PenalizedOLS", "PenalizedOrdinal", "PenalizedRLM", "Penalty", "PenregWarning",
+    "Plugin", "PriorRule", "Ridge", "SeparationWarning", "Validation", "compare", "cox", "datasets", "glm",
+    "load", "logit", "mnlogit", "negbin", "ols", "ordinal", "poisson", "rlm", "simulation",
+    "theory", "winners_curse",
 ]  # fmt: skip

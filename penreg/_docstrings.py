@@ -16,7 +16,10 @@ def filled(target: T) -> T:
 
 @cache
 def _entries() -> dict[str, str]:
-    return {name: cleandoc(text) for name, text in _SHARED.items()}
+    entries = {name: cleandoc(text) for name, text in _SHARED.items()}
+    options = entries["model_options"]
+    offset = options[options.index("offset : ") : options.index("missing : ")]
+    return entries | {"options_without_offset": options.replace(offset, "")}
 
 
 _SHARED = {
@@ -63,9 +66,9 @@ _SHARED = {
             Whether the penalty acts on the columns scaled to variance 1. The coefficients are
             reported on the data's own scale either way.
         freq_weights : array_like or str, optional
-            How often each row occurs; their sum is the sample size. Like `var_weights` and
-            `offset`, it may be an array, a Series (matched by its index) or the name of a
-            column of the data.
+            How often each row occurs; their sum is the sample size. Like every option
+            with a value for each row, it may be an array, a Series (matched by its index) or the
+            name of a column of the data.
         var_weights : array_like or str, optional
             Each row's precision, or its sampling weight. These do not change the sample size.
         offset : array_like or str, optional
@@ -111,6 +114,16 @@ _SHARED = {
             ``fit()`` with ``lam="auto"`` adds it where it is needed. The term exists for
             binomial models with a link such as the logit or probit, for Poisson and negative
             binomial models with the log link, and for Cox models.
+    """,
+    "grouped": """
+        grouped : bool, default True
+            Whether a column is kept or dropped for all classes at once. Its coefficients then sum
+            to 0 over the classes. With False, each class keeps its own columns, as in glmnet's
+            default.
+    """,
+    "link": """
+        link : {"logit", "probit", "cloglog", "loglog"}, default "logit"
+            The distribution F. "logit" gives proportional odds, and "cloglog" proportional hazards.
     """,
     "robust_options": """
         M : {"huber", "lad"} or statsmodels norm, default "huber"

@@ -55,6 +55,9 @@ SHORT_FORMS = {
     "poisson": penreg.PenalizedGLM,
     "rlm": penreg.PenalizedRLM,
     "cox": penreg.PenalizedCox,
+    "mnlogit": penreg.PenalizedMNLogit,
+    "ordinal": penreg.PenalizedOrdinal,
+    "negbin": penreg.PenalizedNegativeBinomial,
 }
 RESULTS = "penreg.results.base.PenalizedResults"
 MAIN = [

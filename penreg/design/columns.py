@@ -32,7 +32,9 @@ def to_pandas(data: Any) -> Any:
     if isinstance(found, nw.DataFrame):
         return pd.DataFrame({column.name: to_pandas(column.to_native()) for column in found.iter_columns()})
     if isinstance(found.dtype, nw.Enum):
-        return pd.Series(pd.Categorical(found.to_list(), found.dtype.categories), name=found.name)
+        return pd.Series(
+            pd.Categorical(found.to_list(), found.dtype.categories, ordered=True), name=found.name
+        )
     return pd.Series(found.to_numpy() if found.dtype.is_numeric() else found.to_list(), name=found.name)
 
 

@@ -14,8 +14,6 @@ from penreg.design.new_data import other_rows
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.rows import Rows
 from penreg.inference.independence import Spread, spread_of_counts
-from penreg.objective.matrix import Matrix
-from penreg.objective.rows import RowObjective
 from penreg.outcomes.base import Outcome
 from penreg.penalties import Penalty
 from penreg.solvers.problem import LARGEST_RANK_CHECK
@@ -49,6 +47,15 @@ class ModelData:
         return self.stored
 
     @cached_property
+    def coefficients(self) -> Schema:
+        """What the coefficients are. They are the columns, unless each class has its own."""
+        return self.outcome.coefficients(self.schema)
+
+    def in_every_eta(self, columns: Array) -> Array:
+        """The coefficients of these columns."""
+        return np.arange(len(self.coefficients.names)).reshape(-1, len(self.schema.names))[:, columns].ravel()
+
+    @cached_property
     def sample(self) -> Sample:
         """The rows of positive weight."""
         observations, rows = self.observations.weighted()
@@ -61,7 +68,7 @@ class ModelData:
             )
         drops_copies = not any(each._needs().shares_among_copies for each in self.penalty._candidates())
         loss, calibration = self.outcome.loss(observations), self.outcome.calibration()
-        sample = Sample(
+        sample = self.outcome.sample_of(
             observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth,
             codes=observations.arrays.get("absorb"),
         )  # fmt: skip
@@ -129,14 +136,18 @@ class ModelData:
         return self.outcome.observe(design, training=False).weighted()[0]
 
     def holdout(self, other: Observations) -> Holdout:
-        return Holdout(RowObjective(Matrix(other.X), self.outcome.held_out_loss(other, self.sample)), other)
+        return Holdout(
+            self.sample.objective_of(other.X, self.outcome.held_out_loss(other, self.sample)), other
+        )
 
     def log_likelihood(self, params: Array) -> float:
         X, loss = self.sample.net
-        return loss.log_likelihood(X @ params, int(np.count_nonzero(params)))
+        return loss.log_likelihood(self.outcome.eta(X, params), int(np.count_nonzero(params)))
 
     def named(self, columns: Iterable[int]) -> str:
-        return listing(self.schema.names[j] for j in columns)
+        """Of columns, or of the columns that some coefficients belong to."""
+        names = self.schema.names
+        return listing(names[j] for j in dict.fromkeys(j % len(names) for j in columns))
 
     def tested_terms(self) -> dict[Hashable, Array]:
         """The columns of each penalty group, and of each term outside the groups."""

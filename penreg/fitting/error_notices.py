@@ -41,7 +41,7 @@ def about_errors(
             )
         )
     if (is_held := tuned.solver.problem.is_at_bound(tuned.coef)).any():
-        held = data.named(np.sort(data.sample.standardized.source[is_held]))
+        held = data.named(np.sort(data.fitted_sample.columns_of(is_held)))
         text = f"At a bound, and so without a standard error: {held}. The other errors take those as fixed."
         notices.append(Notice(text, None))
     if uncertainty.is_repaired:
@@ -72,7 +72,7 @@ def about_debiasing(
         )
     notices += [*(Notice(text, None) for text in findings.notes), *map(Notice, findings.doubts)]
     if len(lost := np.setdiff1d(np.flatnonzero(wanted & np.isnan(numbers[0])), list(findings.skipped))):
-        constant = "constant" if data.outcome.has_intercept else "constant within the risk sets"
+        constant = "constant" + " within the risk sets" * data.sample.raw_loss.has_risk_sets
         constant = "absorbed by the effects" if data.schema.absorbed else constant
         notices.append(
             Notice(
@@ -94,7 +94,7 @@ def about_debiasing(
 
 def _cautions(data: ModelData, cov_spec: CovarianceSpec, findings: Findings) -> list[Notice]:
     """About single intervals."""
-    cautions, effects = [], np.setdiff1d(findings.with_errors, np.flatnonzero(data.schema.is_intercept))
+    cautions, effects = [], np.setdiff1d(findings.with_errors, np.flatnonzero(data.coefficients.is_intercept))
     if len(leaking := np.intersect1d(effects, list(findings.leaking))):
         cautions.append(
             f"Caution for {data.named(leaking)}: more columns resemble each of these than can be adjusted "

@@ -6,6 +6,7 @@ import numpy as np
 
 from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning, warn
 from penreg._typing import Array
+from penreg.design.design import Schema
 from penreg.fitting.data import ModelData
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
@@ -37,7 +38,7 @@ def _predictors(data: ModelData, columns: Array) -> Array:
 
 
 def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
-    sample = data.fitted_sample
+    sample = data.fitted_sample.with_one_eta
     problem, z, names = sample.problem, sample.standardized, data.schema.names
     notices = [
         Notice(text, SeparationWarning if text.startswith("Separation:") else PenregWarning)
@@ -73,7 +74,7 @@ def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
             if z.source[j] not in z.copies
         ]
         if aliased:
-            where = "" if problem.likelihood.has_row_terms else " within the risk sets"
+            where = " within the risk sets" * problem.likelihood.has_risk_sets
             found = "; ".join(f"{names[j]!r} of {data.named(others)}" for j, others in aliased[:5])
             notices.append(
                 Notice(
@@ -106,7 +107,7 @@ def about_path(data: ModelData, path: Solutions, must_warn: bool) -> list[Notice
     text = f"The path ends early: {path.stop_reason}."
     problem = data.fitted_sample.problem
     if len(path.diverging) and problem.is_narrow:
-        culprits = data.named(_predictors(data, data.sample.standardized.source[path.diverging]))
+        culprits = data.named(_predictors(data, data.fitted_sample.columns_of(path.diverging)))
         return [Notice(f"{text} There the outcome is separated by {culprits}.", SeparationWarning)]
     return [Notice(text, PenregWarning if must_warn else None)]
 
@@ -130,7 +131,7 @@ def separation(data: ModelData, diverging: Array) -> list[Notice]:
         return []
     firth = "give the model firth=True, " * data.may_add_jeffreys
     text = (
-        f"{_separation_along(data, data.sample.standardized.source[diverging])} and no standard error is "
+        f"{_separation_along(data, data.fitted_sample.columns_of(diverging))} and no standard error is "
         f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' "
         "or SCAD(l1_ratio=0.9)."
     )
@@ -145,13 +146,13 @@ def _separation_along(data: ModelData, diverging: Array) -> str:
 def _about_remedies(data: ModelData, tuned: TunedFit) -> list[Notice]:
     notices = [Notice(text, None) for text in (tuned.left_gcv, tuned.for_clusters) if text]
     if len(tuned.kept_finite):
-        along = _separation_along(data, data.sample.standardized.source[tuned.kept_finite])
+        along = _separation_along(data, data.fitted_sample.columns_of(tuned.kept_finite))
         text = (
             f"{along} without a penalty. The sizes of those effects are the penalty's, more than the data's."
         )
         notices.append(Notice(text, SeparationWarning))
     if len(tuned.remedied):
-        notices.append(jeffreys_added(data, data.sample.standardized.source[tuned.remedied]))
+        notices.append(jeffreys_added(data, data.fitted_sample.columns_of(tuned.remedied)))
     return notices
 
 
@@ -194,6 +195,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
     notices += _about_remedies(data, tuned) + _about_loadings(data, tuned)
+    notices += map(Notice, data.outcome.doubts(tuned))
     if tuned.how.startswith(("AIC", "BIC", "EBIC")):
         notices += _about_weights_as_trials(data.sample.raw_loss)
     if tuned.failures and not len(tuned.remedied):
@@ -215,7 +217,7 @@ def _about_loadings(data: ModelData, tuned: TunedFit) -> list[Notice]:
     loadings = tuned.loadings
     if loadings is None or not loadings.any():
         return []
-    active = data.sample.standardized.source[tuned.solver.problem.active(tuned.coef)]
+    active = data.fitted_sample.columns_of(tuned.solver.problem.active(tuned.coef))
     selected = np.intersect1d(active, np.flatnonzero(loadings))
     shown = ", ".join(f"{data.schema.names[j]!r} {loadings[j]:.3g}" for j in selected[:8])
     shown += f" and {len(selected) - 8} more" * (len(selected) > 8)
@@ -293,8 +295,8 @@ def _about_outliers(scale: float, mean_loss: float) -> list[Notice]:
     ]
 
 
-def counted(data: ModelData, counts: Array) -> str:
+def counted(schema: Schema, counts: Array) -> str:
     """The columns that something happened to, with how often."""
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     rest = f", and {len(order) - 8} more" * (len(order) > 8)
-    return ", ".join(f"{data.schema.names[j]!r} in {counts[j]}" for j in order[:8]) + rest
+    return ", ".join(f"{schema.names[j]!r} in {counts[j]}" for j in order[:8]) + rest

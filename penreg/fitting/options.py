@@ -44,6 +44,7 @@ def settings_of(
     data: ModelData, method: str, maxiter: int | None, tol: float, by_prior_rule: bool = False
 ) -> SolverSettings:
     problem = data.fitted_sample.problem
+    data.outcome.check_penalty(data.penalty)
     method = resolve_method(method, data.penalty, problem, by_prior_rule, counts_steps=maxiter is not None)
     maxiter = None if maxiter is None else whole_number("maxiter", maxiter, 1)
     return SolverSettings(data.penalty, method, maxiter, number("tol", tol, 0, 1), by_prior_rule)
@@ -181,8 +182,9 @@ def _as_asked(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None
         return _default_cov_spec(data)
     loss = data.sample.raw_loss
     if not loss.has_row_terms and (kind == "HC3" or "scale" in given):
-        raise ValueError("A Cox model has no leverages and no dispersion; use cov_type='sandwich' or 'HC1'.")
-    by_default = kind == "HC1" or (kind == "cluster" and loss.has_row_terms)
+        model = "A Cox model" if loss.has_risk_sets else "This model"
+        raise ValueError(f"{model} has no leverages and no dispersion; use cov_type='sandwich' or 'HC1'.")
+    by_default = kind == "HC1" or (kind == "cluster" and not loss.has_risk_sets)
     correct = flag("use_correction", given.get("use_correction", by_default))
     if kind == "cluster":
         if "groups" not in given:

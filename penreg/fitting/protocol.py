@@ -26,6 +26,8 @@ class Data(PandasData):
     def __init__(self, data: ModelData) -> None:
         self._data, self._cache = data, {"row_labels": data.rows.labels}
         self.xnames, self.ynames = list(data.schema.names), data.schema.response
+        if data.coefficients is not data.schema:
+            self.param_names = data.coefficients.names
         constants = np.flatnonzero(data.schema.intercept)
         self.k_constant = int(len(constants) > 0 or bool(data.schema.absorbed))
         self.const_idx = int(constants[0]) if len(constants) == 1 else None
@@ -75,20 +77,24 @@ class DataModel(LikelihoodModel):
         self._data.penalty = as_penalty(penalty)
 
     def _checked(self, params: ArrayLike) -> Array:
-        values, p = np.asarray(params, dtype=float), len(self._data.schema.names)
+        values, p = np.asarray(params, dtype=float), len(self._data.coefficients.names)
         if values.shape != (p,):
             raise ValueError(f"params must hold {p} numbers, not the shape {values.shape}.")
         return values
 
     def _to_log_likelihood(self, params: Array) -> float:
         X, loss = self._data.sample.net
-        return -loss.total / loss.dispersion_at(X @ params, int(np.count_nonzero(params)))
+        return -loss.total / loss.dispersion_at(
+            self._data.outcome.eta(X, params), int(np.count_nonzero(params))
+        )
 
     def loglike(self, params: ArrayLike) -> float:
         """Evaluate the log-likelihood, without the penalty.
 
         In a Cox model it is the partial log-likelihood, and in a robust model minus the sum of
-        ``rho(r / s)``. An unknown dispersion is estimated at `params`, as in statsmodels.
+        ``rho(r / s)``. An unknown dispersion is estimated at `params`, as in statsmodels, and so are
+        an ordinal model's thresholds and a negative binomial model's alpha. A multinomial model
+        takes a column of `params` for each class; its `score` and `hessian` go class by class.
 
         Parameters
         ----------
@@ -118,7 +124,8 @@ class DataModel(LikelihoodModel):
             The gradient, without the penalty.
         """
         (X, loss), params = self._data.sample.net, self._checked(params)
-        return X.T @ loss.evaluate(X @ params)[1] * self._to_log_likelihood(params)
+        gradient = X.T @ loss.evaluate(self._data.outcome.eta(X, params))[1].T
+        return gradient.ravel("F") * self._to_log_likelihood(params)
 
     def hessian(self, params: ArrayLike) -> Array:
         """Evaluate the matrix of second derivatives of `loglike`.

@@ -9,7 +9,8 @@ from penreg._typing import Array
 from penreg.fitting.absorbed import AbsorbedValues, absorbed_values_of, total_deviance
 from penreg.fitting.data import ModelData
 from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
-from penreg.objective.rows import RowObjective, rows_of
+from penreg.inference.nuisance import Nuisance, nuisance_of, with_nuisance
+from penreg.objective.rows import rows_of
 from penreg.outcomes.base import LinearOutcome
 from penreg.penalties import Penalty
 from penreg.solvers.base import SolverSettings
@@ -50,6 +51,7 @@ class FitValues:
     loadings: Array | None = None  # the plugin rule's
     absorbed: AbsorbedValues | None = None  # `edf` and `n_params` include their degrees of freedom
     at_bound: Array | None = None  # a mark for each column, if the model has bounds
+    nuisance: Nuisance | None = None  # `edf` and `n_params` leave these parameters out
 
     def __post_init__(self) -> None:
         self.params.flags.writeable = self.params_standardized.flags.writeable = False
@@ -80,7 +82,7 @@ def path_values_of(data: ModelData, criteria: Criteria, tuned: TunedFit | None =
     solutions, z = criteria.solutions, data.sample.standardized
     columns, coefs = data.sample.original(solutions)
     return PathValues(
-        criteria.solver.settings, solutions.lams.copy(), columns, coefs, z.predictor_sd[columns],
+        criteria.solver.settings, solutions.lams.copy(), columns, coefs, z.predictor_sd[columns % len(z.sd)],
         solutions.violations / criteria.problem.gradient_scale, solutions.stop_reason,
         tuned.curves if tuned else {}, (tuned.how, float(tuned.fit.lams[0])) if tuned else None,
     )  # fmt: skip
@@ -94,6 +96,7 @@ class Uncertainty(NamedTuple):
     n_params: float
     exact: Array  # the clusters, or else the model's rows, that have a coefficient to themselves
     is_repaired: bool = False
+    joint: Covariance | None = None  # with any nuisance parameters, as further columns after the last
 
 
 def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -> Uncertainty:
@@ -103,36 +106,42 @@ def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
     if (solver.problem.likelihood.has_jeffreys or tuned.left_gcv) and cov_spec.kind != "nonrobust":
         # A separated outcome leaves next to no residuals, from which a sandwich would infer no noise.
         cov_spec = replace(cov_spec, at_least_model=True)
-    edf = float(solver.edf(tuned.fit)[0]) if lams[0] > 0 else float(len(active))
-    n_params = len(active) if solver.selects else edf
+    count = int(solver.problem.parameters(coef))
+    edf = float(solver.edf(tuned.fit)[0] if lams[0] > 0 else count)
+    n_params = count if solver.selects else edf
     Sigma = solver.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
     objective = sample.problem.objective.plain
     if (held := coef * solver.problem.is_at_bound(coef)).any():
         objective = rows_of(objective, "A bound").with_offset_from(held)
     objective = objective.on_columns(active)
-    likelihood, back, exact = objective.likelihood, sample.standardized.to_original, np.zeros(0, dtype=int)
+    likelihood, back, exact = objective.likelihood, sample.to_original, np.zeros(0, dtype=int)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         at = objective.point(coef[active])
         dispersion = cov_spec.dispersion(objective, at, n_params)
-        if isinstance(objective, RowObjective) and objective.is_wide(len(active)):
+        if objective.is_wide(len(active)):
             root, is_repaired = wide_sandwich(objective, at, Sigma, cov_spec, n_params)
             covariance = Covariance(*back(root, active), is_root=True)
         else:
             matrix, unseen, exact, is_repaired = sandwich(objective, at, Sigma, cov_spec, n_params)
             columns, matrix = back(back(matrix, active)[1].T, active)
-            covariance = Covariance(
-                columns, (matrix + matrix.T) / 2, False, back(unseen, active)[1] if len(unseen) else None
-            )
+            unseen = back(unseen, active)[1]
+            if lams[0] == 0:
+                unseen = data.outcome.without_level(unseen, columns, len(data.schema.names))
+            covariance = Covariance(columns, (matrix + matrix.T) / 2, False, unseen if len(unseen) else None)
+        joint = with_nuisance(sample, objective, at, active, Sigma, cov_spec, n_params)
     # A saturated table of counts still has errors, since their variance is known.
-    has_room = n_params < likelihood.net_nobs + (likelihood.knows_dispersion and not likelihood.has_events)
+    has_room = n_params < likelihood.etas_per_row * likelihood.net_nobs + (
+        likelihood.knows_dispersion and not likelihood.has_events
+    )
     if len(tuned.diverging) or not has_room:
         covariance = replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None)
         exact, is_repaired = exact[:0], False
+        joint = joint and replace(joint, array=np.nan * joint.array)
     exact = sample.rows[exact] if cov_spec.clusters is None else exact
     label = _cov_label(cov_spec, dispersion, likelihood.has_row_terms)
     if cov_spec.clusters is None and len(exact):
         label += f"; model-based at leverage 1 ({len(exact)} row{'s' * (len(exact) > 1)})"
-    return Uncertainty(covariance, label, dispersion, edf, n_params, exact, is_repaired)
+    return Uncertainty(covariance, label, dispersion, edf, n_params, exact, is_repaired, joint)
 
 
 def _cov_label(cov_spec: CovarianceSpec, dispersion: float, has_dispersion: bool) -> str:
@@ -168,15 +177,16 @@ def values_of(
 ) -> FitValues:
     sample, fit, solver = data.sample, tuned.fit, tuned.solver
     problem, loss, z, lam = solver.problem, sample.loss, sample.standardized, float(fit.lams[0])
-    params = np.zeros(problem.p)
+    params = np.zeros(len(data.coefficients.names))
     columns, values = sample.original(fit)
     params[columns] = values[0] + 0.0
-    at_means = params[z.intercept == 0] @ z.mean[z.intercept == 0] * z.intercept
+    by_eta = params.reshape(-1, len(z.sd))
+    at_means = np.outer(by_eta[:, z.intercept == 0] @ z.mean[z.intercept == 0], z.intercept)
     optimality = float(fit.violations[0] / problem.gradient_scale)
     return FitValues(
         params=params,
-        params_standardized=np.where(z.intercept != 0, params + at_means, params * z.sd),
-        sd=z.predictor_sd,
+        params_standardized=np.where(z.intercept != 0, by_eta + at_means, by_eta * z.sd).ravel(),
+        sd=np.tile(z.predictor_sd, len(by_eta)),
         covariance=uncertainty.covariance,
         cov_type=cov_spec.kind,
         cov_label=uncertainty.label,
@@ -204,4 +214,5 @@ def values_of(
         loadings=tuned.loadings,
         absorbed=absorbed_values_of(data, params),
         at_bound=None if (bounds := data.penalty_spec.bounds) is None else bounds.reached(params),
+        nuisance=nuisance_of(sample, params, uncertainty.joint),
     )

@@ -1,6 +1,8 @@
 """Equation (3.7), (H + Sigma)^-1 cov(scores) (H + Sigma)^-1: one sandwich whose middle varies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +11,9 @@ from penreg._typing import Array
 from penreg.absorption.clusters import Counts
 from penreg.absorption.within import absorbed_leverages
 from penreg.inference import estimable
-from penreg.losses.base import Likelihood
+from penreg.losses.base import Likelihood, Loss
 from penreg.objective.base import Dependence, Objective, Point
+from penreg.objective.classes import ClassObjective
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.objective.two_way import cluster_sums, difference_root, two_way_rows
@@ -59,6 +62,7 @@ class CovarianceSpec:
         """The factor for small samples; each `way` of clustering has its own."""
         if not self.use_correction:
             return 1.0
+        n_params += likelihood.nuisance_df
         if self.counts is not None:
             return self.counts.correction(n_params)
         if self.clusters is None:
@@ -102,6 +106,25 @@ class Covariance:
         if self.unseen is None:
             return variances
         return np.where(estimable.is_unseen(variances, self.unseen @ rows.T), np.nan, variances)
+
+    def of_differences(self, first: Array, second: Array) -> Array:
+        """The variances of b[first] - b[second], in which a coefficient outside `columns` is a constant."""
+        places = [
+            np.where(np.isin(each, self.columns), np.searchsorted(self.columns, each), -1)
+            for each in (first, second)
+        ]
+
+        def differences(table: Array) -> Array:
+            table = np.pad(table, ((0, 0), (0, 1)))
+            return table[:, places[0]] - table[:, places[1]]
+
+        if self.is_root:
+            return (differences(self.array) ** 2).sum(axis=0)
+        (a, b), matrix = places, np.pad(self.array, (0, 1))
+        variances = matrix[a, a] + matrix[b, b] - 2 * matrix[a, b]
+        if self.unseen is None:
+            return variances
+        return np.where(estimable.is_unseen(variances, differences(self.unseen)), np.nan, variances)
 
     def matrix(self) -> Array:
         return self.array.T @ self.array if self.is_root else self.array
@@ -179,17 +202,11 @@ def sandwich(
     is_narrow = objective.p < objective.n - likelihood.absorbed_df
     if isinstance(objective, RowObjective) and (is_narrow or n_params == objective.p):
         fits = estimable.exact_fits(objective, gram, cov_spec.clusters, cov_spec.crossed)
-    if cov_spec.crossed is None:
-        meat = objective.score_covariance(at, cov_spec.dependence, inflation)
-        meat, is_repaired = meat * cov_spec.correction(likelihood, n_params), False
-    else:
-        first, second, cells = (
-            objective.score_covariance(at, Dependence(way)) * cov_spec.correction(likelihood, n_params, way)
-            for way in cov_spec.dependence.ways
-        )
-        meat, is_repaired = _two_way_meat(first + second, cells, (hessian + stiffness) @ fits.directions)
-    if cov_spec.at_least_model:
-        meat = at_least(meat, information * likelihood.weight_scale / likelihood.total)
+    elif isinstance(objective, ClassObjective) and is_narrow and cov_spec.clusters is not None:
+        fits = estimable.nested_in_each_eta(objective, cov_spec.clusters, cov_spec.crossed)
+    score_covariance = partial(objective.score_covariance, at, inflation=inflation)
+    own_effects = (hessian + stiffness) @ fits.directions
+    meat, is_repaired = meat_of(score_covariance, information, own_effects, cov_spec, likelihood, n_params)
     matrix = bread @ meat @ bread
     unseen = _boundless(null, matrix)
     if len(fits.members):
@@ -202,6 +219,27 @@ def sandwich(
         elif not cov_spec.at_least_model:
             matrix += root.T @ root
     return Sandwich(matrix, unseen, fits.members, is_repaired)
+
+
+def meat_of(
+    score_covariance: Callable[[Dependence], Array], information: Array, own_effects: Array,
+    cov_spec: CovarianceSpec, likelihood: Likelihood, n_params: float,
+) -> tuple[Array, bool]:  # fmt: skip
+    """The middle of the sandwich, and whether it had to be repaired."""
+    if cov_spec.crossed is None:
+        meat, is_repaired = (
+            score_covariance(cov_spec.dependence) * cov_spec.correction(likelihood, n_params),
+            False,
+        )
+    else:
+        first, second, cells = (
+            score_covariance(Dependence(way)) * cov_spec.correction(likelihood, n_params, way)
+            for way in cov_spec.dependence.ways
+        )
+        meat, is_repaired = _two_way_meat(first + second, cells, own_effects)
+    if cov_spec.at_least_model:
+        meat = at_least(meat, information * likelihood.weight_scale / likelihood.total)
+    return meat, is_repaired
 
 
 def _two_way_meat(both: Array, cells: Array, own_effects: Array) -> tuple[Array, bool]:
@@ -227,11 +265,11 @@ def _boundless(null: Array, matrix: Array) -> Array:
 
 
 def wide_sandwich(
-    objective: RowObjective, at: Point, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
+    objective: Objective, at: Point, Sigma: Array, cov_spec: CovarianceSpec, n_params: float
 ) -> tuple[Array, bool]:
     """A root of the same covariance, for many more columns than rows, and whether it was repaired."""
-    loss = objective.loss
-    root = loss.hessian_root(objective.X.dense(), objective.eta(at))
+    loss, root = objective.likelihood, objective.hessian_root(at)
+    assert isinstance(loss, Loss)
     if cov_spec.kind == "nonrobust":
         variance = cov_spec.dispersion(objective, at, n_params) / loss.total
         return linalg.wide_solve(root, Sigma, root) * np.sqrt(variance), False

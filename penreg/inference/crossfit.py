@@ -15,7 +15,7 @@ from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.findings import Controls, Findings
 from penreg.inference.learners import learn, takes_weights
-from penreg.inference.ordinary_fit import less_strata_means
+from penreg.inference.ordinary_fit import less_strata_means, strata_of
 from penreg.inference.orthogonal_score import OrthogonalScore
 from penreg.inference.plugin_controls import (
     LEAST_SHARE_LEFT,
@@ -24,7 +24,6 @@ from penreg.inference.plugin_controls import (
     is_crowded,
     noise_for_controls,
 )
-from penreg.losses.cox import CoxLoss
 from penreg.objective.matrix import Matrix
 from penreg.objective.two_way import cluster_sums
 from penreg.tuning.cross_validation import Folds
@@ -42,9 +41,9 @@ _HARMLESS_ROWS_PER_LEVEL = 20
 
 
 def _seen(sample: Sample, Z: Array) -> Array:
-    """In a Cox model, less each stratum's means: times each fold's own coefficients, these do not cancel."""
+    """Beside a baseline, less each stratum's means, which do not cancel when folds differ in their slopes."""
     loss = sample.loss
-    return less_strata_means(Z, loss.weights, loss.strata) if isinstance(loss, CoxLoss) else Z
+    return less_strata_means(Z, loss.weights, strata_of(loss)) if loss.has_baseline else Z
 
 
 class _Fold:
@@ -63,7 +62,7 @@ class _Fold:
     def held_out(self, columns: Array) -> Array:
         """These columns in the held-out rows, on the training set's scale."""
         z = self.training.standardized
-        if isinstance(self.sample.loss, CoxLoss):
+        if self.sample.loss.has_baseline:
             return _seen(self.sample, Matrix(self.sample.X, z.centre, z.gain).dense(columns))[self.test]
         return Matrix(self.X, z.centre, z.gain).dense(columns)
 

@@ -23,15 +23,15 @@ Method = Callable[[Sample, dict[Hashable, Array], Array, Jeffreys], Findings]
 
 # All columns are kept where each has so many rows, or events, that the ordinary fit is close to normal.
 # The intervals that follow are measured in docs/coverage.md.
-_ROWS_PER_LINEAR_COLUMN, _ROWS_PER_COLUMN, _EVENTS_PER_COLUMN = 2, 5, 4
-_ALWAYS_KEPT = 3  # among so few columns a selection would gain nothing
+_ROWS_PER_LINEAR_COLUMN, _ROWS_PER_COLUMN, EVENTS_PER_COLUMN = 2, 5, 4
+ALWAYS_KEPT = 3  # among so few columns a selection would gain nothing
 
 
-def _can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
+def can_keep_all_columns(problem: Problem, jeffreys: Jeffreys) -> bool:
     likelihood, events = problem.likelihood, problem.likelihood.event_count()
     per_column = _ROWS_PER_LINEAR_COLUMN if likelihood.quadratic else _ROWS_PER_COLUMN
-    room = likelihood.net_nobs / per_column if events is None else events / _EVENTS_PER_COLUMN
-    if problem.n_predictors > max(room, _ALWAYS_KEPT):
+    room = likelihood.net_nobs / per_column if events is None else events / EVENTS_PER_COLUMN
+    if problem.n_predictors > max(room, ALWAYS_KEPT):
         return False
     if jeffreys == "never" and likelihood.can_separate and not problem.can_interpolate:
         return problem.has_ordinary_fit
@@ -43,14 +43,14 @@ class _OnlyFit(OrdinaryFit):
 
 
 class _FullFit:
-    def __init__(self, sample: Sample, cov_spec: CovarianceSpec, jeffreys: Jeffreys) -> None:
-        self.sample, problem = sample, sample.problem
-        self.fit = _OnlyFit(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)
+    def __init__(self, sample: Sample, cov_spec: CovarianceSpec, jeffreys: Jeffreys, is_alone: bool) -> None:
+        self.sample, problem, kind = sample, sample.problem, _OnlyFit if is_alone else OrdinaryFit
+        self.fit = kind(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)
 
     def findings(self, terms: dict[Hashable, Array], wanted: Array) -> Findings:
         sample, fit = self.sample, self.fit
         findings = Findings.empty("fit of all columns", len(wanted))
-        findings.influence, findings.shared_controls = None, fit.offered
+        findings.influence, findings.shared_controls = {} if fit.gives_influence else None, fit.offered
         fit.report(findings, sample.rows)
         with Progress(len(terms), "debiasing") as progress:
             for name, columns in terms.items():
@@ -83,6 +83,8 @@ class _FullFit:
 
 
 class Debiaser:
+    is_alone = True  # False if its estimates will be combined with those from other fits
+
     def __init__(self, sample: Sample, cov_spec: CovarianceSpec, remedies_separation: bool) -> None:
         self.sample, self.cov_spec = sample.ungrouped(), cov_spec
         self.jeffreys: Jeffreys = "if separated" if remedies_separation else "never"
@@ -91,8 +93,9 @@ class Debiaser:
 
     @cached_property
     def default(self) -> _FullFit | WideMethod:
-        kind = _FullFit if _can_keep_all_columns(self.sample.problem, self.jeffreys) else WideMethod
-        return kind(self.sample, self.cov_spec, self.jeffreys)
+        if can_keep_all_columns(self.sample.problem, self.jeffreys):
+            return _FullFit(self.sample, self.cov_spec, self.jeffreys, self.is_alone)
+        return WideMethod(self.sample, self.cov_spec, self.jeffreys)
 
     def findings(self, terms: dict[Hashable, Array], wanted: Array, method: Method | None) -> Findings:
         """For the columns marked in `wanted`. Each of the `terms` is estimated and tested as a whole."""

@@ -11,7 +11,9 @@ from penreg._typing import Array
 from penreg.absorption.effects import FixedEffects
 from penreg.absorption.levels import is_nested
 from penreg.absorption.within import effects_of, net_columns
+from penreg.losses.squared import SquaredLoss
 from penreg.objective.base import Objective, Point
+from penreg.objective.classes import ClassObjective
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
 from penreg.solvers import linalg
@@ -79,11 +81,11 @@ def exact_fits(
         of_both, size = np.concatenate([first.members, second.members]), max(first.size, second.size)
         return ExactFits(of_both, np.hstack([first.directions, second.directions]), size)
     X, loss = objective.X.by_rows(), objective.loss
-    scaled, gain = linalg.unit_diagonal(gram if loss.has_row_terms else objective.gram())
+    scaled, gain = linalg.unit_diagonal(objective.gram() if loss.has_risk_sets else gram)
     spread, axes = np.linalg.eigh(scaled)
     kept = spread > linalg.ALIAS_TOLERANCE * 100
     whiten = gain[:, None] * axes[:, kept] / np.sqrt(spread[kept])
-    hidden_intercept = float(not loss.has_row_terms)  # the baseline hazard; the columns are centred
+    hidden_intercept = float(loss.has_baseline)  # the columns are then centred
     leverage = loss.weights * (X.squared_row_norms(whiten) + hidden_intercept)
     effects = effects_of(loss)
     if clusters is None:
@@ -107,6 +109,24 @@ def exact_fits(
             directions.append(whiten @ axes[:-1, shares > 1 - _EXACT])
     size = np.bincount(clusters, loss.freq)[members].mean() if members else 1.0
     return ExactFits(np.array(members, dtype=int), np.hstack(directions), size)
+
+
+def nested_in_each_eta(objective: ClassObjective, clusters: Array, crossed: Array | None) -> ExactFits:
+    """`exact_fits` in clusters, among the columns of each class or contrast."""
+    (_, column_of, pattern_of), loss = objective.layout, objective.loss
+    found = ExactFits(np.zeros(0, dtype=int), np.zeros((objective.p, 0)))
+    for own in (np.flatnonzero(pattern_of == pattern) for pattern in np.unique(pattern_of)):
+        linear = RowObjective(
+            objective.X.take(column_of[own]), SquaredLoss(loss.y, loss.freq, loss.var_weights)
+        )
+        fits = exact_fits(linear, linear.gram(), clusters, crossed)
+        directions = np.zeros((objective.p, fits.directions.shape[1]))
+        directions[own] = fits.directions
+        found = ExactFits(
+            np.union1d(found.members, fits.members), np.hstack([found.directions, directions]),
+            max(found.size, fits.size),
+        )  # fmt: skip
+    return found
 
 
 def _has_no_residual(effects: FixedEffects, X: Matrix, whiten: Array) -> Array:

@@ -15,6 +15,7 @@ from penreg.inference.covariance import CovarianceSpec, at_least, model_based_df
 from penreg.inference.findings import Findings, Inference
 from penreg.inference.serial import SerialNoise
 from penreg.losses.augmented import JeffreysLoss
+from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
 from penreg.objective.matrix import Matrix
@@ -30,7 +31,11 @@ Jeffreys = Literal["never", "if separated", "always"]
 # The least 1 - leverage to divide by. Under Jeffreys' term and in a Cox model, residuals do not vanish as
 # the leverage nears 1, so there it stops where an error is doubled.
 _LEAST_ROOM, _LEAST_ROOM_WITH_RESIDUALS = 1e-4, 0.25
-_MOST_MISFIT_FOR_BIAS = 2  # for each coefficient; as AIC has it, a correction that costs more ruins the fit
+MOST_MISFIT_FOR_BIAS = 2  # for each coefficient; as AIC has it, a correction that costs more ruins the fit
+
+
+def strata_of(loss: Loss) -> Array | None:
+    return loss.strata if isinstance(loss, CoxLoss) else None
 
 
 def less_strata_means(Z: Array, weights: Array, strata: Array | None) -> Array:
@@ -87,18 +92,17 @@ class OrdinaryFit:
     def _remove_bias(self, value: float) -> None:
         """Cordeiro and McCullagh's first-order bias, left in where removing it would ruin the fit."""
         loss, k = self.loss, self.objective.p
-        if not (bend := loss.link_bend(self.eta)).any():
+        if not (pull := loss.bias_pull(self.X, self.eta, self._variances)).any():
             return
         dispersion = self.dispersion
         if loss.knows_dispersion and self.cov_spec.scale is None:
             dispersion = loss.weight_scale
             if isinstance(loss, BinomialLoss) and loss.trials is None and not loss.has_events:
                 dispersion = np.fmin(dispersion, loss.pearson(self.eta, k))  # shares of unknown totals
-        pull = self.X.transposed_times(self.leverage * bend)
         corrected = self.at.coef + 0.5 * dispersion / loss.total * self.model_bread @ pull
         if (
             loss.misfit(self.objective.values(corrected))
-            < loss.misfit(np.asarray(value)) + _MOST_MISFIT_FOR_BIAS * k
+            < loss.misfit(np.asarray(value)) + MOST_MISFIT_FOR_BIAS * k
         ):
             self._expand_at(corrected)
 
@@ -111,12 +115,13 @@ class OrdinaryFit:
         self.information = hessian if same else objective.X.gram(self.weights)
         self.model_bread = self.bread if same else linalg.inverse(self.information)
         self._seen = self.X  # the part of the columns that informs the fit
-        if isinstance(loss, CoxLoss):  # each baseline hazard takes up its stratum's means
+        if loss.has_baseline:  # which takes up the means, in each stratum
             seen = np.empty((self.X.n, self.X.p))
             for some in self.X.column_blocks():
-                seen[:, some] = less_strata_means(self.X.dense(some), self.weights, loss.strata)
+                seen[:, some] = less_strata_means(self.X.dense(some), self.weights, strata_of(loss))
             self._seen = Matrix(seen)
-        self.leverage = self.weights * row_forms(self._seen, self.model_bread)
+        self._variances = row_forms(self._seen, self.model_bread)
+        self.leverage = self.weights * self._variances
         self.dispersion = self.cov_spec.dispersion(objective, self.at, objective.p)
 
     def infer(self, contrasts: Array) -> Inference:

@@ -11,9 +11,8 @@ from penreg._typing import Array
 from penreg.absorption.levels import is_nested
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.findings import Findings
-from penreg.inference.ordinary_fit import less_strata_means
+from penreg.inference.ordinary_fit import less_strata_means, strata_of
 from penreg.losses.base import Likelihood
-from penreg.losses.cox import CoxLoss
 from penreg.losses.squared import SquaredLoss
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
@@ -108,8 +107,8 @@ class TermLassos:
         loss, X, noise = self.loss, self.objective.X, self.noise
         weights = loss.curvature(self.eta, "expected")
         weights = np.maximum(weights, _LEAST_WEIGHT * weights.max())
-        if isinstance(loss, CoxLoss):
-            X, values = _within_strata(X, values, weights, loss.strata)
+        if loss.has_baseline:
+            X, values = _within_strata(X, values, weights, strata_of(loss))
         if noise.kind == "homoskedastic":  # the response's model says nothing of the target's variance
             noise = Noise("homoskedastic" if loss.quadratic else "robust", share_seen=noise.share_seen)
         squared = SquaredLoss(values, loss.freq, loss.var_weights if loss.quadratic else weights / loss.freq)
@@ -137,7 +136,7 @@ class TermLassos:
 
 
 def _within_strata(X: Matrix, values: Array, weights: Array, strata: Array | None) -> tuple[Matrix, Array]:
-    """Less their weighted means, which a Cox model's baseline hazard takes up."""
+    """Less their weighted means, which the baseline hazard or the thresholds take up."""
     if strata is None:
         shares = weights / weights.sum()
         centre, gain = (np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)

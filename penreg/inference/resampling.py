@@ -73,7 +73,7 @@ def _first_on_path(
     solver, constant = solver_for(settings, part.problem), np.flatnonzero(part.standardized.sd == 0)
     entered = np.zeros(0, dtype=int)
     for solutions in solver.parts(default_lams(solver)):
-        sources = owner[part.standardized.source[solutions.columns]]
+        sources = owner[part.columns_of(solutions.columns)]
         for coef in solutions.coefs:
             more = np.union1d(entered, sources[(coef != 0) & (sources >= 0)])
             if len(more) > size:

@@ -7,11 +7,15 @@ from penreg.inference import estimable
 from penreg.objective.matrix import Matrix
 from penreg.solvers import linalg
 from penreg.solvers.problem import LARGEST_RANK_CHECK
+from penreg.tuning.class_sample import ClassSample
 from penreg.tuning.sample import Sample
 
 
 def unidentified(sample: Sample) -> Array:
     """The columns whose coefficients these rows do not determine, whatever the penalty."""
+    if isinstance(sample, ClassSample):  # without one class, the others' coefficients mean something else
+        lost = np.arange(sample.X.shape[1]) if sample.lacks_a_class else unidentified(sample.with_one_eta)
+        return sample.in_every_eta(lost)
     sample = sample.ungrouped()
     z, problem = sample.standardized, sample.problem
     lost = problem.fixed_at_zero.copy()
@@ -40,7 +44,7 @@ def unidentified_rows(sample: Sample, X: DesignMatrix) -> Array:
     # Asked first, since the next test has to standardize the columns.
     if X.shape[1] > LARGEST_RANK_CHECK or not sample.penalty_spec.intercept.any():
         return none
-    sample = sample.ungrouped()
+    sample = sample.with_one_eta.ungrouped()
     z, problem = sample.standardized, sample.problem
     if not (problem.is_checked_for_rank and (problem.fixed_at_zero.any() or problem.aliased or z.copies)):
         return none
@@ -57,6 +61,8 @@ def unidentified_rows(sample: Sample, X: DesignMatrix) -> Array:
 
 def resting_on_one_unit(sample: Sample, clusters: Array | None, crossed: Array | None = None) -> Array:
     """The columns whose ordinary estimates carry the unseen noise of a single row or cluster."""
+    if isinstance(sample, ClassSample):
+        return sample.in_every_eta(resting_on_one_unit(sample.with_one_eta, clusters, crossed))
     sample = sample.ungrouped()
     problem = sample.problem
     if not problem.is_checked_for_rank:

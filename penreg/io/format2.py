@@ -22,10 +22,14 @@ from penreg.fitting.data import ModelData
 from penreg.fitting.debiased_values import DebiasedValues
 from penreg.fitting.values import FitValues, PathValues
 from penreg.inference.covariance import Covariance, CovarianceSpec
+from penreg.inference.nuisance import Nuisance
 from penreg.objective.base import Dependence
 from penreg.outcomes.base import LinearOutcome
 from penreg.outcomes.cox import CoxOutcome
 from penreg.outcomes.glm import GLMOutcome
+from penreg.outcomes.multinomial import MultinomialOutcome
+from penreg.outcomes.negative_binomial import NegativeBinomialOutcome
+from penreg.outcomes.ordinal import OrdinalOutcome
 from penreg.outcomes.robust import RobustOutcome
 from penreg.penalties.bounds import Bounds
 from penreg.solvers.base import SolverSettings
@@ -44,6 +48,9 @@ _MODELS: dict[str, tuple[type, str]] = {
     "glm": (GLMOutcome, "family outcomes firth"),
     "rlm": (RobustOutcome, "M scale"),
     "cox": (CoxOutcome, "ties strata_levels firth counts_days"),
+    "mnlogit": (MultinomialOutcome, "grouped classes"),
+    "ordinal": (OrdinalOutcome, "link=link_name classes"),
+    "negbin": (NegativeBinomialOutcome, ""),
 }
 _PATH = PathValues, "estimator=settings lams columns coefs sd optimality stop_reason curves chosen"
 _RECORDS: dict[str, tuple[type, str]] = {
@@ -62,6 +69,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "group": (Group, "name columns margins"),
     "rows": (Rows, "count index kept excluded"),
     "observations": (Observations, "X y arrays"),
+    "nuisance": (Nuisance, "estimates covariance"),
     "covariance": (Covariance, "columns array is_root unseen"),
     "middle": (
         CovarianceSpec,
@@ -83,7 +91,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         FitValues,
         "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
-        "null_deviance scale use_t notes extras jeffreys loadings absorbed at_bound",
+        "null_deviance scale use_t notes extras jeffreys loadings absorbed at_bound nuisance",
     ),
     "debiased": (
         DebiasedValues,

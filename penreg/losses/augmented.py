@@ -18,6 +18,7 @@ class AugmentedLoss(Loss):
     def __init__(self, plain: Loss) -> None:
         self._plain = plain
         self.has_row_terms, self.estimates_dispersion = plain.has_row_terms, plain.estimates_dispersion
+        self.has_baseline, self.has_risk_sets = plain.has_baseline, plain.has_risk_sets
         super().__init__(plain.y, plain.freq, plain.var_weights, plain.offset, plain.trials)
 
     @property

@@ -24,6 +24,10 @@ class Columns(Protocol):
 
     def gram(self, weights: Array, columns: Array | None = None) -> Array: ...
 
+    def take(self, columns: Array) -> "Columns": ...
+
+    def transposed_times(self, rows: Array) -> Array: ...
+
     def dense(self, columns: Array | None = None) -> Array: ...
 
     def squared_norms(self, weights: Array) -> Array: ...
@@ -38,7 +42,10 @@ class Likelihood:
 
     quadratic = False
     convex = True
-    has_row_terms = True  # it is a sum over rows, unlike a partial likelihood
+    has_row_terms = True  # each row's term depends on its own eta alone, unlike a profiled or partial one's
+    has_baseline = False  # something of its own takes the intercept's place, so eta has no level
+    has_risk_sets = False
+    has_classes = False  # y numbers the classes or the grades
     estimates_dispersion = False
     shifts_with_eta = False  # adding a constant to both y and eta changes nothing
     can_separate = True  # it may keep falling forever along some direction
@@ -47,6 +54,8 @@ class Likelihood:
     has_jeffreys = False
     scale: float | None = None  # the fixed scale of a robust loss
     absorbed_df = 0  # what fixed effects have taken from the rows; `n_params` here never includes it
+    etas_per_row = 1  # the linear predictors that the data can tell apart
+    nuisance_df = 0  # nor does it include the parameters that are profiled out, such as thresholds
 
     nobs: float  # the sum of the frequency weights
     total: float  # the sum of all the weights
@@ -72,7 +81,7 @@ class Likelihood:
         return self.event_count() is not None
 
     def event_count(self) -> float | None:
-        """How much such an outcome tells: the number of events or, if it is binary, of the rarer class."""
+        """How much such an outcome tells: the number of events, or of rows outside the commonest class."""
         return None
 
     def per_residual_df(self, amount: float, n_params: float) -> float:
@@ -179,6 +188,10 @@ class Loss(Likelihood, ABC):
         moved.y = self.y - shift
         return moved
 
+    def fixed_at(self, eta: Array) -> "Loss":
+        """With any nuisance parameter that hardly bears on the coefficients taken as known, from this fit."""
+        return self
+
     def from_start(self, eta: Array) -> Self:
         """The same loss, with `eta` added to the offset."""
         moved = copy.copy(self)
@@ -263,11 +276,14 @@ class Loss(Likelihood, ABC):
         """The information in eta, an (n, n) matrix that is never formed, times the `changes` (m, n)."""
         return changes * self.information(eta)
 
-    def link_bend(self, eta: Array) -> Array:
-        """mu'' / mu' in each row, which sets the first-order bias of a maximum likelihood estimate."""
-        link, eta = self.link, self.with_offset(eta)
+    def bias_pull(self, X: Columns, eta: Array, variances: Array) -> Array:
+        """Times minus half the estimates' covariance, their first-order bias. `variances` are n var(eta)."""
+        link, shifted = self.link, self.with_offset(eta)
         with np.errstate(all="ignore"):
-            return np.nan_to_num(link.inverse_deriv2(eta) / link.inverse_deriv(eta), posinf=0, neginf=0)
+            bend = np.nan_to_num(
+                link.inverse_deriv2(shifted) / link.inverse_deriv(shifted), posinf=0, neginf=0
+            )
+        return X.transposed_times(self.information(eta) * variances * bend)
 
     def pearson(self, eta: Array, n_params: float) -> float:
         """Pearson's estimate of the dispersion."""
@@ -287,8 +303,13 @@ class Loss(Likelihood, ABC):
         """Which rows are events, where the outcome is all or nothing and so can be separated."""
         return None
 
+    def classes(self) -> Array | None:
+        """A whole number for each row's kind of outcome, of which every fold should have its share."""
+        kinds = self.y if self.has_classes else self.events()
+        return None if kinds is None else kinds.astype(int)
+
     def event_count(self) -> float | None:
-        if (events := self.events()) is None:
+        if (classes := self.classes()) is None:
             return None
-        count = float(self.freq @ events)
-        return min(count, self.nobs - count) if self.has_row_terms else count
+        counts = np.bincount(classes, self.freq, minlength=2)
+        return float(counts[1] if self.has_risk_sets else np.sort(counts)[:-1].sum())

@@ -21,6 +21,7 @@ class CoxLoss(Loss):
     """
 
     has_row_terms = False
+    has_baseline = has_risk_sets = True
     _row_arrays = (*Loss._row_arrays, "status", "strata", "entry")
 
     def __init__(

@@ -15,6 +15,9 @@ from penreg.models.base import ONLY_LINEAR, Limits, Namespace, PenalizedModel, P
 from penreg.models.cox import USE_STRATA, PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
+from penreg.models.multinomial import NOT_FOR_CLASSES, PenalizedMNLogit
+from penreg.models.negative_binomial import NOT_FOR_COUNTS, PenalizedNegativeBinomial
+from penreg.models.ordinal import NOT_FOR_GRADES, PenalizedOrdinal
 from penreg.models.robust import PenalizedRLM
 from penreg.penalties import Penalty
 
@@ -333,3 +336,135 @@ def cox(
     0.83
     """
     return _from_caller(PenalizedCox, **locals())
+
+
+@lists_its_arguments(**NOT_FOR_CLASSES)
+@filled
+def mnlogit(
+    formula: str, data: Frame, *, grouped: bool = True,
+    penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
+    penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
+    var_weights: Column = None, missing: str | None = None,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0,
+) -> PenalizedMNLogit:  # fmt: skip
+    """Build a penalized multinomial logit from a formula, for classes with no order.
+
+    Class k has the probability ``exp(x'b_k) / sum_l exp(x'b_l)``. The response may be text, numbers
+    or a categorical, and every class needs at least two rows. `PenalizedMNLogit` has the objective.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $grouped
+    $options_without_offset
+    $subset_and_eval_env
+
+    Returns
+    -------
+    PenalizedMNLogit
+        The model, not yet fitted. Call `PenalizedMNLogit.fit` next.
+
+    See Also
+    --------
+    PenalizedMNLogit : The same model from arrays.
+    ordinal : A model for classes that have an order.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> wine = penreg.datasets.load("wine")
+    >>> res = penreg.mnlogit("cultivar ~ alcohol + ash + magnesium", wine).fit("bic")
+    >>> res.contrasts(reference=1).params.loc["alcohol"].round(1).to_dict()
+    {2: -5.3, 3: -2.2}
+    >>> res.predict(wine.head(1)).round(2).to_numpy().tolist()
+    [[0.86, 0.0, 0.13]]
+    """
+    return _from_caller(PenalizedMNLogit, **locals())
+
+
+@lists_its_arguments(**NOT_FOR_GRADES)
+@filled
+def ordinal(
+    formula: str, data: Frame, link: str = "logit", *,
+    penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
+    penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
+    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
+) -> PenalizedOrdinal:  # fmt: skip
+    """Build a penalized cumulative model from a formula, for ordered grades.
+
+    The model is ``P(y <= grade j) = F(threshold_j - x'b)``, and the thresholds are not penalized.
+    The response is an ordered categorical, or numbers, or ``C(y, levels=[...])`` with the grades
+    from the lowest up.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $link
+    $model_options
+    $subset_and_eval_env
+    $bounds
+
+    Returns
+    -------
+    PenalizedOrdinal
+        The model, not yet fitted. Call `PenalizedOrdinal.fit` next.
+
+    See Also
+    --------
+    PenalizedOrdinal : The same model from arrays.
+    mnlogit : A model for classes with no order.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> pbc = penreg.datasets.load("pbc")
+    >>> res = penreg.ordinal("stage ~ age + hepato + spiders + albumin + trt", pbc).fit("bic")
+    >>> res.selected
+    ['hepato', 'spiders', 'albumin']
+    >>> list(res.thresholds.index)
+    ['1|2', '2|3', '3|4']
+    """
+    return _from_caller(PenalizedOrdinal, **locals())
+
+
+@lists_its_arguments(**NOT_FOR_COUNTS)
+@filled
+def negbin(
+    formula: str, data: Frame, *, exposure: Column = None,
+    penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
+    penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
+    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
+) -> PenalizedNegativeBinomial:  # fmt: skip
+    """Build a penalized negative binomial model from a formula, for overdispersed counts.
+
+    A count has the mean ``mu = exp(x'b)`` and the variance ``mu + alpha * mu^2``. Alpha is estimated
+    at every lambda, and is not penalized.
+
+    Parameters
+    ----------
+    $formula_and_data
+    $exposure
+    $model_options
+    $subset_and_eval_env
+    $bounds
+
+    Returns
+    -------
+    PenalizedNegativeBinomial
+        The model, not yet fitted. Call `PenalizedNegativeBinomial.fit` next.
+
+    See Also
+    --------
+    PenalizedNegativeBinomial : The same model from arrays.
+    poisson : The model without overdispersion.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> res = penreg.negbin("ozone ~ .", penreg.datasets.load("ozone")).fit()
+    >>> print(f"alpha is {res.alpha:.2f}, with the standard error {res.alpha_se:.2f}")
+    alpha is 0.16, with the standard error 0.03
+    """
+    return _from_caller(PenalizedNegativeBinomial, **locals())

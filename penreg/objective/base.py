@@ -261,6 +261,18 @@ class Objective(Smooth):
     def column_squares(self) -> Array:
         return self.gram().diagonal()
 
+    def is_wide(self, columns: int) -> bool:
+        """Whether systems in so many columns are better solved through `hessian_root` and `scores`."""
+        return False
+
+    def hessian_root(self, at: Place, columns: Array | None = None) -> Array:
+        """R with R'R the working Hessian, and as many rows as there are linear predictors."""
+        raise NotImplementedError
+
+    def scores(self, at: Place, is_centred: bool = False) -> Array:
+        """Each row's share of the gradient: (n, p)."""
+        raise NotImplementedError
+
     def least_curvature(self, at: Place) -> float:
         """A lower bound on every row's curvature."""
         return 0.0

@@ -38,8 +38,10 @@ class RowObjective(Objective):
         return self.X.times(at)
 
     def is_wide(self, columns: int) -> bool:
-        """Whether systems in so many columns are better solved through the rows."""
         return columns > 2 * self.n
+
+    def hessian_root(self, at: Place, columns: Array | None = None) -> Array:
+        return self.loss.hessian_root(self.X.dense(columns), self.eta(at))
 
     def with_loss(self, loss: Loss) -> Self:
         """Another loss with the same weights."""
@@ -148,7 +150,6 @@ class RowObjective(Objective):
         return self.X.gram(self.loss.information(self.eta(at)), columns)
 
     def scores(self, at: Place, is_centred: bool = False) -> Array:
-        """Each row's share of the gradient: (n, p)."""
         eta, scores = self.eta(at), np.empty((self.n, self.p))
         for columns in self.X.column_blocks():
             scores[:, columns] = self._scores_in(columns, eta, is_centred)
@@ -194,7 +195,7 @@ class RowObjective(Objective):
 
     def identifying_gram(self, columns: Array | None = None) -> Array:
         loss = self.loss.plain
-        return self.gram(columns) if loss.has_row_terms else loss.identifying_gram(self.X, columns)
+        return loss.identifying_gram(self.X, columns) if loss.has_risk_sets else self.gram(columns)
 
     def column_squares(self) -> Array:
         return self.X.squared_norms(self.loss.weights)
@@ -207,7 +208,7 @@ class RowObjective(Objective):
 
     def least_curvature(self, at: Place) -> float:
         loss = self.loss
-        return float((loss.curvature(self.eta(at)) / loss.weights).min()) if loss.has_row_terms else 0.0
+        return float((loss.curvature(self.eta(at)) / loss.weights).min()) if not loss.has_risk_sets else 0.0
 
     def gradient_size(self, at: Place) -> float:
         loss, eta = self.loss, self.eta(at)

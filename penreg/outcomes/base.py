@@ -1,19 +1,22 @@
 """What a kind of model must say about its response. The linear model says the least."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 from statsmodels.genmod.families import links
 
-from penreg._typing import Array
-from penreg.design.design import Design, Observations, finite_numbers, row_numbers
+from penreg._typing import Array, DesignMatrix
+from penreg.design.design import Design, Observations, Schema, finite_numbers, row_numbers
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.debias import Debiaser
 from penreg.losses.base import Loss
 from penreg.losses.squared import SquaredLoss
+from penreg.penalties import Penalty
 from penreg.tuning.sample import Calibration, Sample
+from penreg.tuning.tuned_fit import TunedFit
 
 
 class Outcome:
@@ -40,6 +43,26 @@ class Outcome:
     def check(self, observations: Observations, response_label: str) -> None:
         """Raise if there is nothing to estimate."""
 
+    def check_penalty(self, penalty: Penalty) -> None:
+        """Raise if this kind of model cannot have it."""
+
+    def sample_of(self, *arguments: Any, **keywords: Any) -> Sample:
+        return Sample(*arguments, **keywords)
+
+    def coefficients(self, schema: Schema) -> Schema:
+        return schema
+
+    def index(self, schema: Schema) -> pd.MultiIndex | None:
+        """The class and the column of each coefficient, if each class has its own."""
+        return None
+
+    def eta(self, X: DesignMatrix, params: Array) -> Array:
+        return X @ params
+
+    def without_level(self, changes: Array, coefficients: Array, p: int) -> Array:
+        """Changes in some coefficients, less any part that an unpenalized fit settles by convention."""
+        return changes
+
     def calibration(self) -> Calibration | None:
         """How the loss's nuisance parameter is settled, if it has one."""
         return None
@@ -53,6 +76,10 @@ class Outcome:
     def extras(self, sample: Sample, params: Array) -> dict[str, Array | float]:
         """What the results need beyond the coefficients, worked out while the rows are still there."""
         return {}
+
+    def doubts(self, tuned: TunedFit) -> list[str]:
+        """Warnings about a fit that only this kind of model has."""
+        return []
 
     def facts(self) -> list[tuple[str, str]]:
         """Lines for the summary."""

@@ -32,14 +32,20 @@ class Estimates:
     caveat: str = ""
     exponentiate: bool = False  # by default
     has_labels: bool = True  # whether the data had, so that numbers are given as pandas objects
+    index: pd.MultiIndex | None = None  # the class and the column of each term, in a multinomial model
 
     def labelled(self, values: Array) -> Labelled:
         """A copy of values that have a row for each term."""
+        if self.index is not None:
+            return by_class(values.copy(), self.index, self.has_labels)
         kind = pd.Series if values.ndim == 1 else pd.DataFrame
         return kind(values.copy(), index=self.frame["term"].tolist()) if self.has_labels else values.copy()
 
     def of_terms(self, rows: Array) -> "Estimates":
-        return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), sd=self.sd[rows])
+        index = None if self.index is None else self.index[rows]
+        return replace(
+            self, frame=self.frame.iloc[rows].reset_index(drop=True), sd=self.sd[rows], index=index
+        )
 
     def standardized(self) -> "Estimates":
         predictors = ~np.isnan(self.sd)
@@ -56,6 +62,20 @@ class Estimates:
         return self.ratio
 
 
+def by_class(values: Array, index: pd.MultiIndex, has_labels: bool) -> Labelled:
+    """One value for each coefficient as a column for each class; a table of them keeps its rows."""
+    if values.ndim == 2:
+        return pd.DataFrame(values, index) if has_labels else values
+    classes, columns = (list(index.unique(level)) for level in range(2))
+    table = values.reshape(len(classes), -1).T
+    return pd.DataFrame(table, columns, classes) if has_labels else table
+
+
+def flat(values: Labelled) -> Array:
+    """One value for each coefficient, in their own order, from what `Estimates.labelled` gives."""
+    return np.ravel(np.asarray(values, dtype=float), "F")
+
+
 def ratio_name(family: object, link: object) -> str | None:
     """What exp(coefficient) is called under a statsmodels family and link."""
     if (name := type(link).__name__.lower()) == "log":
@@ -66,7 +86,7 @@ def ratio_name(family: object, link: object) -> str | None:
 
 def tidy(terms: Iterable[Hashable], *numbers: Labelled, dropped: Array | bool = False) -> pd.DataFrame:
     names = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
-    columns = {name: np.asarray(values, dtype=float) for name, values in zip(names, numbers)}
+    columns = {name: flat(values) for name, values in zip(names, numbers)}
     return pd.DataFrame({"term": list(terms), **columns, "dropped": dropped})
 
 

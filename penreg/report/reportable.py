@@ -18,6 +18,7 @@ from penreg.report.estimates import (
     MOST_ROWS,
     Estimates,
     exponential,
+    flat,
     relabelled,
     rows_to_show,
     tidy,
@@ -203,7 +204,7 @@ class Tested(Reportable):
         Only those of ``debiased()`` allow for the selection. All others take it as given, and are
         NaN for a dropped coefficient.
         """
-        lower, df = -np.abs(np.asarray(self.tvalues)), self._tested()[2]
+        lower, df = -np.abs(flat(self.tvalues)), self._tested()[2]
         return self._labelled(2 * (special.ndtr(lower) if df is None else special.stdtr(df, lower)))
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:

@@ -28,10 +28,12 @@ from penreg.inference.covariance import CovarianceSpec
 from penreg.io import archive
 from penreg.io.archive import File
 from penreg.io.format2 import Saved
+from penreg.losses.base import Loss
+from penreg.losses.profiled import ProfiledLoss
 from penreg.outcomes.base import Outcome
 from penreg.report.estimates import ABSORBED, Estimates
 from penreg.results.bootstrap import Bootstrap, bootstrap_of
-from penreg.results.debiased import Debiased, Origin, debiased_of
+from penreg.results.debiased import Debiased, Origin, debiased_numbers
 from penreg.results.hypotheses import Hypotheses
 from penreg.results.influence import Influence
 from penreg.results.margins import Margins, margins_of
@@ -89,7 +91,7 @@ class PenalizedResults(Hypotheses):
     0.0 nan
     """
 
-    _exponentiates = False
+    _exponentiates, _debiased_class = False, Debiased
     # statsmodels looks for these names, then calls cov_params.
     normalized_cov_params = cov_params_default = None
 
@@ -103,11 +105,13 @@ class PenalizedResults(Hypotheses):
         self.notes = tuple(values.notes)
         self.converged, self.optimality, self.n_iter = values.converged, values.optimality, values.n_iter
         self.nobs, self.edf, self.k_constant = values.nobs, values.edf, model.k_constant
-        self.df_model, self.df_resid = values.n_params - model.k_constant, values.nobs - values.n_params
+        count = values.n_params + (0 if values.nuisance is None else len(values.nuisance.estimates))
+        intercepts = model.k_constant * max(len(values.params) // len(data.schema.names) - 1, 1)
+        self.df_model, self.df_resid = values.n_params - intercepts, values.nobs - count
         self.deviance, self.null_deviance, self.scale = values.deviance, values.null_deviance, values.scale
         self.cov_type, self.use_t = values.cov_type, values.use_t
-        self.aic = -2 * values.llf + 2 * values.n_params
-        self.bic = -2 * values.llf + np.log(values.information_count) * values.n_params
+        self.aic = -2 * values.llf + 2 * count
+        self.bic = -2 * values.llf + np.log(values.information_count) * count
 
     @property
     def _results(self) -> Self:
@@ -139,7 +143,8 @@ class PenalizedResults(Hypotheses):
     def selected(self) -> list[Hashable]:
         """A list of the names of the nonzero coefficients, without the intercept."""
         schema = self._data.schema
-        return [schema.names[j] for j in np.flatnonzero((self._values.params != 0) & ~schema.is_intercept)]
+        is_nonzero = self._values.params.reshape(-1, len(schema.names)).any(axis=0)
+        return [schema.names[j] for j in np.flatnonzero(is_nonzero & ~schema.is_intercept)]
 
     @property
     def at_bound(self) -> list[Hashable]:
@@ -244,17 +249,24 @@ class PenalizedResults(Hypotheses):
     def _test_error(self, test: Frame | Validation) -> tuple[float, float]:
         """The mean deviance of other rows (for a robust model too, the squared error), and its error."""
         observations = self._data.other_observations(test)
-        loss, eta = self._data.outcome.loss(observations), observations.X @ self._values.params
+        loss, eta = (
+            self._data.outcome.loss(observations),
+            self._data.outcome.eta(observations.X, self._values.params),
+        )
         if self._values.absorbed is not None:
             eta += self._values.absorbed.in_rows(observations.arrays["absorb"])
-        if not loss.has_row_terms:
+        if loss.has_risk_sets:
             return 2 * float(loss.evaluate(eta)[0]), np.nan
-        eta = loss.with_offset(eta)
-        errors = (loss.y - eta) ** 2 if loss.shifts_with_eta else 2 * loss.row_loss(eta)[0]
-        mean = loss.weights @ errors
+        errors = self._row_errors(loss, loss.with_offset(eta))
+        mean = float(loss.weights @ errors)
         return mean, np.sqrt(
-            loss.per_residual_df(loss.nobs * (loss.weights**2 / loss.freq) @ (errors - mean) ** 2, 1)
+            loss.per_residual_df(float(loss.nobs * (loss.weights**2 / loss.freq) @ (errors - mean) ** 2), 1)
         )
+
+    def _row_errors(self, loss: Loss, eta: Array) -> Array:
+        if isinstance(loss, ProfiledLoss) and self._values.nuisance is not None:
+            return 2 * loss.losses_under(self._values.nuisance.estimates, eta)
+        return (loss.y - eta) ** 2 if loss.shifts_with_eta else 2 * loss.row_loss(eta)[0]
 
     # Further analyses.
 
@@ -352,7 +364,7 @@ class PenalizedResults(Hypotheses):
         """
         search, cov_spec = self._how_fitted()
         chosen = chosen_method(self._data, search, cov_spec, method, plugin, folds, learner)
-        return debiased_of(self._origin(), terms, chosen)
+        return self._debiased_class(origin := self._origin(), debiased_numbers(origin, terms, chosen))
 
     def _origin(self) -> Origin:
         saved = Saved(self._data, self._values, self._search, self._cov_spec)
@@ -561,12 +573,12 @@ class PenalizedResults(Hypotheses):
                 ("Absorbed df", "at most " * (not values.absorbed.is_df_exact) + str(values.absorbed.df))
             ]
             footer |= {f"{ABSORBED}{name}": f"{count} levels" for name, count in zip(names, counts)}
-        frame = self._tidy(schema.names, alpha, values.dropped)
+        frame = self._tidy(self._data.coefficients.names, alpha, values.dropped)
         if values.at_bound is not None:
             frame["at_bound"] = values.at_bound
         return Estimates(
             frame, values.sd, outcome.title, "t" if self.use_t else "z", outcome.ratio, facts, footer,
-            list(values.notes), _CAVEAT, self._exponentiates, schema.labelled,
+            list(values.notes), _CAVEAT, self._exponentiates, schema.labelled, outcome.index(schema),
         )  # fmt: skip
 
     def _estimates(self, alpha: float) -> Estimates:
@@ -742,7 +754,7 @@ def load(fname: File | bytes) -> Any:
     model = attached(object.__new__(model_class), data)
     path = None if path_values is None else path_of(kind, model, data, path_values, table=table)
     results = kind(model, data, values, search, cov_spec, path)
-    return results if debiased is None else Debiased(results._origin(), debiased)
+    return results if debiased is None else kind._debiased_class(results._origin(), debiased)
 
 
 load.__module__ = "penreg"  # a pickle names this function, so it must use the public address

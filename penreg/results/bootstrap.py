@@ -16,7 +16,7 @@ from penreg.fitting.notices import counted
 from penreg.inference.resampling import Resampler
 from penreg.inference.unidentified import resting_on_one_unit, unidentified
 from penreg.report import plots
-from penreg.report.estimates import MOST_ROWS, Estimates, relabelled, tidy
+from penreg.report.estimates import MOST_ROWS, Estimates, flat, relabelled, tidy
 from penreg.report.reportable import Reportable
 from penreg.tuning.search import Search
 
@@ -93,7 +93,7 @@ class Bootstrap(Reportable):
 
     def _estimates(self, alpha: float) -> Estimates:
         fit = self._fit.frame
-        frequency = np.asarray(self.frequency)
+        frequency = flat(self.frequency)
         limits = np.asarray(self.conf_int(alpha)).T
         frame = tidy(
             fit["term"], self.params, self.bse, *[frequency * np.nan] * 2, *limits, dropped=fit["dropped"]
@@ -120,14 +120,17 @@ class Bootstrap(Reportable):
         """
         terms, is_predictor = self._fit.frame["term"], ~np.isnan(self._fit.sd)
         names = relabelled(terms[is_predictor], labels, terms)
-        return plots.frequencies(ax, names, np.asarray(self.frequency)[is_predictor], None, max_rows)
+        return plots.frequencies(ax, names, flat(self.frequency)[is_predictor], None, max_rows)
 
 
 def bootstrap_of(
     data: ModelData, fit: Estimates, search: Search, resampler: Resampler, resampled_by: str
 ) -> Bootstrap:
     found, notes = resampler.bootstrap(search), resampler.notes
-    draws, never_identified = np.zeros((len(found), len(data.schema.names))), unidentified(resampler.sample)
+    draws, never_identified = (
+        np.zeros((len(found), len(data.coefficients.names))),
+        unidentified(resampler.sample),
+    )
     for row, draw in zip(draws, found):
         row[draw.columns] = draw.coefs
         row[np.setdiff1d(draw.unidentified, never_identified)] = np.nan
@@ -138,7 +141,7 @@ def bootstrap_of(
     if np.isnan(draws).any():
         notes.append(
             "Some samples cannot estimate a coefficient, as when a level is absent, and are left out for it: "
-            f"{counted(data, np.isnan(draws).sum(axis=0))}."
+            f"{counted(data.coefficients, np.isnan(draws).sum(axis=0))}."
         )
     if len(unseen := resting_on_one_unit(resampler.sample, resampler.clusters, resampler.crossed)):
         notes.append(

@@ -22,7 +22,7 @@ from penreg.io import archive
 from penreg.io.archive import File
 from penreg.io.format2 import Saved
 from penreg.outcomes.base import LinearOutcome
-from penreg.report.estimates import ABSORBED, Estimates
+from penreg.report.estimates import ABSORBED, Estimates, flat
 from penreg.results.joint_tests import JointTests
 from penreg.results.neighbours import Names
 from penreg.results.prediction import NewResponses, Prediction, rows_for_intervals
@@ -136,7 +136,7 @@ class Debiased(JointTests):
 
     def _estimates(self, alpha: float) -> Estimates:
         frame = self._tidy(self.names, alpha)
-        frame["adjusted_p_value"] = np.asarray(self.adjusted_pvalues())
+        frame["adjusted_p_value"] = flat(self.adjusted_pvalues())
         frame["selected"] = ~self._fit.frame["dropped"]
         return replace(self._fit, frame=frame)
 
@@ -155,7 +155,7 @@ class Debiased(JointTests):
         columns, whichever `terms` and `method` were asked for. With many columns, a row's mean
         depends on every effect too small to find. So its interval is wide, and for the best point
         prediction the fit's own ``predict`` is better. This needs the fitted rows, and a model
-        without ``absorb``.
+        without ``absorb``; multinomial and ordinal models do not have it.
 
         Parameters
         ----------
@@ -176,6 +176,11 @@ class Debiased(JointTests):
         [[0.42, 1.33], [0.31, 1.14]]
         """
         data, debiaser = self._origin.saved.data, self._debiaser
+        if debiaser.sample.raw_loss.has_classes:
+            raise ValueError(
+                "The probabilities of classes and grades have no debiased intervals. The fit's own "
+                "get_prediction gives intervals that take the selection as given."
+            )
         X, shift, rows, known = rows_for_intervals(data, exog, transform, offset, exposure, weights)
         eta, error, df = debiaser.predictions(X).T
         if len(lost := np.flatnonzero(np.isnan(error) & np.isfinite(X @ np.ones(X.shape[1])))):
@@ -227,7 +232,7 @@ class Debiased(JointTests):
         return self.__copy__()  # nothing inside ever changes
 
 
-def debiased_of(origin: Origin, terms: object, method: Method | None) -> Debiased:
+def debiased_numbers(origin: Origin, terms: object, method: Method | None) -> DebiasedValues:
     data, debiaser = origin.saved.data, origin.debiaser()
     wanted = np.full(len(data.schema.names), terms is None)
     for columns in [] if terms is None else columns_named(data.schema, terms, "terms"):
@@ -236,6 +241,7 @@ def debiased_of(origin: Origin, terms: object, method: Method | None) -> Debiase
         raise ValueError("terms is empty; name at least one term, or leave it out for all.")
     members = data.tested_terms()
     findings = debiaser.findings(members, wanted, method)
+    wanted = np.resize(wanted, len(data.coefficients.names))
     notes = notices.announce(error_notices.about_debiasing(data, debiaser.cov_spec, wanted, findings))
     notes = [*about_controls(data, members, findings), *notes]
-    return Debiased(origin, debiased_values_of(findings, wanted, corrected_label(origin.saved.values), notes))
+    return debiased_values_of(findings, wanted, corrected_label(origin.saved.values), notes)

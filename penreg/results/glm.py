@@ -7,6 +7,7 @@ import numpy as np
 from penreg._docstrings import filled
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Labelled
+from penreg.losses.base import Loss
 from penreg.outcomes.glm import GLMOutcome
 from penreg.results.base import PenalizedResults
 
@@ -30,6 +31,13 @@ class PenalizedGLMResults(PenalizedResults):
     def _eta(self) -> Array:
         return self.model.predict(self._values.params, which="linear")
 
+    def _row_loss(self) -> Loss:
+        return self._data.outcome.loss(self._data.observations)
+
+    def _variances(self, loss: Loss) -> Array:
+        assert isinstance(self._data.outcome, GLMOutcome)
+        return self._data.outcome.variance(loss, self._eta)
+
     @property
     def resid_response(self) -> Labelled:
         """The response less the fitted mean; in counts where the response is successes and failures."""
@@ -43,15 +51,13 @@ class PenalizedGLMResults(PenalizedResults):
     @property
     def resid_pearson(self) -> Labelled:
         """The Pearson residuals: `resid` over the response's standard deviation at a dispersion of 1."""
-        outcome = self._data.outcome
-        assert isinstance(outcome, GLMOutcome)
-        loss = outcome.loss(self._data.observations)
-        return self.resid * np.sqrt(loss.var_weights / outcome.variance(loss, self._eta))
+        loss = self._row_loss()
+        return self.resid * np.sqrt(loss.var_weights / self._variances(loss))
 
     @property
     def resid_deviance(self) -> Labelled:
         """The deviance residuals: the square root of each row's deviance, with the sign of `resid`."""
-        loss = self._data.outcome.loss(self._data.observations)
+        loss = self._row_loss()
         return np.sign(self.resid) * np.sqrt(
             2 * loss.var_weights * np.maximum(loss.row_loss(self._eta)[0], 0.0)
         )

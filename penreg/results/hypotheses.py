@@ -17,6 +17,7 @@ from penreg.fitting.data import ModelData
 from penreg.fitting.protocol import DataModel
 from penreg.fitting.values import FitValues
 from penreg.inference.covariance import wald_statistic
+from penreg.report.estimates import flat
 from penreg.report.reportable import Tested, term_tests
 
 
@@ -55,7 +56,7 @@ class Hypotheses(Tested, LikelihoodModelResults):
         return self._labelled(errors)
 
     def _tested(self) -> tuple[Array, Array, float | None]:
-        return self._values.params, np.asarray(self.bse), self.df_resid if self.use_t else None
+        return self._values.params, flat(self.bse), self.df_resid if self.use_t else None
 
     def cov_params(
         self, r_matrix: ArrayLike | None = None, column: int | list[int] | Array | None = None,
@@ -106,7 +107,7 @@ class Hypotheses(Tested, LikelihoodModelResults):
 
     def _constraints(self, r_matrix: Any) -> tuple[tuple[Array, Array], Array]:
         """(R, q), and which rows of R involve a dropped coefficient."""
-        names = self._data.schema.names
+        names = self._data.coefficients.names
         R, q = read_hypotheses(r_matrix, names)
         involved = (R != 0) & self._values.without_error
         if involved.any():
@@ -256,7 +257,8 @@ class Hypotheses(Tested, LikelihoodModelResults):
         tests, dropped = {}, self._values.dropped
         is_held = self._values.without_error & ~dropped
         for name, columns in tested.items():
-            kept = columns[~dropped[columns]]
+            coefficients = self._data.in_every_eta(columns)
+            kept = coefficients[~dropped[coefficients]]
             statistic, df = wald_statistic(self._values.params[kept], self.cov_params(column=kept))
             tests[name] = np.nan if is_held[kept].any() else statistic, df or len(columns)
         for name, hypothesis in extra_constraints or ():

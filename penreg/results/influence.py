@@ -38,9 +38,9 @@ class Influence:
     Attributes
     ----------
     hat_matrix_diag : ndarray
-        The leverages. They are NaN in a Cox model, which has none.
+        The leverages. They are NaN in a Cox or ordinal model, which has none.
     resid_studentized, resid_studentized_internal : ndarray
-        The Pearson residuals over their standard errors; in a Cox model, the deviance residuals.
+        The Pearson residuals over their standard errors; in those two models, the deviance residuals.
     resid_studentized_external : ndarray
         In a linear model, the same with the variance estimated without the row.
     dfbeta, d_params : ndarray of shape (n, p)
@@ -68,6 +68,7 @@ class Influence:
         active, Sigma = _selected_with_sigma(data.fitted_sample, fit, settings)
         X, eta = sample.matrix.take(active), net @ fit.params
         Z = X.dense()
+        loss = loss.fixed_at(eta)
         # A robust loss is flat at an outlier, whose leverage is better shown by the rows' mean curvature.
         weights = (
             loss.curvature(eta, "true") if observed and not loss.shifts_with_eta else loss.information(eta)
@@ -140,8 +141,8 @@ class Influence:
     def plot_influence(self, ax: Axes | None = None) -> Axes:
         """Plot the studentized residuals against the leverages.
 
-        A point's area shows its Cook's distance, and the five largest are named. A Cox model has no
-        leverages, so its horizontal axis is Cook's distance.
+        A point's area shows its Cook's distance, and the five largest are named. Where there are no
+        leverages, the horizontal axis is Cook's distance.
 
         Parameters
         ----------

@@ -15,7 +15,7 @@ from penreg._typing import Array, Labelled
 from penreg.fitting.debiased_values import DebiasedValues
 from penreg.inference import joint as together
 from penreg.inference.covariance import wald_statistic
-from penreg.report.estimates import Estimates
+from penreg.report.estimates import Estimates, flat
 from penreg.report.reportable import Tested, term_tests
 from penreg.results.hypotheses import read_hypotheses
 
@@ -86,7 +86,8 @@ class JointTests(Tested):
         matrix = root.T @ root
         if column is not None:
             return matrix[0, 0] if isinstance(column, int | np.integer) else matrix
-        return pd.DataFrame(matrix, self.names, self.names) if self._fit.has_labels else matrix
+        labels = self.names if self._fit.index is None else self._fit.index
+        return pd.DataFrame(matrix, labels, labels) if self._fit.has_labels else matrix
 
     def _contrasts(self, r_matrix: Any) -> tuple[Array, Array, Array, Array]:
         """R b, q, a root of the covariance of R b, and each row's degrees of freedom."""
@@ -229,7 +230,7 @@ class JointTests(Tested):
         """
         from statsmodels.stats.multitest import multipletests  # slow to import
 
-        method, raw = choose("method", method, ("bh", "holm", "romano_wolf")), np.asarray(self.pvalues)
+        method, raw = choose("method", method, ("bh", "holm", "romano_wolf")), flat(self.pvalues)
         tested, adjusted = ~np.isnan(self._fit.sd) & ~np.isnan(raw), np.full(len(raw), np.nan)
         if tested.any() and method == "romano_wolf":
             adjusted[tested] = together.romano_wolf(self._root()[:, tested[self._has_error]], raw[tested])
@@ -253,5 +254,5 @@ class JointTests(Tested):
         list
             The names of those coefficients, without the intercept.
         """
-        significant = np.asarray(self.adjusted_pvalues(method)) <= number("level", level, 0, 1)
+        significant = flat(self.adjusted_pvalues(method)) <= number("level", level, 0, 1)
         return [self.names[j] for j in np.flatnonzero(significant)]

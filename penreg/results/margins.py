@@ -19,10 +19,10 @@ from penreg.fitting.values import FitValues
 from penreg.inference.covariance import Covariance
 from penreg.objective.matrix import Matrix
 from penreg.outcomes.robust_scale import weighted_quantile
-from penreg.report.estimates import Estimates
+from penreg.report.estimates import Estimates, flat
 from penreg.report.reportable import Tested
 
-_HEADERS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+HEADERS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
 @one_blas_thread_in_methods
@@ -39,7 +39,7 @@ class Margins(Tested):
     ----------
     margeff : ndarray
         The effects, with 0 for a dropped column. With ``at="all"`` it has a row for each row of
-        the data.
+        the data. For classes and grades it has one more axis, with an entry for each class.
     """
 
     def __init__(
@@ -63,12 +63,14 @@ class Margins(Tested):
     def margeff_se(self) -> Array:
         """The standard errors of the effects, with NaN for a dropped column."""
         variances = np.maximum(self._covariance.of_rows(self._over_active()), 0.0)
-        return np.where(
-            self._fit.frame["dropped"] | self._fit.frame.get("at_bound", False), np.nan, np.sqrt(variances)
-        )
+        has_none = self._fit.frame["dropped"] | self._fit.frame.get("at_bound", False)
+        return self._labelled(np.where(has_none, np.nan, np.sqrt(variances)))
+
+    def _labelled(self, values: Array) -> Array:
+        return values.reshape(self.margeff.shape, order="F") if values.ndim == 1 else values
 
     def _tested(self) -> tuple[Array, Array, None]:
-        return self.margeff, self.margeff_se, None
+        return flat(self.margeff), flat(self.margeff_se), None
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effects with their standard errors, tests and intervals, as a data frame.
@@ -118,7 +120,7 @@ class _Points(NamedTuple):
         return np.where(np.isnan(self.fixed), self.X.transposed_times(weights), self.fixed * weights.sum())
 
 
-def _points(data: ModelData, active: Array, at: str, atexog: Mapping[Hashable, float] | None) -> _Points:
+def points_of(data: ModelData, active: Array, at: str, atexog: Mapping[Hashable, float] | None) -> _Points:
     if at == "all":
         stored, shift, weights = (
             data.observations.X,
@@ -160,43 +162,55 @@ def _with_derivatives(data: ModelData, in_logs: bool) -> Callable[[Array], tuple
     return response
 
 
+def checked_options(at: str, method: str, dummy: bool, count: bool) -> tuple[str, str, bool, bool]:
+    at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
+    method = choose("method", method, HEADERS)
+    dummy, count = flag("dummy", dummy), flag("count", count)
+    if (dummy or count) and method.endswith("ex"):
+        raise ValueError("dummy and count take steps of 1 in a column, so use method='dydx' or 'eydx'.")
+    return at, method, dummy, count
+
+
+def steps_in(
+    data: ModelData, j: int, own: Array, dummy: bool, count: bool
+) -> tuple[Array | float, Array | float, int] | None:
+    """Where column j, now at `own`, is moved from and to, and how far that is; None for a derivative."""
+    column = Matrix(data.observations.X).dense(np.array([j]))
+    if np.isin(column, (0, 1)).all():
+        return (0.0, 1.0, 1) if dummy else None
+    return (own - 1, own + 1, 2) if count and (column == column.round()).all() and column.min() >= 0 else None
+
+
 def margins_of(
     data: ModelData, values: FitValues, fit: Estimates, at: str, method: str,
     atexog: Mapping[Hashable, float] | None, dummy: bool, count: bool,
 ) -> Margins:  # fmt: skip
     active = np.flatnonzero(~values.dropped)
-    at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
-    method = choose("method", method, _HEADERS)
-    dummy, count = flag("dummy", dummy), flag("count", count)
-    if (dummy or count) and method.endswith("ex"):
-        raise ValueError("dummy and count take steps of 1 in a column, so use method='dydx' or 'eydx'.")
+    at, method, dummy, count = checked_options(at, method, dummy, count)
     if data.schema.absorbed and method.startswith("ey"):
         raise ValueError(
             f"method={method!r} divides by each row's mean, whose error includes that of its absorbed "
             "effects, which is not estimated. Use 'dydx' or 'dyex', or model the log of the response."
         )
-    points = _points(data, active, at, atexog)
+    points = points_of(data, active, at, atexog)
     b, response = values.params[active], _with_derivatives(data, method.startswith("ey"))
     eta, weights, p = points.eta(b), points.weights, len(values.params)
     _, first, second = response(eta)
     effects, gradients = np.zeros((len(eta) if at == "all" else 1, p)), np.zeros((p, len(active)))
-    for k, j in enumerate(active):
-        column = Matrix(data.observations.X).dense(np.array([j]))
-        is_dummy, is_whole = np.isin(column, (0, 1)).all(), (column == column.round()).all()
-        if (dummy and is_dummy) or (count and is_whole and not is_dummy and column.min() >= 0):
-            own = points.column(k)
-            low, high, width = (0.0, 1.0, 1) if is_dummy else (own - 1, own + 1, 2)
+    for k, j in enumerate(active.tolist()):
+        if (step := steps_in(data, j, own := points.column(k), dummy, count)) is not None:
+            low, high, width = step
             below, above = (response(eta + b[k] * (end - own)) for end in (low, high))
             effect = (above[0] - below[0]) / width
             gradients[j] = points.mean_times(above[1] - below[1]) / width
             gradients[j, k] = weights @ (above[1] * high - below[1] * low) / width
         else:
-            scale = points.column(k) if method.endswith("ex") else 1.0
+            scale = own if method.endswith("ex") else 1.0
             effect = b[k] * first * scale
             gradients[j] = b[k] * points.mean_times(second * scale)
             gradients[j, k] += weights @ (first * scale)
         effects[:, j] = effect if at == "all" else weights @ effect
-    facts = [*fit.facts, ("Effect", _HEADERS[method]), ("At", at)]
+    facts = [*fit.facts, ("Effect", HEADERS[method]), ("At", at)]
     shown = np.flatnonzero(~data.schema.is_intercept)
     fit = replace(
         fit.of_terms(shown), title=f"{fit.title}: marginal effects", statistic="z", ratio=None, facts=facts

@@ -93,20 +93,30 @@ class Path(Generic[R]):
     def params(self) -> Labelled:
         """The coefficients on the data's own scale, with a row for each lambda.
 
-        It is a DataFrame if the data had labels, and an array otherwise.
+        It is a DataFrame if the data had labels, and an array otherwise. In a multinomial model the
+        frame's columns are the pairs (class, column), and the array has the shape (lambdas, p, K).
         """
-        schema = self._data.schema
+        schema, index = self._data.coefficients, self._data.outcome.index(self._data.schema)
         params = np.zeros((len(self.lams), len(schema.names)))
         params[:, self._values.columns] = self._values.coefs + 0.0
         if not schema.labelled:
-            return params
-        return pd.DataFrame(params, pd.Index(self.lams, name="lam"), schema.names, copy=False)
+            return (
+                params if index is None else params.reshape(len(params), -1, len(self._data.schema.names)).mT
+            )
+        columns = schema.names if index is None else index
+        return pd.DataFrame(params, pd.Index(self.lams, name="lam"), columns, copy=False)
+
+    def _sizes(self) -> Array:
+        """A column counts once, however many classes have it."""
+        values, p = self._values, len(self._data.schema.names)
+        predictors = values.columns[is_predictor := ~np.isnan(values.sd)] % p
+        return np.array([len(np.unique(predictors[coef[is_predictor] != 0])) for coef in values.coefs])
 
     @cached_property
     def _table(self) -> dict[str, Array]:
         self._data.check_unchanged()
         criteria, sample = self._criteria, self._data.sample
-        first = np.zeros(len(self._data.schema.names))
+        first = np.zeros(len(self._data.coefficients.names))
         first[self._values.columns] = self._values.coefs[0]
         # This puts the criteria on the same footing as the results' aic and bic.
         loss = criteria.problem.likelihood
@@ -117,7 +127,7 @@ class Path(Generic[R]):
         if self._data.fitted_sample is not sample:  # the deviance of counts leaves out that within the cells
             deviance = deviance - deviance[0] + sample.loss.deviance(sample.unscaled.values(first))
         return {
-            "size": np.count_nonzero(self._values.coefs[:, ~np.isnan(self._values.sd)], axis=1),
+            "size": self._sizes(),
             "edf": criteria.edf + loss.absorbed_df,
             "deviance": deviance,
             "gcv": criteria["gcv"],
@@ -177,7 +187,7 @@ class Path(Generic[R]):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        values, names = self._values, self._data.schema.names
+        values, names = self._values, self._data.coefficients.names
         drawn = ~np.isnan(values.sd) & values.coefs.any(axis=0)
         shown = relabelled([names[j] for j in values.columns[drawn]], labels, names)
         coefs = values.coefs[:, drawn] * (values.sd[drawn] if standardized else 1.0)

@@ -151,7 +151,7 @@ def stability_of(
     if absences.any():
         notes.append(
             "Some columns are constant in a half sample, as when a level is absent, and cannot be selected "
-            f"there: {counted(data, absences)}."
+            f"there: {counted(data.schema, absences)}."
         )
     for note in notes:
         warn(note)

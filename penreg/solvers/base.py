@@ -12,7 +12,6 @@ from penreg._progress import Progress
 from penreg._runs import runs
 from penreg._typing import Array
 from penreg.objective.penalty_term import PenaltyTerm
-from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
 from penreg.penalties.base import Needs
 from penreg.penalties.bounds import Bounds
@@ -107,10 +106,10 @@ class Solver(ABC):
 
     def _edf(self, coef: Array, sigma: Array, active: Array) -> float:
         if not sigma.any():
-            return len(active)
+            return int(self.problem.parameters(coef))
         objective = self.problem.objective.plain
-        if isinstance(objective, RowObjective) and objective.is_wide(len(active)):
-            root = objective.loss.hessian_root(objective.X.dense(active), objective.eta(coef))
+        if objective.is_wide(len(active)):
+            root = objective.hessian_root(coef, active)
             return float(np.vdot(linalg.wide_solve(root, sigma, root), root))
         system = objective.hessian(coef, "true", active)
         system.flat[:: len(active) + 1] += sigma

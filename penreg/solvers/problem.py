@@ -15,6 +15,7 @@ from penreg.objective.rows import RowObjective, rows_of
 from penreg.penalties.bounds import Bounds
 from penreg.solvers import linalg
 from penreg.solvers.newton import newton
+from penreg.solvers.row_space import RowSpace
 from penreg.solvers.separation import diverging_columns
 
 LARGEST_RANK_CHECK = 1000  # the check is cubic in the columns
@@ -39,8 +40,9 @@ class Problem:
         self.is_free = (self.penalty_weights == 0) & ~self.fixed_at_zero
         self.is_penalized = (self.penalty_weights > 0) & ~self.fixed_at_zero
         self.free, self.usable = self.blocks.columns(self.is_free), self.blocks.columns(~self.fixed_at_zero)
-        self.n_predictors = len(self.usable) - bool(self.intercept.any())
-        self.net_n = self.n - self.likelihood.absorbed_df  # the rows that are left for the columns
+        etas = self.likelihood.etas_per_row
+        self.n_predictors = len(self.usable) - etas * bool(self.intercept.any())
+        self.net_n = etas * self.n - self.likelihood.absorbed_df  # the rows that are left for the columns
         self.can_interpolate = len(self.usable) >= self.net_n
         # Whether looking for `aliased` columns means something, and is cheap enough to do unasked.
         self.is_checked_for_rank = not self.can_interpolate and len(self.usable) <= LARGEST_RANK_CHECK
@@ -62,6 +64,10 @@ class Problem:
         return (
             self.is_active(coefs) if self.bounds is None else self.is_active(coefs) & ~self.is_at_bound(coefs)
         )
+
+    def parameters(self, coefs: Array) -> Array:
+        """The degrees of freedom that fits would use up if nothing were shrunk."""
+        return self.is_estimated(coefs).sum(axis=-1)
 
     def bounds_of(self, columns: Array) -> Bounds | None:
         if self.bounds is None or not self.bounds.is_bounded[columns].any():
@@ -122,7 +128,7 @@ class Problem:
     def aliased(self) -> dict[int, Array]:
         """Columns that are combinations of others; unpenalized columns count as the earlier ones."""
         order = np.concatenate([self.free, self.blocks.columns(self.is_penalized)])
-        if 2 * len(order) > self.p and self.likelihood.has_row_terms:
+        if 2 * len(order) > self.p and not self.likelihood.has_risk_sets:
             self.objective.gram()  # which it keeps for later; with few usable columns it could be huge
         found = linalg.combinations(self.objective.identifying_gram(order))
         return {int(order[j]): order[others] for j, others in found.items()}
@@ -176,8 +182,8 @@ class Problem:
     def in_row_space(self, ridge: Array) -> tuple["Problem", Callable[[Array], Array]] | None:
         """The same ridge problem in at most n penalized columns, and the map back from its solutions.
 
-        A ridge solution is a combination of the rows, so nothing is lost. `ridge` has one weight a column.
-        It has no bounds. None where that saves little, or there are no dense rows to combine.
+        `ridge` has one weight a column, and the new problem has no bounds. None where that saves little, or
+        there are no dense rows to combine.
         """
         objective = self.objective
         if (
@@ -186,24 +192,13 @@ class Problem:
             or not objective.is_wide(len(self.usable))
         ):
             return None
-        free, shrunk = self.free, np.setdiff1d(self.usable, self.free)
-        root = np.sqrt(ridge[shrunk])
-        Z = objective.X.dense(shrunk) / root
-        squares, basis = np.linalg.eigh(Z @ Z.T)
-        kept = squares > 1e-13 * squares[-1]
-        lengths, basis = np.sqrt(squares[kept]), basis[:, kept]
-        k, width = len(free), len(free) + len(lengths)
-
-        def restore(coefs: Array) -> Array:
-            full = np.zeros((*coefs.shape[:-1], self.p))
-            full[..., free] = coefs[..., :k]
-            full[..., shrunk] = (coefs[..., k:] / lengths) @ basis.T @ Z / root
-            return full
-
-        rotated = RowObjective(Matrix(np.hstack([objective.X.dense(free), basis * lengths])), objective.loss)
-        blocks, weights = Blocks(np.arange(width + 1)), (np.arange(width) >= k).astype(float)
-        intercept = np.concatenate([self.intercept[free], np.zeros(width - k)])
-        return Problem(rotated, blocks, weights, np.zeros(width, dtype=bool), intercept), restore
+        space = RowSpace(objective.X, self.free, np.setdiff1d(self.usable, self.free), ridge)
+        rotated, width = RowObjective(space.X, objective.loss), space.X.p
+        blocks, fixed_at_zero = Blocks(np.arange(width + 1)), np.zeros(width, dtype=bool)
+        smaller = Problem(
+            rotated, blocks, space.penalty_weights, fixed_at_zero, space.intercept(self.intercept)
+        )
+        return smaller, space.restore
 
     def diverging(self, coef: Array, unshrunk: Array) -> Array:
         """Those of the `unshrunk` columns along which the loss keeps falling forever."""

@@ -41,10 +41,10 @@ class Solutions:
         return np.count_nonzero(self.coefs[:, penalized], axis=1) + len(problem.free)
 
     def parameters(self, problem: Problem) -> Array:
-        """`sizes`, less those that a bound holds, which use up no degree of freedom."""
-        if problem.bounds is None:
+        """`sizes`, less those that use up no degree of freedom, such as one at a bound."""
+        if problem.bounds is None and not (problem.likelihood.has_classes and 0 in self.lams):
             return self.sizes(problem)
-        return problem.is_estimated(self.coef(slice(None), problem.p)).sum(axis=1)
+        return problem.parameters(self.coef(slice(None), problem.p))
 
     def rows(self, index: slice) -> "Solutions":
         names = ("lams", "coefs", "values", "violations", "steps")
@@ -70,7 +70,7 @@ def join(parts: Sequence[Solutions]) -> Solutions:
 
 def is_out_of_range(objective: Smooth, coefs: Array) -> Array:
     """Which fits have hazard ratios that can grow no further in floating point."""
-    if not isinstance(objective, Objective) or objective.likelihood.has_row_terms:
+    if not isinstance(objective, Objective) or not objective.likelihood.has_risk_sets:
         return np.zeros(len(coefs), dtype=bool)
     return ~np.isfinite(objective.values(1.01 * coefs))
 

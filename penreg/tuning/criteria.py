@@ -19,7 +19,7 @@ _LARGEST_SHARE, _LARGEST_WIDE_EDF_SHARE = 0.75, 0.5
 def information_criterion(problem: Problem, name: str, values: Array, sizes: Array) -> Array:
     """Up to a constant, for fits with these mean losses and numbers of coefficients."""
     misfit = problem.likelihood.misfit(np.maximum(values, 1e-24 * problem.null.value))
-    counted = sizes + problem.likelihood.absorbed_df
+    counted = sizes + problem.likelihood.absorbed_df + problem.likelihood.nuisance_df
     if name == "aic":
         return misfit + 2 * counted
     bic = misfit + np.log(problem.likelihood.information_count()) * counted

@@ -62,13 +62,14 @@ class Folds:
         if self.clusters is not None:
             return _balanced(sample, self.clusters[sample.rows], count, np.random.default_rng(self.seed))
         owner = np.unique(sample.rows, return_inverse=True)[1]
-        n, events = owner.max() + 1, sample.loss.events()
+        n, classes = owner.max() + 1, sample.loss.classes()
         if count > n:
             raise ValueError(f"folds={count} is more than the {n} rows; use at most {n}.")
         order = np.random.default_rng(self.seed).permutation(n)
-        if events is not None:
-            only_events = np.bincount(owner, ~events) == 0
-            order = order[np.argsort(only_events[order], kind="stable")]
+        if classes is not None:
+            lowest = np.full(n, classes.max())
+            np.minimum.at(lowest, owner, classes)
+            order = order[np.argsort(lowest[order], kind="stable")]
         labels = np.empty(n, dtype=int)
         labels[order] = np.arange(n) % count
         return labels[owner]
@@ -76,8 +77,16 @@ class Folds:
 
 def _balanced(sample: Sample, clusters: Array, count: int, rng: np.random.Generator) -> Array:
     """Each row's fold. From the largest down, a cluster joins the fold that has least of what it brings."""
-    owner, freq, events = np.unique(clusters, return_inverse=True)[1], sample.loss.freq, sample.loss.events()
-    amounts = [freq] if events is None else [freq, freq * events, freq * ~events]
+    owner, freq, classes = (
+        np.unique(clusters, return_inverse=True)[1],
+        sample.loss.freq,
+        sample.loss.classes(),
+    )
+    amounts = (
+        [freq]
+        if classes is None
+        else [freq, *(freq * (classes == each) for each in np.unique(classes)[::-1])]
+    )
     shares = np.column_stack([np.bincount(owner, each) / each.sum() for each in amounts if each.any()])
     # The order is only roughly by size, or clusters of distinct sizes would leave the seed nothing to do.
     order = np.argsort(-shares.max(axis=1) * rng.uniform(1, 2, len(shares)))

@@ -19,7 +19,7 @@ def design_effect(sample: Sample, clusters: Array) -> float:
     It is the median over the columns, at the fit without them: a fit with them has absorbed the clusters'
     noise. `clusters` has a number for each of the sample's rows.
     """
-    problem, objective = sample.problem, sample.objective.plain
+    problem, objective = sample.with_one_eta.problem, sample.with_one_eta.objective.plain
     columns = np.setdiff1d(problem.usable, problem.free)
     if not len(columns):
         return 1.0

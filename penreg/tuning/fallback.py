@@ -38,9 +38,10 @@ class Fallback:
         self, tuned: TunedFit, search: Callable[[SolverSettings, Folds], TunedFit], settings: SolverSettings
     ) -> TunedFit:
         """`tuned`, or what replaces it; `search` tunes again."""
-        if len(tuned.diverging) and not self.remedies_separation:
-            return tuned
         problem = tuned.solver.problem
+        # Classes and grades have no Jeffreys' term, so for them the ridge is the only remedy.
+        if len(tuned.diverging) and not (self.remedies_separation or problem.likelihood.has_classes):
+            return tuned
         can_leave = self.folds is not None and problem.likelihood.has_events and _suits_folds(problem)
         if not (why := _why_gcv_fails(tuned) if can_leave else ""):
             if self.folds is not None and self.design_effect > HARMLESS_DESIGN_EFFECT:
@@ -75,7 +76,7 @@ def _why_gcv_fails(tuned: TunedFit) -> str:
     if events is None or criteria is None:
         return ""
     size = criteria.parameters[np.argmax(criteria.solutions.lams == tuned.fit.lams[0])]
-    selected = size - problem.intercept.any()
+    selected = size - (len(problem.usable) - problem.n_predictors)
     is_crowded = events < _LEAST_PER_CANDIDATE * problem.n_predictors
     needed = selected * (_SAFE_PER_SELECTED if is_crowded else _LEAST_PER_SELECTED)
     if size > len(problem.free) and events < needed:

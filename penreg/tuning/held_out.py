@@ -87,8 +87,9 @@ class Fold:
             part = _cut(whole, rows, columns) if self._sample.codes is None else self._net(rows, columns)
             return part.likelihood.deviance(part.values(coefs))
 
-        if whole.likelihood.has_row_terms and self._sample.codes is None:
-            return deviance(test)
+        if not whole.likelihood.has_risk_sets and self._sample.codes is None:
+            part = _cut(whole, test, columns)
+            return part.likelihood.deviance(self._training.held_out(part, columns, coefs))
         # Verweij and van Houwelingen's difference, which keeps the risk sets whole in a small fold.
         # With absorbed effects it also scores the rows of a level that the training rows lack.
         with np.errstate(invalid="ignore"):

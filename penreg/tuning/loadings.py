@@ -16,7 +16,7 @@ _CHUNK_CELLS, _COX_CHUNK = 2**19, 64
 # A refit can leave a column no residuals, as with an indicator for every cluster. Its loading stays above
 # this share of the homoskedastic one, so that it is still penalized.
 _LEAST_SHARE = 1e-3
-_EXPLAINED = 1e-10  # with less of its variance left, a column is a combination of the unpenalized ones
+EXPLAINED = 1e-10  # with less of its variance left, a column is a combination of the unpenalized ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class ScoreNoise:
         rest = own - np.einsum("ij,ij->j", cross, self.through)
         # A constant column keeps only rounding, which its own size cannot show.
         size = self.X.squared_norms(self.weights)
-        self.information = np.where(rest > _EXPLAINED * size, rest, 0.0)
+        self.information = np.where(rest > EXPLAINED * size, rest, 0.0)
 
     def _information(self) -> tuple[Array, Array, Array]:
         """Among the unpenalized columns, between those and all columns, and of each column."""

@@ -15,8 +15,10 @@ from penreg.penalties import Lasso, Penalty
 from penreg.solvers import linalg
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.choose import resolve_method, solver_for
+from penreg.solvers.class_problem import ClassProblem
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import SATURATED_EVENTS
+from penreg.tuning.class_loadings import ClassScoreNoise
 from penreg.tuning.loadings import Noise, ScoreNoise
 from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.sample import Sample
@@ -79,10 +81,18 @@ def _has_residuals(problem: Problem, fit: Point, size: int) -> bool:
     return size < problem.likelihood.net_nobs and fit.value > _EXACT_FIT * problem.null.value
 
 
+def _score_noise(problem: Problem, at: Point, noise: Noise) -> ScoreNoise | ClassScoreNoise:
+    return (
+        ClassScoreNoise(problem, at, noise)
+        if isinstance(problem, ClassProblem)
+        else ScoreNoise(problem, at, noise)
+    )
+
+
 def _first_fit(problem: Problem, noise: Noise) -> Point:
     """Of the blocks most correlated with the response, in at most half of the spare rows."""
     blocks = problem.blocks
-    information = blocks.sums(ScoreNoise(problem, problem.null, noise).information)
+    information = blocks.sums(_score_noise(problem, problem.null, noise).information)
     strength = problem.null_pull / np.sqrt(np.where(information > 0, information, np.inf))
     best = np.argsort(-strength, kind="stable")[: min(_FIRST_COLUMNS, np.count_nonzero(strength))]
     best = best[np.cumsum(blocks.widths[best]) <= (problem.likelihood.net_nobs - len(problem.free)) / 2]
@@ -93,9 +103,9 @@ def _first_fit(problem: Problem, noise: Noise) -> Point:
 
 def _convex(problem: Problem) -> Problem:
     """Huber's loss for one with several minima, whose gradient at the empty model says too little."""
-    objective = rows_of(problem.objective, "The plugin lasso")
-    if (loss := objective.loss).convex or not isinstance(loss, RobustLoss):
+    if (loss := problem.likelihood).convex or not isinstance(loss, RobustLoss):
         return problem
+    objective = rows_of(problem.objective, "The plugin lasso")
     rows = {"freq": loss.freq, "var_weights": loss.var_weights, "offset": loss.offset}
     return replace(problem, objective=objective.with_loss(RobustLoss(HuberT(), loss.scale, loss.y, **rows)))
 
@@ -108,7 +118,7 @@ def plugin_lasso(problem: Problem, plugin: Plugin, noise: Noise, method: str = "
         return PluginLasso(lam, np.zeros(problem.blocks.count), problem.free, problem.null, 0)
     fit, columns, failures = _first_fit(problem, noise), None, 0
     for share in _PASSES[plugin.rules]:
-        variances = ScoreNoise(problem, fit, noise).variances()
+        variances = _score_noise(problem, fit, noise).variances()
         loadings = np.sqrt(problem.likelihood.nobs * variances) * for_groups * problem.is_penalized
         solver = solver_for(settings, loaded(problem, loadings))
         for this_share in (share, 1.0):
@@ -158,7 +168,9 @@ class PluginRule:
         noise = replace(self.noise.on_rows(np.searchsorted(self.rows, sample.rows)), copies=sample.copies)
         found = plugin_lasso(problem, self.plugin, noise, resolve_method("auto", Lasso(), problem))
         solver = solver_for(settings, loaded(problem, found.loadings))
-        fit, loadings = solver.at(found.lam / threshold_of(settings.penalty)), np.zeros(problem.p)
-        loadings[sample.standardized.source] = problem.blocks.spread(found.loadings)
+        fit, loadings = solver.at(found.lam / threshold_of(settings.penalty)), np.zeros(sample.X.shape[1])
+        np.maximum.at(
+            loadings, sample.columns_of(np.arange(problem.p)), problem.blocks.spread(found.loadings)
+        )
         how = f"plugin, {noise.kind} loadings" + ", Stata's rules" * (self.plugin.rules == "stata")
         return TunedFit(solver, fit, how, failures=found.failures, loadings=loadings)

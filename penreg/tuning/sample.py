@@ -15,7 +15,9 @@ from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
-from penreg.objective.matrix import Matrix
+from penreg.losses.profiled import ProfiledLoss
+from penreg.objective.base import Objective
+from penreg.objective.matrix import Matrix, row_blocks
 from penreg.objective.penalty_term import Blocks
 from penreg.objective.rows import RowObjective
 from penreg.solvers.problem import Problem
@@ -62,7 +64,7 @@ class Sample:
             return standardize_net(
                 self.X, net, is_absorbed, loss.weights, self.penalty_spec, self.drops_copies
             )
-        return standardize(self.X, loss.weights, self.penalty_spec, not loss.has_row_terms, self.drops_copies)
+        return standardize(self.X, loss.weights, self.penalty_spec, loss.has_baseline, self.drops_copies)
 
     @cached_property
     def shift(self) -> float:
@@ -87,7 +89,7 @@ class Sample:
         taken, so two random places will do.
         """
         X, loss = self.matrix, self.raw_loss
-        if loss.has_row_terms:
+        if not loss.has_risk_sets:
             return np.zeros(X.p, dtype=bool)
         places = np.random.default_rng(0).standard_normal((2, X.n)) - loss.with_offset(np.zeros(X.n))
         gradients, sd = X.transposed_times(loss.evaluate(places)[1]), np.sqrt(X.squared_norms(loss.weights))
@@ -132,10 +134,29 @@ class Sample:
         """The data's own columns and loss, net of any absorbed effects."""
         return (self.X, self.loss) if self.codes is None else self.within[:2]
 
+    def objective_of(self, X: DesignMatrix, loss: Loss) -> Objective:
+        """Of any rows, in the original columns."""
+        return RowObjective(Matrix(X), loss)
+
     @property
-    def unscaled(self) -> RowObjective:
-        """The objective in those columns."""
-        return RowObjective(Matrix(self.net[0]), self.net[1])
+    def unscaled(self) -> Objective:
+        return self.objective_of(*self.net)
+
+    @property
+    def with_one_eta(self) -> "Sample":
+        """What answers questions about the columns themselves, such as which are aliased."""
+        return self
+
+    def in_every_eta(self, columns: Array) -> Array:
+        """The original coefficients of these columns of X."""
+        return columns
+
+    def columns_of(self, coefficients: Array) -> Array:
+        """The column of X that each of these coefficients of the solvers stands for."""
+        return self.standardized.source[coefficients]
+
+    def to_original(self, coefs: Array, columns: Array, shift: float = 0.0) -> tuple[Array, Array]:
+        return self.standardized.to_original(coefs, columns, shift)
 
     def _cut(self, rows: Array, loss: Loss) -> "Sample":
         codes = None if self.codes is None else self.codes[rows]
@@ -189,14 +210,25 @@ class Sample:
         if "standardized" in vars(self) and self.standardized.values is self.X:
             self.standardized.values = X
             if "problem" in vars(self):
-                self.objective.X.values = X
+                vars(self.problem.objective)["X"].values = X
         self.X = X
+        vars(self).pop("with_one_eta", None)
 
     def original(self, solutions: Solutions) -> tuple[Array, Array]:
         """The original columns that the solutions use, and their coefficients."""
-        columns, coefs = self.standardized.to_original(solutions.coefs, solutions.columns, self.shift)
+        columns, coefs = self.to_original(solutions.coefs, solutions.columns, self.shift)
         bounds = self.penalty_spec.bounds
         return columns, coefs if bounds is None else bounds.take(columns).snapped(coefs)
+
+    def held_out(self, other: Objective, columns: Array, coefs: Array) -> Array:
+        """The mean loss of `other` rows, in these original columns, under fits of this sample."""
+        if not isinstance(loss := self.raw_loss, ProfiledLoss):
+            return other.values(coefs)
+        assert isinstance(other, RowObjective) and isinstance(other.loss, ProfiledLoss)
+        X, values = Matrix(self.X).take(columns), np.empty(len(coefs))
+        for fits in row_blocks(len(coefs), X.n):
+            values[fits] = loss.held_out(X.times(coefs[fits]), other.loss, other.eta(coefs[fits]))
+        return values
 
     def blocks_holding(self, columns: Array) -> Array:
         return self.problem.blocks.sums(np.isin(self.standardized.source, columns).astype(int)) > 0

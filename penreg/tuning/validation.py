@@ -23,7 +23,7 @@ class Holdout:
 def validate(sample: Sample, solutions: Solutions, holdout: Holdout) -> Array:
     columns, coefs = sample.original(solutions)
     if sample.codes is None:
-        values = holdout.objective.on_columns(columns).values(coefs)
+        values = sample.held_out(holdout.objective.on_columns(columns), columns, coefs)
     else:
         values = _with_effects(sample, holdout, columns, coefs)
     return np.where(np.isfinite(values), 2 * values, np.nan)

@@ -98,7 +98,9 @@ def response_columns(evaluated: list[Evaluated]) -> list[pd.Series]:
             levels = (
                 columns.levels_of(each.values) if each.forced.levels is None else list(each.forced.levels)
             )
-            parts.append(pd.Series(pd.Categorical(each.values, levels)))
+            parts.append(
+                pd.Series(pd.Categorical(each.values, levels, each.forced.levels is not None or None))
+            )
         else:
             parts.append(each.values)
     return parts
