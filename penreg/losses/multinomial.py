@@ -22,7 +22,7 @@ class MultinomialLoss(Loss):
     """`y` numbers the K classes, and `eta` has the shape (K, n) or (fits, K, n)."""
 
     has_row_terms = False
-    has_classes = has_single_precision = True
+    has_classes = True
 
     def __init__(self, n_classes: int, y: Array, **rows: Array | None) -> None:
         self.n_classes = n_classes

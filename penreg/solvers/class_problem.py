@@ -89,7 +89,8 @@ def class_problem(
     patterns = helmert(loss.n_classes) if grouped else np.eye(loss.n_classes)
     count, block_of = len(patterns), blocks.spread(np.arange(blocks.count))
     pattern_of, column_of = np.divmod(np.arange(count * X.p), X.p)
-    order = np.argsort(block_of[column_of], kind="stable")
+    # A block's coefficients lie together, and in it so do those of a column.
+    order = np.lexsort((pattern_of, column_of, pattern_of * (not grouped), block_of[column_of]))
     layout = Layout(patterns, column_of[order], pattern_of[order])
     if grouped:
         blocks = Blocks(count * blocks.starts)

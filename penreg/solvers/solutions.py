@@ -95,6 +95,6 @@ def saturation(problem: Problem, part: Solutions, selects: bool) -> tuple[int, s
         # The size tells an interpolating fit from one that has found a strong, sparse signal.
         is_explained = (part.values < _SATURATED * null) & (size > n / 2)
         tests.append((is_explained, "99.9% of the deviance is explained"))
-        if selects:
+        if selects and problem.likelihood.etas_per_row == 1:  # classes selected together can have far more
             tests.append((size >= n, "there are as many coefficients as rows"))
     return min(((int(failed.argmax()), why) for failed, why in tests if failed.any()), default=None)

@@ -1,11 +1,13 @@
 """The gradient in all the columns, at the fits of a working set."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from penreg._runs import runs
 from penreg._typing import Array
+from penreg.objective.classes import ClassObjective
 from penreg.objective.rows import RowObjective
 from penreg.solvers.cd.working_set import Places, WorkingSet
 from penreg.solvers.problem import Problem
@@ -43,7 +45,7 @@ class RoughGradients(Gradients):
 
     _FEW_FITS = 1
 
-    def __init__(self, problem: Problem, objective: RowObjective) -> None:
+    def __init__(self, problem: Problem, objective: RowObjective | ClassObjective) -> None:
         super().__init__(problem)
         X, single = objective.X, np.finfo(np.float32)
         centre, gain = (np.zeros(X.p), np.ones(X.p)) if X.centre is None else (X.centre, X.gain)
@@ -63,21 +65,26 @@ class RoughGradients(Gradients):
         if not np.isfinite(self._doubt):
             yield from super()._with_doubts(work, places)
             return
-        assert isinstance(work.objective, RowObjective)
-        rows = work.objective.eta_gradients(places)
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300
-        products = np.empty((len(rows), len(self._tiles), _TILE), np.float32)
-        np.matmul((rows / lengths).astype(np.float32), self._tiles, out=products.swapaxes(0, 1))
-        for row, product, length in zip(rows, products, lengths[:, 0]):
-            gradient = product.ravel()[: self.problem.p] * length
-            gradient -= row.sum() * self._centre
+        whole, rows = self.problem.objective, cast(RowObjective, work.objective).eta_gradients(places)
+        layout = whole.layout if isinstance(whole, ClassObjective) else None
+        rows = rows[:, None] if layout is None else layout.patterns @ rows
+        lengths = np.linalg.norm(rows, axis=(1, 2), keepdims=True) + 1e-300
+        scaled = (rows / lengths).astype(np.float32).reshape(-1, whole.n)
+        products = np.empty((len(scaled), len(self._tiles), _TILE), np.float32)
+        np.matmul(scaled, self._tiles, out=products.swapaxes(0, 1))
+        for row, product, length in zip(rows, products.reshape(*rows.shape[:2], -1), lengths.ravel()):
+            gradient = product[:, : len(self._gain)] * length
+            gradient -= row.sum(axis=1, keepdims=True) * self._centre
             gradient *= self._gain
-            yield gradient, self._doubt * length
+            yield (
+                gradient[0] if layout is None else gradient[layout.pattern_of, layout.column_of],
+                self._doubt * length,
+            )
 
 
 def gradients_of(problem: Problem) -> Gradients:
-    objective, n, p = problem.objective, problem.n, problem.p
+    objective, n, p = problem.objective, problem.n, problem.p // problem.likelihood.etas_per_row
     is_wide = n <= min(p, _MOST_ROUGH_ROWS) and n * p >= _LEAST_ROUGH_CELLS
-    if is_wide and isinstance(objective, RowObjective) and objective.X.storage.is_dense:
+    if is_wide and isinstance(objective, RowObjective | ClassObjective) and objective.X.storage.is_dense:
         return RoughGradients(problem, objective)
     return Gradients(problem)

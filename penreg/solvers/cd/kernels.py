@@ -12,6 +12,8 @@ import numpy as np
 from penreg._compiling import helper, inlined, kernel
 from penreg._typing import Array
 
+_INNER_STEPS = 4
+
 
 @inlined
 def _dot(a: Array, b: Array) -> float:
@@ -478,3 +480,102 @@ def bfgs_update(H: Array, step: Array, gradient_change: Array) -> None:
             gain, loss = gains[j], losses[j]
             for other in range(len(step)):
                 H[j, other] += gain * gradient_change[other] - loss * pushed[other]
+
+
+@inlined
+def _class_product(values: Array, rows: Array, first: int, end: int, residual: Array, k: int) -> float:
+    """Of a column's entries, dense if there are no `rows`, with one class's residuals."""
+    total, column = np.float32(0), values[first:end]
+    if len(rows) == 0:
+        for i in range(len(column)):
+            total += column[i] * residual[k, i]
+    else:
+        for i in range(len(column)):
+            total += column[i] * residual[k, rows[first + i]]
+    return float(total)
+
+
+@inlined
+def _move_classes(
+    values: Array, rows: Array, first: int, end: int, move: Array, shares: Array, weighted: Array,
+    residual: Array, mean: Array,
+) -> None:  # fmt: skip
+    """Add to each row's residuals its diag(p) - p p' times the `move` of a column's coefficients."""
+    column = values[first:end]
+    for i in range(len(column)):
+        mean[i] = 0
+    for k in range(len(move)):
+        step = np.float32(move[k])
+        if step != 0 and len(rows) == 0:
+            for i in range(len(column)):
+                mean[i] += step * shares[k, i]
+        elif step != 0:
+            for i in range(len(column)):
+                mean[i] += step * shares[k, rows[first + i]]
+    for k in range(len(move)):
+        step = np.float32(move[k])
+        if len(rows) == 0:
+            for i in range(len(column)):
+                residual[k, i] += column[i] * weighted[k, i] * (step - mean[i])
+        else:
+            for i in range(len(column)):
+                residual[k, rows[first + i]] += column[i] * weighted[k, rows[first + i]] * (step - mean[i])
+
+
+@kernel
+def sweep_classes(
+    table: Array, values: Array, rows: Array, pointers: Array, patterns: Array, column_of: Array,
+    pattern_of: Array, shares: Array, weighted: Array, own_hessians: Array, curvatures: Array,
+    first_gradient: Array, residual: Array, b: Array, starts: Array, lam: Array, ridge: Array, limits: Array,
+    enough: float, history: Array,
+) -> bool:  # fmt: skip
+    """As `sweep_rows` for a multinomial `Layout`, in uncentred columns; whether no pull exceeded `enough`.
+
+    `shares` (K, n) are the model's probabilities, `weighted` those times the rows' weights, and
+    own_hessians[j] is the Hessian among the contrasts of column j. `residual` is only the change in the
+    gradient in eta since `first_gradient`, so single precision serves all that has a value for each row.
+    It sweeps once for each row of `history`, which gets the coefficients; only the first admits new blocks.
+    """
+    K, is_by_class = len(shares), len(patterns) == len(shares)
+    gradient, change, before = np.zeros(len(b)), np.zeros(len(b)), np.zeros(len(b))
+    by_class, mean = np.zeros(K), np.zeros(shares.shape[1], np.float32)
+    for sweep in range(len(history)):
+        largest = 0.0
+        for g in range(len(lam)):
+            first, end = starts[g], starts[g + 1]
+            if sweep > 0 and _norm(b, first, end) == 0:
+                continue
+            for c in range(first, end):
+                j, m = column_of[c], pattern_of[c]
+                gradient[c], before[c] = first_gradient[c], b[c]
+                for k in range(m, m + 1) if is_by_class else range(K):
+                    if is_by_class or m == 0:
+                        by_class[k] = _class_product(values, rows, pointers[j], pointers[j + 1], residual, k)
+                    gradient[c] += patterns[m, k] * by_class[k]
+            # Within one column the block's own Hessian is known, so further steps need no rows.
+            is_one_column, moved = end - first > 1 and column_of[first] == column_of[end - 1], False
+            for _ in range(_INNER_STEPS):
+                if not _update_block(
+                    table, b, gradient, first, end, curvatures[g], lam[g], ridge[g], limits, change
+                ):
+                    break
+                moved = True
+                if not is_one_column or curvatures[g] * _norm(change, first, end) < enough:
+                    break
+                for c in range(first, end):
+                    for other in range(first, end):
+                        gradient[c] += own_hessians[column_of[c], c - first, other - first] * change[other]
+            for c in range(first, end if moved else first):
+                change[c], j, m = b[c] - before[c], column_of[c], pattern_of[c]
+                for k in range(K):
+                    by_class[k] = (0.0 if is_by_class or m == 0 else by_class[k]) + patterns[m, k] * change[c]
+                if is_by_class or m == K - 2:
+                    _move_classes(
+                        values, rows, pointers[j], pointers[j + 1], by_class, shares, weighted, residual, mean
+                    )
+            largest = max(largest, curvatures[g] * _norm(change, first, end))
+        if largest <= enough:
+            return True
+        for c in range(len(b)):
+            history[sweep, c] = b[c]
+    return False

@@ -73,7 +73,7 @@ class RowSet(WorkingSet):
                     return worst, coef, penalty(coef) - penalty(here.coef)
                 chosen = np.flatnonzero(self.blocks.norms(coef))
                 history.append(coef.copy())
-            guess = _extrapolate(np.array(history))
+            guess = extrapolate(np.array(history))
             guess = np.clip(guess * (guess * coef > 0), *self.limits.T)
             guessed_residual = residual + self.weights * self.objective.X.times(guess - coef)
             if modelled(guess, guessed_residual) < modelled(coef, residual):
@@ -81,7 +81,7 @@ class RowSet(WorkingSet):
         return worst, coef, penalty(coef) - penalty(here.coef)
 
 
-def _extrapolate(iterates: Array) -> Array:
+def extrapolate(iterates: Array) -> Array:
     """Anderson's estimate of the limit: the mix of the iterates whose mixed steps are the shortest."""
     steps = np.diff(iterates, axis=0)
     products = steps @ steps.T

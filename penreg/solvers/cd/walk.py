@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from penreg._typing import Array
+from penreg.objective.classes import ClassObjective
 from penreg.objective.penalty_term import PenaltyTerm
 from penreg.objective.rows import RowObjective
+from penreg.solvers.cd.class_set import ClassRowSet
 from penreg.solvers.cd.convex_set import ConvexSet, gains_together
 from penreg.solvers.cd.row_set import RowSet
 from penreg.solvers.cd.screen import Screen
@@ -16,6 +18,7 @@ from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
 
 _LARGEST_HESSIAN = 1200  # columns; beyond that the sweeps go over the rows
+_LARGEST_CLASS_HESSIAN = 300  # but a multinomial model's do so sooner, unless the rows are many
 _LONGEST_UNCHECKED_SPAN = 100  # lambdas at once, where no column is left out and so none needs a check
 
 
@@ -31,7 +34,10 @@ def walk(
         ahead = lams[done : done + span]
         chosen = screen.choose(coef, ahead[-1], None if work is None else work.chosen)
         if work is None or chosen is not work.chosen:
-            work = _working_set(problem, penalty_term, chosen, is_convex)
+            previous, work = work, _working_set(problem, penalty_term, chosen, is_convex)
+            if previous is not None:
+                work.follow(previous)
+            del previous
         if screen.is_whole(chosen) and work.solves_together:
             ahead = lams[done : done + _LONGEST_UNCHECKED_SPAN]
         part, places = work.solve(ahead, coef[work.columns], target, maxiter)
@@ -57,6 +63,13 @@ def _working_set(problem: Problem, penalty_term: PenaltyTerm, chosen: Array, is_
     rows = problem.objective if isinstance(problem.objective, RowObjective) else None
     if width > _LARGEST_HESSIAN and rows is not None and not rows.X.storage.prefers_gram():
         return RowSet(problem, penalty_term, chosen)
+    is_large = width > min(_LARGEST_HESSIAN, max(_LARGEST_CLASS_HESSIAN, problem.n / 2))
+    if (
+        is_large
+        and isinstance(problem.objective, ClassObjective)
+        and not problem.objective.X.storage.prefers_gram()
+    ):
+        return ClassRowSet(problem, penalty_term, chosen)
     if problem.likelihood.quadratic:
         return LeastSquaresSet(problem, penalty_term, chosen)
     if not is_convex:

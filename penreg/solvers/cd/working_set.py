@@ -63,6 +63,9 @@ class WorkingSet(ABC):
     def _propose(self, lam: float, target: float) -> tuple[float, Array, float]:
         """The current violation, the model's minimum, and the rise of the penalty from here to there."""
 
+    def follow(self, previous: "WorkingSet") -> None:  # noqa: B027
+        """Take over what is of use from the set before, on the same path."""
+
     def _learn(self, step: Array, gradient_change: Array) -> None:  # noqa: B027
         """Improve the model from a step that was taken."""
 
