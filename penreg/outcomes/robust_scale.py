@@ -1,12 +1,14 @@
 """The robust first fit, which fixes the scale s of a robust loss."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 from statsmodels.robust.norms import HuberT, RobustNorm
 
 from penreg._typing import Array
+from penreg.absorption.within import less_offset
 from penreg.losses.robust import RobustLoss, SmoothedL1
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.penalties import SCAD
@@ -123,6 +125,29 @@ def _smoothed_l1(problem: Problem, y: Array, scale: float, coef: Array) -> Smoot
     return SmoothedL1(a)
 
 
+class FirstFit(NamedTuple):
+    coef: Array
+    scale: float
+    notes: list[str]
+
+
+def first_fit(problem: Problem, scale: float | None) -> FirstFit:
+    """Huber's fit, and the spread of its residuals unless a `scale` is given."""
+    loss = _objective(problem).loss
+    y = less_offset(loss)
+    deviations = np.abs(y - weighted_quantile(y, loss.weights, 0.5))
+    typical = weighted_quantile(deviations, loss.weights, 0.5)
+    least = 0.0 if scale else 1e-10 * typical if typical else np.inf
+    if problem.is_narrow and not problem.can_interpolate:
+        coef, s = _huber_fit(problem, problem.independent, y, scale, least)
+    else:
+        coef, s = _sparse_fit(problem, y, scale, least)
+    if s > least:
+        return FirstFit(coef, float(s), [])
+    s = float(loss.weights @ deviations * np.sqrt(np.pi / 2)) or 1.0
+    return FirstFit(coef, s, [_ZERO_SCALE] * bool(deviations.any()))
+
+
 def calibrate(
     norm: RobustNorm, scale: float | None, problem: Problem, anew: bool
 ) -> tuple[Problem, list[str]]:
@@ -133,18 +158,7 @@ def calibrate(
         if loss.convex:
             return problem, []
         norm, scale = loss.norm, loss.scale
-    y = loss.y if loss.offset is None else loss.y - loss.offset
-    deviations = np.abs(y - weighted_quantile(y, loss.weights, 0.5))
-    typical = weighted_quantile(deviations, loss.weights, 0.5)
-    least = 0.0 if scale else 1e-10 * typical if typical else np.inf
-    if problem.is_narrow and not problem.can_interpolate:
-        guess, s = _huber_fit(problem, problem.independent, y, scale, least)
-    else:
-        guess, s = _sparse_fit(problem, y, scale, least)
-    notes = []
-    if s <= least:
-        s = float(loss.weights @ deviations) * np.sqrt(np.pi / 2) or 1.0
-        notes = [_ZERO_SCALE] * bool(deviations.any())
+    first = first_fit(problem, scale)
     if isinstance(norm, SmoothedL1):
-        norm = _smoothed_l1(problem, y, s, guess)
-    return _with_loss(problem, norm, float(s), guess), notes
+        norm = _smoothed_l1(problem, less_offset(loss), first.scale, first.coef)
+    return _with_loss(problem, norm, first.scale, first.coef), first.notes

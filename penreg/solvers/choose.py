@@ -1,6 +1,7 @@
 """Which solver fits which penalty."""
 
 from penreg._messages import choose
+from penreg.losses.quantile import QuantileLoss
 from penreg.objective.rows import RowObjective
 from penreg.penalties import Penalty
 from penreg.penalties.base import Needs
@@ -9,6 +10,7 @@ from penreg.solvers.cd.solver import CoordinateDescent
 from penreg.solvers.lqa.solver import LQA, KStep
 from penreg.solvers.onestep import OneStep
 from penreg.solvers.problem import Problem
+from penreg.solvers.quantile.solver import QuantileSolver
 from penreg.solvers.tcs.coordinatewise import TCSCoordinatewise
 from penreg.solvers.tcs.likelihood import TCSLikelihood
 
@@ -27,6 +29,8 @@ _SOLVERS: dict[str, type[PenalizedSolver]] = {
 
 
 def solver_for(settings: SolverSettings, problem: Problem) -> PenalizedSolver:
+    if isinstance(problem.likelihood, QuantileLoss):
+        return QuantileSolver(problem, settings)
     return (KStep if settings.is_k_step else _SOLVERS[settings.method])(problem, settings)
 
 
@@ -66,6 +70,11 @@ def _is_quicker_by_cd(needs: list[Needs], problem: Problem) -> bool:
 
 
 def _tcs_method(method: str, penalty: Penalty, problem: Problem) -> str:
+    if isinstance(problem.likelihood, QuantileLoss):
+        raise ValueError(
+            "TCS works on the curvature of a likelihood, and a quantile regression has none. "
+            "Use another penalty, such as 'scad'."
+        )
     if problem.bounds is not None:
         raise ValueError(
             "TCS corrects the z values of an ordinary fit, which bounds would distort. Leave out bounds, or "

@@ -5,10 +5,12 @@ from collections import deque
 import numpy as np
 
 from penreg._typing import Array
+from penreg.losses.quantile import QuantileLoss
 from penreg.objective.base import Objective, Point
 from penreg.penalties.bounds import Bounds
 from penreg.solvers import linalg
 from penreg.solvers.bounded_step import bounded_minimum
+from penreg.solvers.quantile.exact import ordinary_fit
 from penreg.solvers.secants import corrected_hessians
 
 _KEPT_SECANTS = 12
@@ -109,6 +111,8 @@ def newton(
     maxiter: int = 200, bounds: Bounds | None = None,
 ) -> Point:  # fmt: skip
     """Minimize loss + sum(ridge * b^2) / 2 until a step gains less than `precision` of the loss."""
+    if isinstance(objective.likelihood, QuantileLoss):  # it has kinks, and no Hessian to step by
+        return ordinary_fit(objective, start, ridge, bounds)
     point, likelihood = objective.point(start if bounds is None else bounds.clip(start)), objective.likelihood
     typical, last_gain = abs(point.value), np.inf
     if objective.p == 0 or not np.isfinite(typical):

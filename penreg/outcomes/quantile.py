@@ -1,0 +1,44 @@
+"""The response of a quantile regression."""
+
+from dataclasses import dataclass, replace
+
+from penreg.design.design import Observations
+from penreg.inference.covariance import CovarianceSpec
+from penreg.inference.debias import Debiaser
+from penreg.inference.quantile import QuantileDebiaser
+from penreg.losses.quantile import QuantileLoss
+from penreg.objective.quantile import QuantileObjective
+from penreg.objective.rows import rows_of
+from penreg.outcomes.base import Outcome
+from penreg.outcomes.robust_scale import first_fit
+from penreg.solvers.problem import Problem
+from penreg.tuning.sample import Calibration, Sample
+
+
+def _calibrate(problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
+    """The scale is that of a robust regression, and so the same for every q."""
+    objective = rows_of(problem.objective, "Quantile regression")
+    loss = objective.loss
+    assert isinstance(loss, QuantileLoss)
+    if anew:
+        loss = QuantileLoss(loss.q, first_fit(problem, None).scale, loss.y, **loss.rows)
+    return replace(problem, objective=QuantileObjective(objective.X, loss)), []
+
+
+@dataclass(eq=False)
+class QuantileOutcome(Outcome):
+    q: float
+
+    title, loss_class = "Penalized quantile regression", QuantileLoss
+
+    def loss(self, observations: Observations) -> QuantileLoss:
+        return QuantileLoss(self.q, 1.0, observations.y, **observations.loss_rows())
+
+    def calibration(self) -> Calibration:
+        return _calibrate
+
+    def debiaser(self, sample: Sample, cov_spec: CovarianceSpec, remedies_separation: bool) -> Debiaser:
+        return QuantileDebiaser(sample, cov_spec, remedies_separation)
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [("Quantile", f"{self.q:g}")]
