@@ -114,7 +114,7 @@ def _fallback(data: ModelData, is_gcv: bool, clusters: Array | None) -> Fallback
     likelihood = sample.problem.likelihood
     if is_gcv and clusters is not None:
         effect = design_effect(sample, clusters[sample.rows])
-    if is_gcv and (likelihood.has_events or effect > HARMLESS_DESIGN_EFFECT):
+    if likelihood.has_classes or (is_gcv and (likelihood.has_events or effect > HARMLESS_DESIGN_EFFECT)):
         with suppress(ValueError):  # folds that cannot be made are no reason to refuse GCV's fit
             folds = default_folds(data, clusters)
     if likelihood.shifts_with_eta:

@@ -9,7 +9,7 @@ from scipy import special
 from penreg._typing import Array
 from penreg.losses.glm import softplus
 
-_LARGEST_EXPONENT = 600
+_LARGEST_EXPONENT = 300
 
 
 class Interval(NamedTuple):
@@ -41,9 +41,9 @@ class Distribution:
 
     def log_probability(self, upper: Array, lower: Array) -> Array:
         """From the nearer tail, in which the difference keeps its digits."""
-        is_low = upper < -lower
-        outer = np.where(is_low, self.log_below(upper), self.log_above(lower))
-        inner = np.where(is_low, self.log_below(lower), self.log_above(upper))
+        is_low, outer, inner = upper < -lower, np.empty(upper.shape), np.empty(upper.shape)
+        outer[is_low], inner[is_low] = self.log_below(upper[is_low]), self.log_below(lower[is_low])
+        outer[~is_low], inner[~is_low] = self.log_above(lower[~is_low]), self.log_above(upper[~is_low])
         return outer + np.log(-np.expm1(inner - outer))
 
     def density(self, end: Array, log_divisor: Array | float = 0.0) -> tuple[Array, Array]:
@@ -62,15 +62,23 @@ class Distribution:
 class _Logistic(Distribution):
     def interval(self, upper: Array, lower: Array) -> Interval:
         """Here the probability is a product, F(upper) (1 - F(lower)) (1 - exp(lower - upper))."""
-        above, below, narrowness = special.expit(-upper), special.expit(lower), 1 / np.expm1(upper - lower)
-        value, shared = (
-            softplus(-upper) + softplus(lower) + np.log1p(narrowness),
-            narrowness * (1 + narrowness),
-        )
+        (top, above, top_bend), (bottom, below, bottom_bend) = _logistic_tail(-upper), _logistic_tail(lower)
+        gap = np.minimum(upper - lower, _LARGEST_EXPONENT)
+        narrowness = 1 / np.expm1(gap) * (gap < _LARGEST_EXPONENT)
+        value, shared = top + bottom + np.log1p(narrowness), narrowness * (1 + narrowness)
+        value[gap <= 0] = np.inf
         return Interval(
-            np.where(upper > lower, value, np.inf), -above - narrowness, below + narrowness,
-            above * (1 - above) + shared, below * (1 - below) + shared, -shared,
-        )  # fmt: skip
+            value, -above - narrowness, below + narrowness, top_bend + shared, bottom_bend + shared, -shared
+        )
+
+
+def _logistic_tail(x: Array) -> tuple[Array, Array, Array]:
+    """log(1 + exp(x)) and its two derivatives, from one exponential: this is most of a fit's time."""
+    capped = np.clip(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+    odds = np.exp(capped)
+    rest = 1 / (1 + odds)
+    share = odds * rest
+    return np.log1p(odds) + np.maximum(x - capped, 0.0), share, share * rest
 
 
 def _hazard(x: Array) -> Array:

@@ -6,7 +6,7 @@ written so that they stay exact as alpha falls to 0, and for huge counts.
 """
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
+from numpy.polynomial.polynomial import polyder
 from scipy import special
 from statsmodels.genmod import families
 
@@ -16,17 +16,23 @@ from penreg.losses.families import loss_of
 from penreg.losses.profiled import ProfiledLoss, SecondOrder
 
 _STIRLING = np.array([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188])
-_STIRLING_SERIES = [polyder(_STIRLING, order) for order in range(3)]
-_LOG_SERIES = np.array([(-1) ** power / (power + 2) for power in range(7)])
-_LOG_SLOPE_SERIES = polyder(_LOG_SERIES)
+_STIRLING_SERIES = np.array([np.pad(polyder(_STIRLING, order), (0, order)) for order in range(3)])
+_LOG = np.array([(-1) ** power / (power + 2) for power in range(7)])
+_LOG_SERIES = np.array([_LOG, np.append(polyder(_LOG), 0.0)])
 _STIRLING_BELOW, _LOG_BELOW = 0.06, 5e-3  # where the series are the more exact
-_FIRST_ALPHA, _LARGEST_ALPHA, _MOST_STEPS, _LAST_STEP = 0.5, 1e12, 60, 1e-6
+_FIRST_ALPHA, _LARGEST_ALPHA, _MOST_STEPS = 0.5, 1e12, 60
+_ROUGH_STEP, _LAST_STEP = 0.1, 1e-6  # the error after such a step is about its square
 _LARGEST_ETA = 300
+
+
+def _summed(series: Array, x: Array) -> Array:
+    """Each row of `series` holds the coefficients of a polynomial."""
+    return (series @ np.vander(x.ravel(), series.shape[1], increasing=True).T).reshape(len(series), *x.shape)
 
 
 def _stirling_rest(u: Array) -> Array:
     """log Gamma(1 / u) less Stirling's formula, and two derivatives in u."""
-    terms = np.array([polyval(np.minimum(u, _STIRLING_BELOW), series) for series in _STIRLING_SERIES])
+    terms = _summed(_STIRLING_SERIES, np.minimum(u, _STIRLING_BELOW))
     x = 1 / u[is_far := u > _STIRLING_BELOW]
     first, second = special.digamma(x) - np.log(x) + 0.5 / x, special.zeta(2, x) - 1 / x - 0.5 / x**2
     value = special.gammaln(x) - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
@@ -39,7 +45,7 @@ def _log_rest(w: Array) -> tuple[Array, Array]:
     value = (w - np.log1p(w)) / (w * w)
     slope = (1 / (1 + w) - 2 * value) / w
     near = w[is_near := np.abs(w) < _LOG_BELOW]
-    value[is_near], slope[is_near] = polyval(near, _LOG_SERIES), polyval(near, _LOG_SLOPE_SERIES)
+    value[is_near], slope[is_near] = _summed(_LOG_SERIES, near)
     return value, slope
 
 
@@ -95,7 +101,7 @@ class ProfiledNegativeBinomialLoss(ProfiledLoss):
         gain, gain_slope = (each @ self.weights for each in self._gain(mean, alpha))
         return np.log(cost / gain), cost_slope / cost - gain_slope / gain
 
-    def best_nuisance(self, eta: Array) -> Array:
+    def best_nuisance(self, eta: Array, roughly: bool = False) -> Array:
         """By Newton's method in log(1 + alpha * the mean count), within a bracket."""
         mean, typical = _mean(np.atleast_2d(eta)), max(float(self.weights @ self.y), 1e-300)
         place = np.full(len(mean), np.log1p(_FIRST_ALPHA * typical))
@@ -109,7 +115,7 @@ class ProfiledNegativeBinomialLoss(ProfiledLoss):
             ahead = np.maximum(here + np.clip(step, -4.0, 4.0), 0.0)
             is_inside = (ahead >= low[fits]) & (ahead <= high[fits])
             place[fits] = np.where(is_inside, ahead, np.maximum((low[fits] + high[fits]) / 2, 0.0))
-            if not len(fits := fits[np.abs(place[fits] - here) > _LAST_STEP]):
+            if not len(fits := fits[np.abs(place[fits] - here) > (_ROUGH_STEP if roughly else _LAST_STEP)]):
                 break
         alpha = np.expm1(place)[:, None] / typical
         # A few large counts that are fitted closely can make a second minimum at 0.

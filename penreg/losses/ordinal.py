@@ -10,8 +10,11 @@ from penreg.losses.base import Columns
 from penreg.losses.cumulative import LINKS, Interval
 from penreg.losses.profiled import ProfiledLoss, SecondOrder
 
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
-_LAST_GAIN = 1e-13  # a step that gains no more leaves an error far below any solver's tolerance
+_MOST_STEPS, _MOST_HALVINGS = 100, 20
+_LAST_GAIN = 1e-14  # times the size of eta; a step that gains no more leaves next to no error
+# A trial step that flings eta so far, and fits so badly, will be refused whatever its thresholds.
+_HOPELESS_LOSS, _HOPELESS_STEP = 20, 30
+_ROUGH_GAIN = 1e-3  # of the loss
 _PROBE = 1e-4  # the step in eta of a difference that gives a third derivative
 
 
@@ -19,7 +22,7 @@ def between_thresholds(thresholds: Array, grades: Array, eta: Array) -> tuple[Ar
     """The upper and lower end of each row's interval."""
     ends = np.full((*thresholds.shape[:-1], 1), np.inf)
     padded = np.concatenate([-ends, thresholds, ends], axis=-1)
-    return padded[..., grades + 1] - eta, padded[..., grades] - eta
+    return padded[..., 1:].take(grades, -1) - eta, padded.take(grades, -1) - eta
 
 
 class OrdinalLoss(ProfiledLoss):
@@ -55,24 +58,33 @@ class OrdinalLoss(ProfiledLoss):
         return at.value @ self.weights, gradient, upper[..., :-1] + lower[..., 1:], cross[..., 1:]
 
     def _first_thresholds(self, eta: Array) -> Array:
-        """Exact if eta is constant; otherwise spread out by its variance."""
+        """Roughly the quantiles of eta plus noise: exact if eta is constant, and close if it separates."""
         quantile = LINKS[self.link_name].quantile
-        mean, noise = eta @ self.weights, np.diff(quantile(np.array([0.16, 0.84])))[0] / 2
-        variance = (eta - mean[:, None]) ** 2 @ self.weights
         shares = np.cumsum(self._weights_by_grade.sum(axis=0))[:-1].clip(1e-15, 1 - 1e-15)
-        return mean[:, None] + np.sqrt(1 + variance / noise**2)[:, None] * quantile(shares)
+        mean, noise = (eta @ self.weights)[:, None], np.diff(quantile(np.array([0.16, 0.84])))[0] / 2
+        sd = np.sqrt((eta - mean) ** 2 @ self.weights)[:, None]
+        of_eta = sd / noise * quantile(shares)
+        for fit in np.flatnonzero(sd > noise):
+            order = np.argsort(eta[fit])
+            below = np.cumsum(self.weights[order]) - self.weights[order] / 2
+            of_eta[fit] = np.interp(shares, below, eta[fit, order]) - mean[fit]
+        return mean + (sd * of_eta + noise * quantile(shares)) / np.hypot(sd, noise)
 
-    def best_nuisance(self, eta: Array) -> Array:
+    def best_nuisance(self, eta: Array, roughly: bool = False) -> Array:
         """By Newton's method, for all fits at once; the problem is convex, and its Hessian tridiagonal."""
         etas = np.atleast_2d(eta)
-        thresholds, fits = self._first_thresholds(etas), np.arange(len(etas))
-        state, longest = self._in_thresholds(self._intervals(etas, thresholds)), 4 + np.ptp(etas, axis=1)
-        for _ in range(_MOST_STEPS if thresholds.size else 0):
-            value, gradient, diagonal, beside = (each[fits] for each in state)
-            step = _solve_tridiagonal(diagonal, beside, -gradient)
-            step /= np.maximum(np.abs(step).max(axis=1) / longest[fits], 1.0)[:, None]
-            is_last = ~(-np.vecdot(gradient, step) > _LAST_GAIN * np.maximum(value, 1.0))
-            thresholds[fits[is_last]] += step[is_last] * (np.abs(step[is_last]) < 1e-3)
+        thresholds = self._first_thresholds(etas)
+        state, size = self._in_thresholds(self._intervals(etas, thresholds)), 1 + np.abs(etas).max(axis=1)
+        longest = 4 + np.ptp(etas, axis=1, keepdims=True) / 8  # where the loss is all but straight
+        fits = np.flatnonzero((state[0] < _HOPELESS_LOSS) | (longest[:, 0] < _HOPELESS_STEP))
+        for _ in range(_MOST_STEPS if thresholds[fits].size else 0):
+            gradient, diagonal, beside = (each[fits] for each in state[1:])
+            step = _solve_tridiagonal(diagonal + np.abs(gradient) / longest[fits], beside, -gradient)
+            is_last = ~(
+                -np.vecdot(gradient, step) > (_ROUGH_GAIN * state[0] if roughly else _LAST_GAIN * size)[fits]
+            )
+            is_safe = is_last & (np.diff(thresholds[fits] + step) > 0).all(axis=1)
+            thresholds[fits[is_safe]] += step[is_safe] * (np.abs(step[is_safe]) < 0.5)
             fits = pending = fits[~is_last]
             step = step[~is_last]
             for _ in range(_MOST_HALVINGS):

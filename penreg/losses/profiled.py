@@ -49,7 +49,8 @@ class ProfiledLoss(Loss):
     _latest: Settled | None = None
 
     @abstractmethod
-    def best_nuisance(self, eta: Array) -> Array: ...
+    def best_nuisance(self, eta: Array, roughly: bool = False) -> Array:
+        """`roughly` is enough for a working Hessian."""
 
     @abstractmethod
     def row_terms(self, eta: Array, nuisance: Array) -> tuple[Array, Array]:
@@ -123,7 +124,7 @@ class ProfiledLoss(Loss):
         step = min(_BATCH_CELLS, _COUPLED_CELLS // self.nuisance_df) // len(Z)
         for fits in runs(len(eta), max(1, step)):
             with np.errstate(all="ignore"):
-                second = self.second_order(eta[fits], self.best_nuisance(eta[fits]))
+                second = self.second_order(eta[fits], self.best_nuisance(eta[fits], roughly=True))
             grams = (second.curvature @ products).reshape(hessians[fits].shape)
             hessians[fits] = self._working(grams, second.whitening @ (second.cross @ Z))
         return hessians

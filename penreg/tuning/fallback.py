@@ -30,7 +30,7 @@ _RETUNED = np.geomspace(1, 0.02, 12)  # shares of the lambda that GCV chose befo
 
 @dataclass(frozen=True, eq=False)
 class Fallback:
-    folds: Folds | None  # None unless GCV chooses lambda for a binary or survival outcome, or for clusters
+    folds: Folds | None  # None unless events, classes or clusters may call for another search
     remedies_separation: bool
     design_effect: float = 1.0  # of the declared clusters
 
@@ -43,7 +43,7 @@ class Fallback:
         if len(tuned.diverging) and not (self.remedies_separation or problem.likelihood.has_classes):
             return tuned
         can_leave = self.folds is not None and problem.likelihood.has_events and _suits_folds(problem)
-        if not (why := _why_gcv_fails(tuned) if can_leave else ""):
+        if not (why := _why_gcv_fails(tuned) if can_leave and tuned.folds is None else ""):
             if self.folds is not None and self.design_effect > HARMLESS_DESIGN_EFFECT:
                 with suppress(ValueError):  # GCV's fit then stands, with a notice
                     tuned = search(settings, self.folds)
@@ -57,10 +57,12 @@ class Fallback:
             why = "its fit predicts the outcome all but perfectly"
         assert self.folds is not None
         ridged = settings if tuned.solver.problem.likelihood.has_jeffreys else _with_ridge(settings)
+        was_gcv = tuned.how == "GCV" or bool(tuned.for_clusters)
         with suppress(ValueError):  # the events may be too few to leave some in every training fold
             tuned = _unless_empty_is_as_good(search(ridged, self.folds))
             also = f", and the penalty has a ridge share of {1 - _L1_RATIO:g}" * (ridged is not settings)
-            tuned.left_gcv = f"GCV overfits here, since {why}. So cross-validation chose lambda{also}."
+            first = f"GCV overfits here, since {why}" if was_gcv else "The first fit had no finite estimate"
+            tuned.left_gcv = f"{first}. So cross-validation chose lambda{also}."
             tuned.kept_finite = _separating(tuned)
         return with_finite_estimate(tuned) if self.remedies_separation else tuned
 

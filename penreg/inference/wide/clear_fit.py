@@ -133,7 +133,7 @@ def _backward(problem: Problem, columns: Array, fit: Point, dependence: Dependen
         variances = by_model * design_effects(
             objective.plain, fit, bread @ objective.X.dense(columns).T, dependence
         )
-        chi_squares = objective.loss.total * fit.coef[columns[first:]] ** 2 / np.maximum(variances, 1e-300)
+        chi_squares = objective.loss.total * fit.coef[columns[first:]] ** 2 / np.maximum(variances, 1e-200)
         if _statistic(problem, chi_squares.min(), len(columns)) > _TO_STAY * chance_level(problem):
             break
         columns = np.delete(columns, first + chi_squares.argmin())

@@ -15,6 +15,7 @@ from penreg.solvers.secants import corrected_hessians
 from penreg.solvers.solutions import is_out_of_range
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e6
+_LONGEST_STEP = 1e150  # its square must not overflow
 _MANY_STEPS, _ATTEMPTS, _ROUGH_ATTEMPTS = 20, 25, 8
 # How far off a kept Hessian may be. With many columns a new one costs tens of steps, so more is allowed, and
 # most after the long first move, where one factor mends most of the error.
@@ -119,12 +120,16 @@ class _Search:
             # An entering group turns as stiffly as it will at the size that it is about to have.
             sizes = np.where(is_new, violations * blocks.widths / (blocks.sums(diagonal) + 1e-300), sizes)
         turning = np.divide(penalty_gradient, sizes, out=0 * sizes, where=moving) if blocks.grouped else None
-        damping = self.damping[fits, None] * (diagonal + 1e-6 * diagonal.max(axis=-1, keepdims=True))
+        largest = diagonal.max(axis=-1, keepdims=True)
+        if (self.damping[fits] > _LEAST_DAMPING).any():  # a fit may have been thrown to where nothing curves
+            largest = np.maximum(largest, np.abs(batch.start.hessian).max())
+        damping = self.damping[fits, None] * (diagonal + 1e-6 * largest)
         newton, exact = _newton_steps(
             blocks, hessians, damping, batch.bends[fits], turning, direction, right, moving
         )
         step += newton
         step *= np.where(exact, 1.0, self.stretch[fits])[:, None]
+        step[~(np.abs(step).max(axis=1, initial=0.0) < _LONGEST_STEP)] = 0.0
         is_trusted = np.zeros(len(fits), dtype=bool)
         if is_last is not None and is_last.any() and self.bounds is None:
             is_trusted = (
