@@ -19,6 +19,7 @@ returned_classes = [
     "penreg.results.multinomial.PenalizedMNLogitResults",
     "penreg.results.ordinal.PenalizedOrdinalResults",
     "penreg.results.negative_binomial.PenalizedNegativeBinomialResults",
+    "penreg.results.quantile.PenalizedQuantRegResults",
     "penreg.results.multinomial.MultinomialDebiased",
     "penreg.results.contrasts.Contrasts",
     "penreg.results.class_prediction.ClassPrediction",

@@ -4,8 +4,9 @@ A penalty shrinks the coefficients of a regression and sets some of them to exac
 one fit both selects the variables and estimates their effects. An analysis has three steps.
 
 1. Build a model from a formula and a data frame with `ols`, `logit`, `poisson`, `glm`,
-   `rlm` or `cox`. From arrays, use `PenalizedOLS`, `PenalizedGLM`, `PenalizedRLM` or
-   `PenalizedCox`. The penalty is `SCAD` unless you name another, such as "lasso" or "mcp".
+   `mnlogit`, `ordinal`, `negbin`, `quantreg`, `rlm` or `cox`. From arrays, use a class such
+   as `PenalizedOLS` or `PenalizedGLM`. The penalty is `SCAD` unless you name another, such as
+   "lasso" or "mcp".
 2. Call its ``fit`` method, which chooses lambda, the strength of the penalty.
 3. Read the results with ``summary()``. For intervals and p-values that allow for the
    selection, call ``debiased()``.
@@ -47,6 +48,7 @@ from penreg.models.linear import PenalizedOLS
 from penreg.models.multinomial import PenalizedMNLogit
 from penreg.models.negative_binomial import PenalizedNegativeBinomial
 from penreg.models.ordinal import PenalizedOrdinal
+from penreg.models.quantile import PenalizedQuantReg, quantreg
 from penreg.models.robust import PenalizedRLM
 from penreg.models.short_forms import cox, glm, logit, mnlogit, negbin, ols, ordinal, poisson, rlm
 from penreg.penalties import (
@@ -72,8 +74,8 @@ from penreg.tuning.rules import CV, PriorRule, Validation
 __all__ = [
     "CV", "MCP", "SCAD", "TCS", "AdaptiveLasso", "ClippedL1", "ConvergenceWarning", "ElasticNet", "Garrote",
     "Hard", "Lasso", "Lq", "PenalizedCox", "PenalizedGLM", "PenalizedMNLogit", "PenalizedNegativeBinomial",
-    "PenalizedOLS", "PenalizedOrdinal", "PenalizedRLM", "Penalty", "PenregWarning",
+    "PenalizedOLS", "PenalizedOrdinal", "PenalizedQuantReg", "PenalizedRLM", "Penalty", "PenregWarning",
     "Plugin", "PriorRule", "Ridge", "SeparationWarning", "Validation", "compare", "cox", "datasets", "glm",
-    "load", "logit", "mnlogit", "negbin", "ols", "ordinal", "poisson", "rlm", "simulation",
+    "load", "logit", "mnlogit", "negbin", "ols", "ordinal", "poisson", "quantreg", "rlm", "simulation",
     "theory", "winners_curse",
 ]  # fmt: skip

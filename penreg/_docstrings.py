@@ -1,5 +1,6 @@
 """Text that several docstrings share. Under `@filled`, a line `$name` stands for the entry of that name."""
 
+import re
 from functools import cache
 from inspect import cleandoc
 from string import Template
@@ -17,9 +18,14 @@ def filled(target: T) -> T:
 @cache
 def _entries() -> dict[str, str]:
     entries = {name: cleandoc(text) for name, text in _SHARED.items()}
-    options = entries["model_options"]
-    offset = options[options.index("offset : ") : options.index("missing : ")]
-    return entries | {"options_without_offset": options.replace(offset, "")}
+    return entries | {
+        "options_without_offset": _without("offset", entries["model_options"]),
+        "estimator_options_without_intercept": _without("fit_intercept", entries["estimator_options"]),
+    }
+
+
+def _without(parameter: str, text: str) -> str:
+    return re.sub(rf"^{parameter} : .*\n(    .*\n)+", "", text, flags=re.MULTILINE)
 
 
 _SHARED = {
@@ -343,6 +349,26 @@ _SHARED = {
             The relative violation of the conditions for a minimum at which a fit has converged.
         n_jobs : int, optional
             How many cross-validation folds are fitted at once; -1 uses every core.
+        bounds : dict or pair, optional
+            Limits ``(lower, upper)`` on the coefficients, with None for no limit: one pair for all
+            the features, or a dict by their names or positions. 0 must lie within them. A
+            classifier of more than two unordered classes takes none.
+    """,
+    "estimator_coefficients": """
+        coef_ : ndarray of shape (p,)
+            The coefficients, with exactly 0 for a dropped feature.
+        intercept_ : float
+            The intercept; 0 if none was fitted.
+    """,
+    "estimator_attributes": """
+        lam_ : float
+            The lambda of the fit.
+        results_ : PenalizedResults
+            penreg's full results, with ``summary()`` and ``debiased()``.
+        n_features_in_ : int
+            The number of features, p.
+        feature_names_in_ : ndarray
+            Their names, if the fit was given a data frame with named columns.
     """,
     "sample_weight": """
         sample_weight : array_like of shape (n,), optional

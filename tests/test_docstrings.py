@@ -58,6 +58,7 @@ SHORT_FORMS = {
     "mnlogit": penreg.PenalizedMNLogit,
     "ordinal": penreg.PenalizedOrdinal,
     "negbin": penreg.PenalizedNegativeBinomial,
+    "quantreg": penreg.PenalizedQuantReg,
 }
 RESULTS = "penreg.results.base.PenalizedResults"
 MAIN = [

@@ -10,6 +10,7 @@ from penreg.design.design import Schema
 from penreg.fitting.data import ModelData
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
+from penreg.losses.robust import RobustLoss
 from penreg.solvers.base import Solver
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.grid import NEGLIGIBLE_MISFIT
@@ -204,7 +205,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
         path = tuned.criteria.solutions
         notices += about_path(data, path, False) if not len(diverging) else []
         notices += _about_edge(tuned, path, user_grid)
-    if tuned.how == "GCV" and problem.likelihood.scale is not None:
+    if tuned.how == "GCV" and isinstance(problem.likelihood, RobustLoss):
         notices += _about_outliers(problem.likelihood.scale, fit.values[0])
     if solver.method == "best_subset" and not problem.likelihood.convex:
         notices.append(

@@ -24,6 +24,7 @@ from penreg.inference.plugin_controls import (
     is_crowded,
     noise_for_controls,
 )
+from penreg.losses.quantile import QuantileLoss
 from penreg.objective.matrix import Matrix
 from penreg.objective.two_way import cluster_sums
 from penreg.tuning.cross_validation import Folds
@@ -262,6 +263,11 @@ def crossfit(
 ) -> Findings:  # fmt: skip
     """`learner` is None for the plugin lasso, an estimator, or a pair of those for response and target."""
     learners = tuple(learner) if isinstance(learner, tuple | list) else (learner, learner)
+    if isinstance(sample.loss, QuantileLoss):
+        raise ValueError(
+            "Cross-fitting solves a smooth score equation, and the score of a quantile regression has jumps. "
+            "Use method='auto' or method='double_selection'."
+        )
     if not sample.loss.quadratic and any(each is not None for each in learners):
         raise ValueError(
             "learner works only in a linear model, since it predicts a mean and not the controls' part of "

@@ -30,6 +30,7 @@ from penreg.outcomes.glm import GLMOutcome
 from penreg.outcomes.multinomial import MultinomialOutcome
 from penreg.outcomes.negative_binomial import NegativeBinomialOutcome
 from penreg.outcomes.ordinal import OrdinalOutcome
+from penreg.outcomes.quantile import QuantileOutcome
 from penreg.outcomes.robust import RobustOutcome
 from penreg.penalties.bounds import Bounds
 from penreg.solvers.base import SolverSettings
@@ -51,6 +52,7 @@ _MODELS: dict[str, tuple[type, str]] = {
     "mnlogit": (MultinomialOutcome, "grouped classes"),
     "ordinal": (OrdinalOutcome, "link=link_name classes"),
     "negbin": (NegativeBinomialOutcome, ""),
+    "quantreg": (QuantileOutcome, "q"),
 }
 _PATH = PathValues, "estimator=settings lams columns coefs sd optimality stop_reason curves chosen"
 _RECORDS: dict[str, tuple[type, str]] = {

@@ -98,7 +98,7 @@ class PenalizedModel(DataModel, Generic[R]):
     ) -> Self:  # fmt: skip
         """Build the model from a formula and a data frame.
 
-        The functions `penreg.ols`, `penreg.glm`, `penreg.rlm` and `penreg.cox` do the same.
+        The short forms, such as `penreg.ols` and `penreg.glm`, do the same.
 
         Parameters
         ----------

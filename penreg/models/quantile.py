@@ -55,10 +55,9 @@ class PenalizedQuantReg(PenalizedModel[PenalizedQuantRegResults]):
     Examples
     --------
     >>> import penreg
-    >>> from penreg.models.quantile import PenalizedQuantReg
     >>> data = penreg.datasets.load("stackloss")
     >>> exog = data.drop(columns="stack_loss").assign(const=1.0)
-    >>> PenalizedQuantReg(data["stack_loss"], exog).fit(0).params.round(2).to_dict()
+    >>> penreg.PenalizedQuantReg(data["stack_loss"], exog).fit(0).params.round(2).to_dict()
     {'air_flow': 0.83, 'water_temp': 0.57, 'acid_conc': -0.06, 'const': -39.69}
     """
 
@@ -120,8 +119,7 @@ def quantreg(
     Examples
     --------
     >>> import penreg
-    >>> from penreg.models.quantile import quantreg
-    >>> res = quantreg("lpsa ~ .", penreg.datasets.load("prostate"), q=0.75).fit("bic")
+    >>> res = penreg.quantreg("lpsa ~ .", penreg.datasets.load("prostate"), q=0.75).fit("bic")
     >>> res.selected
     ['lcavol', 'svi']
     """

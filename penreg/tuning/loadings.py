@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from penreg._typing import Array
+from penreg.losses.quantile import QuantileLoss
 from penreg.objective.base import Dependence, Point
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import rows_of
@@ -82,6 +83,8 @@ class ScoreNoise:
         loss, scale = self.loss, self.noise.scale
         if isinstance(scale, float):
             return scale / loss.total
+        if isinstance(loss, QuantileLoss):
+            return loss.q * (1 - loss.q) / loss.nobs
         if self.noise.kind == "homoskedastic" and scale is None and loss.knows_dispersion:
             return 1 / loss.total
         if not loss.has_row_terms:
@@ -108,7 +111,8 @@ class ScoreNoise:
         by_model = self.noise.kind == "homoskedastic"
         # Rows that share a rare value often share their outcome too, as when none of them has an event.
         # Their residuals are then all small, and only the model knows how much they could have varied.
-        floor = factor * (1.0 if by_model or self.loss.can_separate else _LEAST_SHARE**2)
+        is_known = self.loss.can_separate or isinstance(self.loss, QuantileLoss)
+        floor = factor * (1.0 if by_model or is_known else _LEAST_SHARE**2)
         variances = floor * self.information
         if not by_model:
             variances = np.maximum(variances, self._sandwich_variances())
