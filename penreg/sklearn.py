@@ -448,6 +448,11 @@ class PenalizedOrdinalClassifier(ClassifierMixin, _Estimator):
 
     fit_intercept = False
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # on classes that have no order
+        return tags
+
     @filled
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose lambda and estimate the coefficients.

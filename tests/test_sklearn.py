@@ -1,13 +1,21 @@
 import numpy as np
+import other_outcomes
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import COLUMNS, QUIET, frame, model
 
-from penreg.sklearn import PenalizedClassifier, PenalizedRegressor
+from penreg.sklearn import (
+    PenalizedClassifier,
+    PenalizedCountRegressor,
+    PenalizedOrdinalClassifier,
+    PenalizedQuantileRegressor,
+    PenalizedRegressor,
+)
 
 
 @pytest.mark.filterwarnings(QUIET)
@@ -25,3 +33,28 @@ def test_in_a_pipeline_and_a_search():
     )
     search = GridSearchCV(PenalizedRegressor(), {"lam": [5.0, 0.3]}).fit(frame()[COLUMNS], frame()["y"])
     assert search.best_estimator_.results_.selected == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "estimator"),
+    [
+        ("mnlogit", PenalizedClassifier(lam=0.05)),
+        ("ungrouped", PenalizedClassifier(lam=0.05, grouped=False)),
+        ("ordinal", PenalizedOrdinalClassifier(lam=0.05)),
+        ("negbin", PenalizedCountRegressor(lam=0.05)),
+        ("quantreg", PenalizedQuantileRegressor(lam=0.05)),
+    ],
+)
+def test_the_other_outcomes_predict_as_their_models_do(kind, estimator):
+    data = other_outcomes.frame(kind)
+    estimator, fit = clone(estimator).fit(data[COLUMNS], data["y"]), other_outcomes.model(kind).fit(0.05)
+    assert_allclose(
+        getattr(estimator, "predict_proba", estimator.predict)(data[COLUMNS]), fit.predict(), atol=1e-8
+    )
+    if is_classifier(estimator):
+        assert_allclose(estimator.predict(data[COLUMNS]), fit.predict(which="class"))
+
+
+def test_a_bounds_position_counts_the_features():
+    data = frame()
+    assert PenalizedRegressor(bounds={0: (0, 1)}).fit(data[COLUMNS].to_numpy(), data["y"]).coef_[0] == 1

@@ -67,8 +67,11 @@ class ClassFit:
         leverage = (
             loss.weights * (self.shares * self._spreads()).sum(axis=0) / (loss.etas_per_row * loss.freq)
         )
-        inflation = np.maximum(1 - leverage, _LEAST_ROOM) ** -0.5
-        meat = objective.score_covariance(self.at, self.cov_spec.dependence, inflation)
+        along = objective.layout.patterns @ objective.eta_gradients([self.at])[0]
+        along /= np.sqrt(np.maximum(1 - leverage, _LEAST_ROOM))
+        meat = self.cov_spec.dependence.covariance(
+            lambda rows: objective.scores_of(along[:, rows], rows), loss.freq, objective.p
+        )
         total, spread = np.zeros((2, directions.shape[1]))
         for block in row_blocks(objective.n, K * objective.p):
             rows = np.arange(objective.n)[block]
@@ -117,7 +120,8 @@ class ClassFit:
             covariance, df = contrasts.T @ directions / self.loss.total, np.full(len(columns), np.inf)
         else:
             covariance, df = (self._by_rows if cov_spec.clusters is None else self._by_clusters)(directions)
-            df = np.maximum(np.minimum(df, cov_spec.most_df(self.loss.nobs)), 1.0)
+            residual_df = self.loss.nobs - self.objective.X.p
+            df = np.maximum(np.minimum(df, min(residual_df, cov_spec.most_df(self.loss.nobs))), 1.0)
         if cov_spec.clusters is not None:
             lost = np.isin(columns, resting_on_one_unit(sample, cov_spec.clusters, cov_spec.crossed))
             covariance[lost] = covariance[:, lost] = np.nan

@@ -23,9 +23,10 @@ class Interval(NamedTuple):
     cross_bend: Array
 
     @property
-    def bend(self) -> Array:
-        """The second derivative when both ends move together."""
-        return np.maximum(self.upper_bend + self.lower_bend + 2 * self.cross_bend, 0.0)
+    def in_shift(self) -> Array:
+        """The second derivatives in a shift of both ends downwards: with itself, and with each end."""
+        with_upper, with_lower = -self.upper_bend - self.cross_bend, -self.lower_bend - self.cross_bend
+        return np.array([np.maximum(-with_upper - with_lower, 0.0), with_upper, with_lower])
 
 
 Function = Callable[[Array], Array]

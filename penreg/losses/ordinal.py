@@ -114,8 +114,8 @@ class OrdinalLoss(ProfiledLoss):
         own, (diagonal, beside) = np.zeros((*nuisance.shape, len(index))), self._in_thresholds(at)[2:]
         own[..., index, index] = diagonal
         own[..., index[1:], index[:-1]] = own[..., index[:-1], index[1:]] = beside[..., :-1]
-        cross = self._by_threshold(-at.upper_bend - at.cross_bend, -at.lower_bend - at.cross_bend)
-        return SecondOrder(at.bend * self.weights, cross, own)
+        bend, with_upper, with_lower = at.in_shift
+        return SecondOrder(bend * self.weights, self._by_threshold(with_upper, with_lower), own)
 
     def nuisance_scores(self, eta: Array, nuisance: Array) -> Array:
         at = self._intervals(eta, nuisance)
@@ -130,16 +130,22 @@ class OrdinalLoss(ProfiledLoss):
             return np.where(is_seen, LINKS[self.link_name].interval(*ends).value, 0.0)
 
     def bias_pull(self, X: Columns, eta: Array, variances: Array) -> Array:
-        """Cox and Snell's formula, with the observed derivatives in place of their expectations."""
-        at = self.settled(eta)
-        with np.errstate(all="ignore"):
-            slope = self.row_terms(at.eta, at.nuisance)[1]
-            below, above = (self.second_order(at.eta + shift, at.nuisance) for shift in (-_PROBE, _PROBE))
-        in_eta, in_thresholds = (
-            variances * ((above[part] - below[part]) / (2 * _PROBE) - 2 * at.second[part] * slope)
-            for part in range(2)
-        )
-        return X.transposed_times(in_eta - at.second.whitening @ in_thresholds.sum(axis=1) @ at.coupling)
+        """Cox and Snell's formula, in which the thresholds err together, as one intercept would."""
+        at, link = self.settled(eta), LINKS[self.link_name]
+        weights = self.weights * (variances + 1 / max(at.second.curvature.sum(), 1e-100))
+        in_eta, in_thresholds = np.zeros(len(eta)), np.zeros(self.nuisance_df + 2)
+        for grade in range(self.nuisance_df + 1):  # the expectation is a sum over what each row might be
+            ends = np.array(between_thresholds(at.nuisance, np.full(len(eta), grade), at.eta))
+            with np.errstate(all="ignore"):
+                here, above, below = (link.interval(*(ends - shift)) for shift in (0.0, _PROBE, -_PROBE))
+                third, slope = (
+                    (above.in_shift - below.in_shift) / (2 * _PROBE),
+                    -here.by_upper - here.by_lower,
+                )
+                terms = np.nan_to_num(weights * np.exp(-here.value) * (third - 2 * here.in_shift * slope))
+            in_eta += terms[0]
+            in_thresholds[[grade + 1, grade]] += terms[1:].sum(axis=1)
+        return X.transposed_times(in_eta - at.second.whitening @ in_thresholds[1:-1] @ at.coupling)
 
 
 def _solve_tridiagonal(diagonal: Array, beside: Array, right: Array) -> Array:

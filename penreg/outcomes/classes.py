@@ -70,7 +70,7 @@ class ClassOutcome(Outcome):
     def check(self, observations: Observations, response_label: str) -> None:
         if len(self.classes) < 2:
             raise ValueError(
-                f"{response_label} is {listing(self.classes)} in every row; the model needs two values."
+                f"{response_label} has only one class, {listing(self.classes)}; the model needs at least two."
             )
         if len(self.classes) > _MOST_CLASSES:
             raise ValueError(

@@ -33,6 +33,7 @@ class ClassRowSet(WorkingSet):
             gain = np.ones(X.p) if X.centre is None else X.gain
             self._centre = self._centre if X.centre is None else X.centre * gain
             self._X = sparse.csc_array(X.values @ sparse.diags_array(gain), dtype=np.float32).T
+            self._X.sum_duplicates()  # else squaring it would reorder the entries under the copied indices
             self._stored = self._X.data, self._X.indices.astype(np.int64), self._X.indptr.astype(np.int64)
         else:
             self._X = np.array(X.dense().T, np.float32, order="C")
