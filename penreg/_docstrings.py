@@ -188,7 +188,8 @@ _SHARED = {
             - "sandwich" is Fan and Li's formula, which allows for unequal variances. It
               adapts to grouped binomial counts, small tables of counts and matched sets.
             - "HC0" is that formula, always with the rows as the observations.
-            - "HC1" and "HC3" correct it for small samples. Cox models have no "HC3".
+            - "HC1" and "HC3" correct it for small samples. Cox, multinomial, ordinal and negative
+              binomial models have no "HC3".
             - "nonrobust" is model-based.
             - "cluster" allows for correlation within groups of rows. Cross-validation and
               resampling then keep those groups whole too.
@@ -201,8 +202,8 @@ _SHARED = {
             - "HAC" takes "maxlags", by default ``4 * (n / 100)^(2/9)`` rounded down.
             - Both take "use_correction", a factor for small samples. It is on by default only
               for "cluster", and there not in a Cox model.
-            - "nonrobust" takes "scale", except in a Cox model: the dispersion, or "X2" or
-              "dev" to estimate it from Pearson's statistic or the deviance.
+            - "nonrobust" takes "scale", except in those four models: the dispersion, or "X2"
+              or "dev" to estimate it from Pearson's statistic or the deviance.
     """,
     "criterion": """
         criterion : {"bic", "aic", "ebic"}, default "bic"

@@ -412,6 +412,10 @@ class PenalizedOrdinalClassifier(ClassifierMixin, _Estimator):
     It fits `penreg.PenalizedOrdinal` and chooses lambda by itself, so it needs no grid search. The
     thresholds take the place of an intercept.
 
+    Whole numbers are the safest grades. Some of scikit-learn's tools, such as stacking and
+    ``cross_val_predict`` for probabilities, number text labels alphabetically before they call `fit`, and
+    the order of a categorical is then lost. Give those ``y.cat.codes``.
+
     Parameters
     ----------
     $estimator_options_without_intercept
@@ -420,7 +424,8 @@ class PenalizedOrdinalClassifier(ClassifierMixin, _Estimator):
     Attributes
     ----------
     classes_ : ndarray of shape (K,)
-        The grades, from the lowest up.
+        The grades' labels, sorted as scikit-learn expects. ``results_.classes`` has them from the lowest
+        grade up.
     coef_ : ndarray of shape (p,)
         The coefficients, with exactly 0 for a dropped feature. A positive one favours the higher grades.
     thresholds_ : ndarray of shape (K - 1,)
@@ -471,12 +476,15 @@ class PenalizedOrdinalClassifier(ClassifierMixin, _Estimator):
         PenalizedOrdinalClassifier
             This estimator, now fitted.
         """
-        dtype = getattr(y, "dtype", None)
+        is_one_column = isinstance(y, pd.DataFrame) and y.shape[1] == 1
+        dtype = y.dtypes.iloc[0] if is_one_column else getattr(y, "dtype", None)
         X, y = validate_data(self, X, y, accept_sparse="csc", dtype=float, ensure_min_samples=2)
-        check_classification_targets(y)
-        grades = pd.Categorical(y, dtype=dtype) if isinstance(dtype, pd.CategoricalDtype) else y
+        if isinstance(dtype, pd.CategoricalDtype):
+            grades = pd.Categorical(y, dtype=dtype)
+        else:
+            check_classification_targets(grades := y)
         self.coef_ = self._fit(PenalizedOrdinal, X, grades, sample_weight, groups, link=self.link)[1:]
-        self.classes_ = np.array(self.results_.classes, dtype=y.dtype)
+        self.classes_ = np.sort(np.array(self.results_.classes, dtype=y.dtype))  # as the scorers assume
         self.thresholds_ = np.array(self.results_.thresholds)
         return self
 
@@ -494,7 +502,8 @@ class PenalizedOrdinalClassifier(ClassifierMixin, _Estimator):
             A column for each grade, in the order of ``classes_``.
         """
         linear = self._linear(X)
-        return self.results_._probabilities(linear)
+        order = np.argsort(np.array(self.results_.classes, dtype=self.classes_.dtype))
+        return self.results_._probabilities(linear)[:, order]
 
     def predict(self, X: Any) -> Array:
         """Predict the most probable grade.

@@ -1,8 +1,10 @@
 import numpy as np
 import other_outcomes
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone, is_classifier
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -58,3 +60,12 @@ def test_the_other_outcomes_predict_as_their_models_do(kind, estimator):
 def test_a_bounds_position_counts_the_features():
     data = frame()
     assert PenalizedRegressor(bounds={0: (0, 1)}).fit(data[COLUMNS].to_numpy(), data["y"]).coef_[0] == 1
+
+
+def test_grades_with_labels_are_scored_as_their_codes_are():
+    data = other_outcomes.frame("ordinal")
+    X, codes = data[COLUMNS], data["y"]
+    labels = pd.Series(pd.Categorical.from_codes(codes, ["none", "low", "mid", "high"], ordered=True))
+    score, estimator = get_scorer("neg_log_loss"), PenalizedOrdinalClassifier(lam=0.05)
+    assert_allclose(*(score(clone(estimator).fit(X, y), X, y) for y in (labels, codes)))
+    assert_allclose(clone(estimator).fit(X, pd.cut(codes, 4)).coef_, estimator.fit(X, codes).coef_)

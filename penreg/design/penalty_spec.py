@@ -141,10 +141,12 @@ def penalty_spec_of(
     return PenaltySpec(weights, groups, schema.intercept, standardize)
 
 
-def _limits(given: Any, what: str) -> tuple[float, float]:
+def _limits(given: Any, what: str, or_else: str = "") -> tuple[float, float]:
     is_pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
     if not is_pair or not all(each is None or _is_number(each) for each in given):
-        raise ValueError(f"{what} must be a pair (lower, upper), with None for no limit, not {given!r}.")
+        raise ValueError(
+            f"{what} must be a pair (lower, upper), with None for no limit{or_else}, not {given!r}."
+        )
     lower, upper = (float(none if each is None else each) for each, none in zip(given, (-np.inf, np.inf)))
     if not lower <= 0 <= upper:
         raise ValueError(
@@ -169,7 +171,7 @@ def with_bounds(spec: PenaltySpec, schema: Schema, bounds: Any) -> PenaltySpec:
             limits[:, columns] = np.c_[list(_limits(pair, f"bounds[{name!r}]"))]
     else:
         limits[:, schema.intercept == 0] = np.c_[
-            list(_limits(bounds, "bounds, unless it is a dict by name,"))
+            list(_limits(bounds, "bounds", ", or a dict of such pairs by name"))
         ]
     checked = Bounds(*limits)
     if len(constants := np.flatnonzero(checked.is_bounded & (schema.intercept != 0))):

@@ -77,11 +77,12 @@ def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
         if aliased:
             where = " within the risk sets" * problem.likelihood.has_risk_sets
             found = "; ".join(f"{names[j]!r} of {data.named(others)}" for j, others in aliased[:5])
+            fate = "leaves such a column out" + " unless bounds need it" * (problem.bounds is not None)
             notices.append(
                 Notice(
                     f"Some columns are exact linear combinations of others{where} "
                     f"({found}{'; and more' * (len(aliased) > 5)}). The data cannot tell their effects "
-                    "apart, and an unpenalized fit leaves such a column out."
+                    f"apart, and an unpenalized fit {fate}."
                 )
             )
     if np.count_nonzero(z.intercept) > 1:
@@ -109,7 +110,10 @@ def about_path(data: ModelData, path: Solutions, must_warn: bool) -> list[Notice
     problem = data.fitted_sample.problem
     if len(path.diverging) and problem.is_narrow:
         culprits = data.named(_predictors(data, data.fitted_sample.columns_of(path.diverging)))
-        return [Notice(f"{text} There the outcome is separated by {culprits}.", SeparationWarning)]
+        text += f" There the outcome is separated by {culprits}."
+        if data.may_add_jeffreys or problem.likelihood.has_classes:
+            text += " The default fit() gives such columns a finite estimate."
+        return [Notice(text, SeparationWarning)]
     return [Notice(text, PenregWarning if must_warn else None)]
 
 
@@ -130,7 +134,8 @@ def not_converged(count: int, where: str) -> Notice:
 def separation(data: ModelData, diverging: Array) -> list[Notice]:
     if len(diverging) == 0:
         return []
-    firth = "give the model firth=True, " * data.may_add_jeffreys
+    firth = "use the default fit(), " if data.sample.loss.nuisance_df else "give the model firth=True, "
+    firth *= data.may_add_jeffreys
     text = (
         f"{_separation_along(data, data.fitted_sample.columns_of(diverging))} and no standard error is "
         f"given. Drop or merge those columns, {firth}or use a penalty that keeps shrinking, such as 'lasso' "
@@ -196,7 +201,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
     notices += _about_remedies(data, tuned) + _about_loadings(data, tuned)
-    notices += map(Notice, data.outcome.doubts(tuned))
+    notices += map(Notice, data.outcome.doubts(data.sample, tuned.coef))
     if tuned.how.startswith(("AIC", "BIC", "EBIC")):
         notices += _about_weights_as_trials(data.sample.raw_loss)
     if tuned.failures and not len(tuned.remedied):

@@ -148,10 +148,10 @@ class PenalizedModel(DataModel, Generic[R]):
               columns, and seldom noise. `penreg.Plugin` sets its options.
             - `penreg.Validation` uses other rows, and `penreg.PriorRule` a formula.
             - "auto" is GCV. Cross-validation takes its place where p >= n, for coordinate-wise
-              TCS, where declared clusters would make GCV overfit, and where a binary or survival
-              outcome has too few events; in that last case SCAD and MCP are also mixed with a
-              ridge. If the chosen fit has no finite estimate, "auto" adds Jeffreys' term (see the
-              model's ``firth``).
+              TCS, where declared clusters would make GCV overfit, and where a binary, multinomial,
+              ordinal or survival outcome has too few events; in that last case SCAD and MCP are also
+              mixed with a ridge. If the chosen fit has no finite estimate, "auto" adds Jeffreys'
+              term (see the model's ``firth``) or, for classes and grades, the ridge.
         $lams_and_method
         $covariance
         $maxiter_and_tol
@@ -251,7 +251,7 @@ class PenalizedModel(DataModel, Generic[R]):
         """Find the subset of columns with the lowest criterion, and fit it with no penalty.
 
         The search is exact, by branch and bound, and each further column can double its time. It
-        takes up to 40 candidates in a linear model of full rank, and 25 otherwise. The
+        takes up to 40 candidates in a linear model of full rank without bounds, and 25 otherwise. The
         ``unpenalized`` terms are always kept, and each of the ``penalty_groups`` is one candidate.
 
         Parameters

@@ -16,7 +16,6 @@ from penreg.losses.base import Loss
 from penreg.losses.squared import SquaredLoss
 from penreg.penalties import Penalty
 from penreg.tuning.sample import Calibration, Sample
-from penreg.tuning.tuned_fit import TunedFit
 
 
 class Outcome:
@@ -77,7 +76,7 @@ class Outcome:
         """What the results need beyond the coefficients, worked out while the rows are still there."""
         return {}
 
-    def doubts(self, tuned: TunedFit) -> list[str]:
+    def doubts(self, sample: Sample, coef: Array) -> list[str]:
         """Warnings about a fit that only this kind of model has."""
         return []
 

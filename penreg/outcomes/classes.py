@@ -54,6 +54,11 @@ class ClassOutcome(Outcome):
         column = columns.plain(design.response[0])
         if columns.is_plain_number(column.dtype):
             finite_numbers(column, what, design.rows)
+            if column.dtype.kind == "f" and (column.abs() >= 2**53).any():
+                raise ValueError(
+                    f"{what} has labels too large to be told apart as floats. Put it in C(...), or make it "
+                    "a categorical."
+                )
             column = columns.as_kind(column, "i")
         has_weight = (
             np.prod([arrays.get(name, np.ones(len(column))) for name in ("freq_weights", "var_weights")], 0)

@@ -27,7 +27,8 @@ class MultinomialOutcome(ClassOutcome):
     grouped: bool
     classes: list[object] = field(default_factory=list)
 
-    title, loss_class, ratio = "Penalized multinomial regression", MultinomialLoss, "relative risk ratio"
+    title, loss_class = "Penalized multinomial regression", MultinomialLoss
+    ratio = "exp(coef)"  # only a contrast gives a relative risk ratio
 
     def loss(self, observations: Observations) -> MultinomialLoss:
         return MultinomialLoss(len(self.classes), observations.y, **observations.loss_rows())

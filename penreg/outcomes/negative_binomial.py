@@ -2,23 +2,22 @@
 
 from dataclasses import dataclass, replace
 
+from penreg._typing import Array
 from penreg.design.design import Design, Observations
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.debias import Debiaser, can_keep_all_columns
 from penreg.losses.negative_binomial import ProfiledNegativeBinomialLoss
-from penreg.objective.rows import rows_of
 from penreg.outcomes.base import Outcome
 from penreg.tuning.loadings import Noise
 from penreg.tuning.plugin import plugin_lasso
 from penreg.tuning.plugin_rule import Plugin
 from penreg.tuning.sample import Sample
-from penreg.tuning.tuned_fit import TunedFit
 
 
 @dataclass(eq=False)
 class NegativeBinomialOutcome(Outcome):
     title, loss_class = "Penalized negative binomial regression", ProfiledNegativeBinomialLoss
-    ratio = "rate ratio"
+    ratio, has_jeffreys_term = "rate ratio", True
 
     def observe(self, design: Design, training: bool) -> Observations:
         observations = super().observe(design, training)
@@ -39,12 +38,11 @@ class NegativeBinomialOutcome(Outcome):
         else:
             first = plugin_lasso(problem, Plugin(), Noise("robust")).fit
         known = sample.raw_loss.fixed_at(sample.objective.eta(first))
-        return Debiaser(replace(sample, raw_loss=known), cov_spec, remedies_separation=True)
+        return Debiaser(replace(sample, raw_loss=known), cov_spec, remedies_separation)
 
-    def doubts(self, tuned: TunedFit) -> list[str]:
-        objective = rows_of(tuned.solver.problem.objective, "Alpha")
-        assert isinstance(objective.loss, ProfiledNegativeBinomialLoss)
-        if objective.loss.settled(objective.eta(tuned.coef)).nuisance[0] > 0:
+    def doubts(self, sample: Sample, coef: Array) -> list[str]:
+        assert isinstance(sample.loss, ProfiledNegativeBinomialLoss)
+        if sample.loss.settled(sample.objective.eta(coef)).nuisance[0] > 0:
             return []
         return [
             "The counts show no overdispersion about this fit, so alpha is 0 and the model is Poisson's. "

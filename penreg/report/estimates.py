@@ -57,7 +57,8 @@ class Estimates:
     def ratio_name(self) -> str:
         if self.ratio is None:
             raise ValueError(
-                "exponentiate=True needs a log, logit or complementary log-log link, or a Cox model."
+                "exponentiate=True needs a log, logit or complementary log-log link, or a Cox model. Of the "
+                "ordinal models, only that with the logit link has odds ratios."
             )
         return self.ratio
 

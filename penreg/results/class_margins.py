@@ -32,9 +32,9 @@ def class_margins_of(
     def response(etas: Array) -> Array:
         return np.log(outcome.probabilities(etas)) if method.startswith("ey") else outcome.probabilities(etas)
 
-    def effects_at(values: Array) -> Array:
+    def effects_at(etas: Array, slopes: Array) -> Array:
         """(rows, K, p), with one row unless `at` is "all"."""
-        etas, slopes = model.etas(X, points.shift, values), model.slopes(values)[:-1]
+        slopes = slopes[:-1]
         rates = outcome.probability_slopes(etas)
         if method.startswith("ey"):
             rates = rates / outcome.probabilities(etas)[..., None]
@@ -64,14 +64,26 @@ def class_margins_of(
         fit, frame=frame, sd=np.tile(fit.sd[shown], len(outcome.classes)), index=index, ratio=None,
         title=f"{fit.title}: marginal effects", facts=[*fit.facts, ("Effect", HEADERS[method]), ("At", at)],
     )  # fmt: skip
-    effects = effects_at(model.values)
+    etas, slopes = model.etas(X, points.shift, model.values), model.slopes(model.values)
+    effects = effects_at(etas, slopes)
     if at == "all":
         return Margins(described, model.covariance, effects.mT, None)
-    sizes = np.sqrt(points.weights @ model.with_ones(X) ** 2)[model.place_of]
+
+    def derivative(in_etas: Array, in_slopes: Array | float, step: float) -> Array:
+        above, below = (effects_at(etas + h * in_etas, slopes + h * in_slopes) for h in (step, -step))
+        return np.ravel(above - below) / (2 * step)
+
+    # A column's mean moves every eta alike, and is taken apart so that one far from 0 loses no digits.
+    in_levels = np.column_stack([derivative(each, 0.0, _PROBE) for each in np.eye(etas.shape[1])])
+    X1, spreads = model.with_ones(X), np.nan_to_num(np.append(fit.sd[model.columns], 0.0))
+    centres = np.append(points.weights @ X, 1.0)
     gradients = np.empty((len(frame), np.count_nonzero(model.has_error)))
     for place, c in enumerate(np.flatnonzero(model.has_error)):
-        step = _PROBE / (sizes[c] or 1.0) * (np.arange(len(sizes)) == c)
-        gradients[:, place] = np.ravel(effects_at(model.values + step) - effects_at(model.values - step)) / (
-            2 * step[c]
+        k, pattern = model.place_of[c], model.patterns[c]
+        in_etas, in_slopes = (
+            np.outer(X1[:, k] - centres[k], pattern),
+            np.outer(np.arange(len(slopes)) == k, pattern),
         )
+        gradients[:, place] = derivative(in_etas, in_slopes, _PROBE / (spreads[k] or 1.0))
+        gradients[:, place] += centres[k] * in_levels @ pattern
     return Margins(described, model.covariance, effects[0].T, gradients)

@@ -46,7 +46,8 @@ class Contrasts(Tested):
             differences(own, base),
             fit.frame,
         )
-        self._fit = replace(fit.of_terms(own), facts=[*fit.facts, ("Reference", str(self.reference))])
+        facts = [*fit.facts, ("Reference", str(self.reference))]
+        self._fit = replace(fit.of_terms(own), facts=facts, ratio="relative risk ratio")
         self._fit.frame["dropped"] = frame["dropped"].to_numpy()[own] & frame["dropped"].to_numpy()[base]
         if "selected" in frame:
             self._fit.frame["selected"] = (

@@ -16,6 +16,7 @@ from penreg.penalties import Penalty
 from penreg.penalties.base import Needs
 from penreg.penalties.bounds import Bounds
 from penreg.solvers import linalg
+from penreg.solvers.class_levels import at_middle_levels
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions, join, saturation
 
@@ -184,7 +185,8 @@ class PenalizedSolver(Solver):
 
     def _with_ordinary_fit(self, lams: Array) -> Iterator[Solutions]:
         if lams[0] > 0:
-            yield from self.parts(lams[lams > 0])
+            for part in self.parts(lams[lams > 0]):
+                yield at_middle_levels(part, self.problem, self.penalty_term)
         if lams[-1] == 0:
             yield self.at(0.0)
 
@@ -197,10 +199,11 @@ class PenalizedSolver(Solver):
             found = path.rows(slice(row, row + 1))
         else:
             found = self._alone(lam, path)
-        if not 1e-4 * self.target < found.violations[0] <= self.target:
-            return found
-        polished = self._polished(found, 1e-4 * self.target)
-        return replace(polished, steps=found.steps) if polished.violations[0] < found.violations[0] else found
+        if 1e-4 * self.target < found.violations[0] <= self.target:
+            polished = self._polished(found, 1e-4 * self.target)
+            if polished.violations[0] < found.violations[0]:
+                found = replace(polished, steps=found.steps)
+        return at_middle_levels(found, self.problem, self.penalty_term)
 
     def _alone(self, lam: float, path: Solutions | None) -> Solutions:
         return next(self.parts(np.array([lam])))

@@ -51,7 +51,7 @@ class ClassProblem(Problem):
     @cached_property
     def start(self) -> Point:
         """A sparse penalty is least with one class at 0, and its flat tail would never find that."""
-        return self._shifted(super().start, _middle)
+        return self._shifted(super().start, middle)
 
     def in_row_space(self, ridge: Array) -> tuple[Problem, Callable[[Array], Array]] | None:
         objective, layout = self.objective, self.objective.layout
@@ -73,7 +73,7 @@ class ClassProblem(Problem):
         return rotated, restore
 
 
-def _middle(coefs: Array) -> Array:
+def middle(coefs: Array) -> Array:
     """Each column's median over the classes; of two middle values, the one nearer the mean."""
     middles = np.sort(coefs, axis=0)[[(len(coefs) - 1) // 2, len(coefs) // 2]]
     if len(coefs) == 2:

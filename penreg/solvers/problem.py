@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.augmented import JeffreysLoss
-from penreg.objective.base import MOST_KEPT_CELLS, Expansion, Objective, Point, Smooth
+from penreg.objective.base import MOST_KEPT_CELLS, Expansion, Objective, Place, Point, Smooth
 from penreg.objective.matrix import Matrix
 from penreg.objective.penalty_term import Blocks, feasible_part
 from penreg.objective.rows import RowObjective, rows_of
@@ -141,6 +141,14 @@ class Problem:
     def restricted_to(self, blocks: Array) -> "Problem":
         """With only the marked blocks and the unpenalized ones."""
         return replace(self, fixed_at_zero=~(self.is_free | (blocks & self.is_penalized)))
+
+    def with_dispersion_of(self, fit: Place) -> "Problem":
+        """With a dispersion that the loss estimates, as alpha, taken as known from this fit."""
+        objective = self.objective
+        if not (isinstance(objective, RowObjective) and self.likelihood.nuisance_df):
+            return self
+        loss = objective.loss.fixed_at(objective.eta(fit))
+        return self if loss is objective.loss else replace(self, objective=objective.with_loss(loss))
 
     def with_jeffreys(self) -> "Problem":
         """With Jeffreys' term, for all the usable columns, in the loss."""

@@ -120,7 +120,7 @@ def with_finite_estimate(tuned: TunedFit) -> TunedFit:
         return tuned
     problem, lam = tuned.solver.problem, tuned.fit.lams[0]
     selected = problem.restricted_to(problem.blocks.norms(tuned.coef) > 0)
-    solver = tuned.solver.on(selected.with_jeffreys())
+    solver = tuned.solver.on(selected.with_dispersion_of(tuned.coef).with_jeffreys())
     if solver.problem.violation(solver.problem.unpenalized, solver.problem.independent) > solver.target:
         return tuned  # as with perfectly ordered times, the estimate lies too far out to be computed
     path = None

@@ -120,7 +120,8 @@ def plugin_lasso(problem: Problem, plugin: Plugin, noise: Noise, method: str = "
     for share in _PASSES[plugin.rules]:
         variances = _score_noise(problem, fit, noise).variances()
         loadings = np.sqrt(problem.likelihood.nobs * variances) * for_groups * problem.is_penalized
-        solver = solver_for(settings, loaded(problem, loadings))
+        # The lasso's own dispersion would be larger than the one that the loadings were made for.
+        solver = solver_for(settings, loaded(problem.with_dispersion_of(fit), loadings))
         for this_share in (share, 1.0):
             lasso = solver.at(this_share * lam)
             coef = lasso.coef(0, problem.p)
@@ -167,7 +168,7 @@ class PluginRule:
         problem = sample.problem
         noise = replace(self.noise.on_rows(np.searchsorted(self.rows, sample.rows)), copies=sample.copies)
         found = plugin_lasso(problem, self.plugin, noise, resolve_method("auto", Lasso(), problem))
-        solver = solver_for(settings, loaded(problem, found.loadings))
+        solver = solver_for(settings, loaded(problem.with_dispersion_of(found.fit), found.loadings))
         fit, loadings = solver.at(found.lam / threshold_of(settings.penalty)), np.zeros(sample.X.shape[1])
         np.maximum.at(
             loadings, sample.columns_of(np.arange(problem.p)), problem.blocks.spread(found.loadings)

@@ -167,3 +167,15 @@ def test_the_shapes_and_labels():
 def test_bad_input_is_told_the_remedy(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(frame("mnlogit"))
+
+
+@both_solvers
+def test_an_even_number_of_classes_has_one_lasso_fit(method):
+    y, X = arrays("mnlogit", 200, seed=7)
+    two = MODELS["ungrouped"](y > 0, X, penalty="lasso").fit("bic", method=method)
+    logit = penreg.PenalizedGLM(y > 0, X, family="binomial", penalty="lasso").fit("bic")
+    assert_allclose([two.lam, two.bic], [logit.lam, logit.bic])
+    four = MODELS["ungrouped"](y + (y == 2) * (X[:, 1] > 0), X, penalty="lasso")
+    fit = four.fit(0.02, method=method)
+    assert (fit.params[1:] == 0).any(axis=1).all()
+    assert_allclose(fit.params, four.fit_path([0.1, 0.05, 0.02]).at(0.02).params, atol=1e-6)

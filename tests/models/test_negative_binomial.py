@@ -86,3 +86,19 @@ def test_bad_counts():
         model("negbin", frame("negbin").assign(y=0))
     with pytest.raises(TypeError, match="estimates alpha.*penreg.glm"):
         model("negbin", alpha=1.0)
+
+
+def test_a_level_with_no_counts_gets_the_estimate_of_firth():
+    data = frame("negbin").assign(y=lambda rows: rows["y"] * (rows["e"] < 1), g=lambda rows: rows["e"] >= 1)
+    with pytest.warns(penreg.SeparationWarning, match="Jeffreys' term"):
+        fit = model("negbin", data, "y ~ g").fit()
+    # The term adds half a count to a level.
+    assert_allclose(np.exp(fit.params.sum()) * data["g"].sum(), 0.5, rtol=0.05)
+    assert fit.converged and np.isfinite([*fit.bse, fit.alpha_se]).all()
+
+
+def test_the_empty_models_alpha_does_not_hide_effects_from_the_plugin_rule():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(150), rng.normal(size=(150, 200))])
+    y = rng.poisson(np.exp(X[:, :4] @ [1, 0.6, -0.6, 0.6]) * rng.gamma(2, 0.5, 150))
+    assert penreg.PenalizedNegativeBinomial(y, X).fit("plugin").selected == ["x1", "x2", "x3"]

@@ -234,3 +234,18 @@ def test_what_they_cannot_do_is_said(kind):
     for argument, remedy in (("absorb", "add C"), ("firth", "firth")):
         with pytest.raises(TypeError, match=remedy):
             model(kind, **{argument: "a"})
+
+
+@pytest.mark.parametrize("kind", ["mnlogit", "ordinal"])
+def test_the_errors_of_margins_do_not_depend_on_a_columns_origin(kind):
+    data = frame(kind)
+    near, far = (model(kind, each).fit(0).get_margeff() for each in (data, data.assign(a=data["a"] + 1e6)))
+    assert_allclose(far.margeff_se, near.margeff_se, rtol=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["mnlogit", "ordinal"])
+def test_labels_too_large_for_floats_are_not_merged(kind):
+    data = frame(kind).assign(y=lambda rows: 2**53 + rows["y"])
+    with pytest.raises(ValueError, match=r"too large .* C\(\.\.\.\)"):
+        model(kind, data)
+    assert model(kind, data, "C(y) ~ a").classes == sorted(set(data["y"]))
