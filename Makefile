@@ -50,6 +50,9 @@ bench: $(VENV)/with-bench $(VENV)-adelie/base $(VENV)-frames/base
 	Rscript -e 'library(glmnet)' >/dev/null 2>&1 \
 		|| (apt-get update && apt-get install -y --no-install-recommends r-cran-glmnet) \
 		|| echo "Could not install R's glmnet; going on without it."
+	Rscript -e 'library(conquer)' >/dev/null 2>&1 \
+		|| (apt-get update && apt-get install -y --no-install-recommends r-cran-conquer) \
+		|| echo "Could not install R's conquer; going on without it."
 	$(RUN) -m benchmarks.speed --adelie-python $(VENV)-adelie/bin/python \
 		--frames-python $(VENV)-frames/bin/python $(if $(PART),--part $(PART)) --write
 

@@ -1,4 +1,4 @@
-# As run.py, for glmnet and ncvreg: Rscript run.R PACKAGE CALL FOLDER [NAME=VALUE ...]
+# As run.py, for glmnet, ncvreg and conquer: Rscript run.R PACKAGE CALL FOLDER [NAME=VALUE ...]
 arguments <- commandArgs(TRUE)
 package <- arguments[1]; call <- arguments[2]; folder <- arguments[3]
 settings <- arguments[-(1:3)]
@@ -17,6 +17,10 @@ if (family == "cox") y <- cbind(time = y, status = read("status"))
 
 fit <- function(X, y) {
   set.seed(0)
+  if (package == "conquer") {
+    found <- conquer.cv.reg(X, y, lams, as.numeric(options$q), kfolds = 5)
+    return(list(lams = found$lambdaSeq, coefs = found$coeff.min))
+  }
   path <- switch(paste(package, call),
     "glmnet path" = glmnet(X, y, family, lambda = lams),
     "glmnet cv" = cv.glmnet(X, y, family = family, lambda = lams, nfolds = 5)$glmnet.fit,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import penreg
+from penreg.models.quantile import PenalizedQuantReg
 
 
 @cache
@@ -61,6 +62,13 @@ def path(data: dict, family: str, grid: str = "given", method: str = "cd", **mod
 def fit(data: dict, family: str, grid: str, rule: str = "auto", method: str = "auto", **model: str) -> dict:
     lams = data["lams"] if grid == "given" else None
     return _arrays(model_of(data, family, **model).fit(rule, lams, method).path, family)
+
+
+def quantile_cv(data: dict, family: str, grid: str, q: str) -> dict:
+    """The lambdas that were searched, and the coefficients at the chosen one."""
+    model = PenalizedQuantReg(data["y"], data["X1"], float(q), penalty="lasso")
+    res = model.fit("cv", data["lams"] if grid == "given" else None)
+    return {"lams": res.path.lams, "coefs": res.params}
 
 
 def before_debiased(data: dict, family: str) -> Any:

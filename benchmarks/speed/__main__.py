@@ -5,7 +5,7 @@ import os
 import time
 
 from benchmarks.pages import DOCS, publish
-from benchmarks.speed import absorb, busy, cross_validation, factors, hard_cases, paths, scale
+from benchmarks.speed import absorb, busy, cross_validation, factors, hard_cases, outcomes, paths, scale
 from benchmarks.speed.processes import Packages
 from benchmarks.speed.settings import Settings
 from benchmarks.workloads import WORKLOADS
@@ -16,6 +16,7 @@ PARTS = {
     "hard": hard_cases,
     "factors": factors,
     "absorb": absorb,
+    "outcomes": outcomes,
     "busy": busy,
     "scale": scale,
 }

@@ -17,7 +17,7 @@ import pandas as pd
 from benchmarks.peers.timing import LONG_SECONDS
 
 ROOT = Path(__file__).parents[2]
-R_PACKAGES = ("glmnet", "ncvreg")
+R_PACKAGES = ("glmnet", "ncvreg", "conquer")
 LONGEST_SECONDS, ROUNDS = 300, 3
 
 

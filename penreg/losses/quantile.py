@@ -111,8 +111,12 @@ class QuantileLoss(ResidualLoss):
         return 2 * self.nobs * np.log(np.maximum(value, 1e-300))
 
     def apparent_error(self, value: Array) -> Array:
-        """Squared, so that GCV is the square of Yuan's (2006) GACV, the mean loss over 1 - edf / n."""
-        return np.square(value)
+        """A power of the loss, such that GCV charges for a column what it adds to the loss of new rows.
+
+        Under normal errors that is k / n of the loss, where k is 1.6 at the median and 2.9 at q = 0.9. With
+        k = 1, as in Yuan's (2006) GACV, fits of a tail kept several times too many columns.
+        """
+        return value ** (2 * normal_density(ndtri(self.q)) ** 2 / (self.q * (1 - self.q)))
 
     def log_likelihood(self, eta: Array, n_params: float) -> float:
         constant = self.nobs * (np.log(self.q * (1 - self.q)) - 1)
@@ -128,14 +132,15 @@ class SmoothedQuantileLoss(ResidualLoss):
     """
 
     convex = False
+    _row_arrays = (*ResidualLoss._row_arrays, "densities")
 
-    def __init__(self, exact: QuantileLoss, width: float) -> None:
-        self.exact, self.width = exact, width
+    def __init__(self, exact: QuantileLoss, width: float, densities: Array) -> None:
+        self.q, self.width, self.densities = exact.q, width, densities
         super().__init__(exact.y, **exact.rows)
 
     def row_loss(self, eta: Array) -> tuple[Array, Array]:
         z = (self.y - eta) / self.width
-        score, half = self.exact.q - ndtr(-z), normal_density(z) / 2
+        score, half = self.q - ndtr(-z), normal_density(z) / 2
         return self.width * (z * score + half), -score - z * half
 
     def row_curvature(self, eta: Array) -> tuple[Array, Array]:
@@ -143,8 +148,8 @@ class SmoothedQuantileLoss(ResidualLoss):
         return (3 - z**2) * normal_density(z) / (2 * self.width), 1 / (self.width * (1 + np.abs(z)))
 
     def information(self, eta: Array) -> Array:
-        """Each row's density, since that may depend on the columns."""
-        return self.exact.row_curvature(self.with_offset(eta))[0] * self.weights
+        """The same at every fit. A search that raised it by overfitting would find ever more to add."""
+        return self.densities * self.weights
 
     def pearson(self, eta: Array, n_params: float) -> float:
         squares = float(self.total * self.weights @ self.row_loss(self.with_offset(eta))[1] ** 2)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from penreg._typing import Array
 from penreg.design.design import Observations
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.debias import Debiaser
@@ -12,7 +13,11 @@ from penreg.objective.rows import rows_of
 from penreg.outcomes.base import Outcome
 from penreg.outcomes.robust_scale import first_fit
 from penreg.solvers.problem import Problem
+from penreg.tuning.criteria import CRITERIA
 from penreg.tuning.sample import Calibration, Sample
+from penreg.tuning.tuned_fit import TunedFit
+
+_GROSS_LOSS = 8  # times the scale: twenty times the mean loss of normal errors at their median
 
 
 def _calibrate(problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
@@ -23,6 +28,10 @@ def _calibrate(problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
     if anew:
         loss = QuantileLoss(loss.q, first_fit(problem, None).scale, loss.y, **loss.rows)
     return replace(problem, objective=QuantileObjective(objective.X, loss)), []
+
+
+def _robustly_selected(problem: Problem) -> Array:
+    return problem.active(first_fit(problem, None, selects=True).coef)
 
 
 @dataclass(eq=False)
@@ -38,7 +47,24 @@ class QuantileOutcome(Outcome):
         return _calibrate
 
     def debiaser(self, sample: Sample, cov_spec: CovarianceSpec, remedies_separation: bool) -> Debiaser:
-        return QuantileDebiaser(sample, cov_spec, remedies_separation)
+        return QuantileDebiaser(sample, cov_spec, _robustly_selected)
+
+    def doubts(self, tuned: TunedFit) -> list[str]:
+        problem, rule = tuned.solver.problem, tuned.how.partition(",")[0]
+        if rule.lower() not in CRITERIA:
+            return []
+        if tuned.fit.values[0] > _GROSS_LOSS * (problem.likelihood.scale or 1.0):
+            return [
+                f"Gross outliers make up most of the check loss, so {rule} may select too little. lam='cv' "
+                "and lam='plugin' ignore their size."
+            ]
+        size, beyond = tuned.fit.parameters(problem)[0], min(self.q, 1 - self.q) * problem.likelihood.nobs
+        if rule == "GCV" or not tuned.solver.selects or size <= max(beyond, len(problem.free)):
+            return []
+        return [
+            f"{rule} kept {size} coefficients, more than the observations beyond this quantile. It charges "
+            "too little for a column in a tail; compare with lam='cv' or lam='plugin'."
+        ]
 
     def facts(self) -> list[tuple[str, str]]:
         return [("Quantile", f"{self.q:g}")]

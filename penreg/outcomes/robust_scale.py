@@ -131,14 +131,14 @@ class FirstFit(NamedTuple):
     notes: list[str]
 
 
-def first_fit(problem: Problem, scale: float | None) -> FirstFit:
-    """Huber's fit, and the spread of its residuals unless a `scale` is given."""
+def first_fit(problem: Problem, scale: float | None, selects: bool = False) -> FirstFit:
+    """Huber's fit, and the spread of its residuals unless a `scale` is given. Wide data always `selects`."""
     loss = _objective(problem).loss
     y = less_offset(loss)
     deviations = np.abs(y - weighted_quantile(y, loss.weights, 0.5))
     typical = weighted_quantile(deviations, loss.weights, 0.5)
     least = 0.0 if scale else 1e-10 * typical if typical else np.inf
-    if problem.is_narrow and not problem.can_interpolate:
+    if problem.is_narrow and not (problem.can_interpolate or selects):
         coef, s = _huber_fit(problem, problem.independent, y, scale, least)
     else:
         coef, s = _sparse_fit(problem, y, scale, least)

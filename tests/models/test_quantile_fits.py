@@ -10,6 +10,7 @@ from support import QUIET, ROOT
 
 import penreg
 from penreg.models.quantile import PenalizedQuantReg, quantreg
+from penreg.solvers.quantile.exact import EXACT
 
 pytestmark = pytest.mark.filterwarnings(QUIET, "error::penreg.ConvergenceWarning")
 FROM_R = json.loads((ROOT / "tests/reference/quantile.json").read_text())["fits"]
@@ -47,7 +48,7 @@ def test_against_quantreg(case):
     assert min(ratios) < 1.2 and max(ratios) > 1 / 1.2
 
 
-@pytest.mark.parametrize("n, p, q", [(81, 6, 0.3), (30, 70, 0.5), (3101, 4, 0.9)])
+@pytest.mark.parametrize("n, p, q", [(81, 6, 0.3), (30, 70, 0.5), (3301, 4, 0.9)])
 def test_a_lasso_path_solves_the_linear_program(n, p, q):
     y, X = sample(n, p)
     path = PenalizedQuantReg(y, X, q, penalty="lasso", standardize=False).fit_path([0.15, 0.1, 0.07])
@@ -191,3 +192,10 @@ def test_q_must_be_one_number_between_0_and_1(q):
 def test_tcs_is_refused():
     with pytest.raises(ValueError, match="Use another penalty"):
         PenalizedQuantReg(*sample(), penalty="tcs").fit()
+
+
+def test_rough_fits_in_the_folds_score_as_exact_ones_do(monkeypatch):
+    model, lams = PenalizedQuantReg(*sample(301), penalty="elastic_net"), np.geomspace(0.3, 0.003, 8)
+    rough = model.fit("cv", lams).path.table["cv"]
+    monkeypatch.setattr("penreg.solvers.quantile.solver._PRECISION_IN_FOLDS", EXACT)
+    np.testing.assert_allclose(rough, model.fit("cv", lams).path.table["cv"], rtol=0.005)

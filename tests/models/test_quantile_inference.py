@@ -52,7 +52,8 @@ def test_wide_debiasing_finds_the_quantile_in_any_units():
     y, X, densities = spreading(600, 0.85, 150)
     one, other = (PenalizedQuantReg(each, X, 0.85).fit("plugin").debiased() for each in (y, 50 * y - 9))
     assert (np.abs(one.params - np.eye(151)[1]) < 3.5 * one.bse).all()
-    assert np.median(one.bse) == pytest.approx(np.sqrt(0.85 * 0.15 / 600) / densities.mean(), rel=0.3)
+    # Against the error of a column whose controls are known. The method widens that for their selection.
+    assert 1 < np.median(one.bse) / (np.sqrt(0.85 * 0.15 / 600) / densities.mean()) < 1.5
     np.testing.assert_allclose(other.pvalues[1:], one.pvalues[1:], atol=1e-5)
 
 
@@ -64,7 +65,9 @@ def test_the_criteria_and_the_held_out_loss_use_the_check_loss():
     )
     row = res.path.table.loc[res.lam]
     assert row["validation"] == pytest.approx(2 * held_out) == res._test_error(other)[0]
-    assert row["gcv"] == pytest.approx((fitted / (1 - (len(res.selected) + 1) / 100)) ** 2)
+    assert row["gcv"] == pytest.approx(
+        (fitted ** (norm.pdf(norm.ppf(0.3)) ** 2 / 0.21) / (1 - (len(res.selected) + 1) / 100)) ** 2
+    )
     about_quantile = data.y - np.quantile(data.y, 0.3, method="inverted_cdf")
     assert res.prsquared == pytest.approx(
         1 - fitted / np.maximum(0.3 * about_quantile, -0.7 * about_quantile).mean()
@@ -78,3 +81,11 @@ def test_further_analyses_find_the_true_columns():
     assert res.stability_selection(reps=8, size=2).selected == ["a", "b"]
     for method in ("auto", "double_selection"):
         assert res.debiased(["a", "b", "c"], method).select(0.01) == ["a", "b"]
+
+
+def test_criteria_warn_where_they_mislead():
+    data = frame("rlm")
+    with pytest.warns(penreg.PenregWarning, match="Gross outliers make up most of the check loss"):
+        quantreg("y ~ .", data.assign(y=data.y + 1e4 * (data.index == 0)), penalty="lasso").fit("bic")
+    with pytest.warns(penreg.PenregWarning, match="more than the observations beyond"):
+        quantreg("y ~ .", data, 0.01, penalty="lasso").fit("bic")

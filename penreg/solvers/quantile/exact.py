@@ -19,7 +19,8 @@ EXACT = 1e-11  # of the scale: how near the fit a row must be, to have a dual va
 _BALANCED = 1e-10  # a gradient that counts as zero, for a column of size 1
 
 # The rest changes only the speed.
-_MOST_SIMPLEX_ROWS = 3000  # with more, too many rows cross the fit between two lambdas
+# A pivot passes over every row, so the simplex takes only so many, and so many more for each column.
+_SIMPLEX_ROWS, _SIMPLEX_ROWS_PER_COLUMN, _MOST_SIMPLEX_ROWS = 3000, 20, 10_000
 _NEARLY_PULLED, _FEWEST_ADDED = 0.9, 20
 _MOST_DENSE_CELLS = 2**24
 # The multipliers first try a narrow width, for so many steps times the columns per row. If the start was too
@@ -33,7 +34,8 @@ class ExactFits:
     def __init__(self, objective: Objective, precision: float = EXACT, may_pivot: bool = True) -> None:
         self.objective, self.precision = rows_of(objective, "Quantile regression"), precision
         assert isinstance(self.objective.loss, QuantileLoss)
-        self.loss, self._may_pivot = self.objective.loss, may_pivot and objective.n <= _MOST_SIMPLEX_ROWS
+        most_rows = min(_SIMPLEX_ROWS + _SIMPLEX_ROWS_PER_COLUMN * objective.p, _MOST_SIMPLEX_ROWS)
+        self.loss, self._may_pivot = self.objective.loss, may_pivot and objective.n <= most_rows
         self._y, self._columns = self.loss.net_y / self.loss.scale, np.zeros(0, dtype=int)
         self._X = Matrix(np.zeros((objective.n, 0)))
 
