@@ -13,11 +13,7 @@ from penreg.objective.rows import rows_of
 from penreg.outcomes.base import Outcome
 from penreg.outcomes.robust_scale import first_fit
 from penreg.solvers.problem import Problem
-from penreg.tuning.criteria import CRITERIA
 from penreg.tuning.sample import Calibration, Sample
-from penreg.tuning.tuned_fit import TunedFit
-
-_GROSS_LOSS = 8  # times the scale: twenty times the mean loss of normal errors at their median
 
 
 def _calibrate(problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
@@ -48,23 +44,6 @@ class QuantileOutcome(Outcome):
 
     def debiaser(self, sample: Sample, cov_spec: CovarianceSpec, remedies_separation: bool) -> Debiaser:
         return QuantileDebiaser(sample, cov_spec, _robustly_selected)
-
-    def doubts(self, tuned: TunedFit) -> list[str]:
-        problem, rule = tuned.solver.problem, tuned.how.partition(",")[0]
-        if rule.lower() not in CRITERIA:
-            return []
-        if tuned.fit.values[0] > _GROSS_LOSS * (problem.likelihood.scale or 1.0):
-            return [
-                f"Gross outliers make up most of the check loss, so {rule} may select too little. lam='cv' "
-                "and lam='plugin' ignore their size."
-            ]
-        size, beyond = tuned.fit.parameters(problem)[0], min(self.q, 1 - self.q) * problem.likelihood.nobs
-        if rule == "GCV" or not tuned.solver.selects or size <= max(beyond, len(problem.free)):
-            return []
-        return [
-            f"{rule} kept {size} coefficients, more than the observations beyond this quantile. It charges "
-            "too little for a column in a tail; compare with lam='cv' or lam='plugin'."
-        ]
 
     def facts(self) -> list[tuple[str, str]]:
         return [("Quantile", f"{self.q:g}")]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from penreg._docstrings import filled
@@ -9,7 +11,11 @@ from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array
 from penreg.losses.base import Loss
 from penreg.outcomes.quantile import QuantileOutcome
+from penreg.report.estimates import Estimates
 from penreg.results.base import PenalizedResults
+from penreg.tuning.criteria import CRITERIA
+
+_GROSS_LOSS = 8  # times the scale: twenty times the mean loss of normal errors at their median
 
 
 @one_blas_thread_in_methods
@@ -46,3 +52,24 @@ class PenalizedQuantRegResults(PenalizedResults):
     def _fit_facts(self) -> list[tuple[str, str]]:
         facts = [("Pseudo R-squared", f"{self.prsquared:.3f}"), ("Scale", f"{self.scale:.4g}")]
         return facts + super()._fit_facts()[1:]
+
+    def _about_criterion(self) -> list[str]:
+        rule, size = self._values.how.partition(",")[0], self._values.n_params
+        if rule.lower() not in CRITERIA:
+            return []
+        # The likelihood gives about the mean loss, whatever the units of the weights.
+        if self.q * (1 - self.q) * np.exp(-1 - self.llf / self.nobs) > _GROSS_LOSS * self.scale:
+            return [
+                f"Gross outliers make up most of the check loss, so {rule} may select too little. lam='cv' "
+                "and lam='plugin' ignore their size."
+            ]
+        if rule == "GCV" or not self.selected or size <= min(self.q, 1 - self.q) * self.nobs:
+            return []
+        return [
+            f"{rule} kept {size:.0f} coefficients, more than the observations beyond this quantile. It "
+            "charges too little for a column in a tail; compare with lam='cv' or lam='plugin'."
+        ]
+
+    def _estimates(self, alpha: float) -> Estimates:
+        estimates = super()._estimates(alpha)
+        return replace(estimates, notes=[*estimates.notes, *self._about_criterion()])

@@ -83,9 +83,12 @@ def test_further_analyses_find_the_true_columns():
         assert res.debiased(["a", "b", "c"], method).select(0.01) == ["a", "b"]
 
 
-def test_criteria_warn_where_they_mislead():
+def test_the_summary_says_where_a_criterion_misleads():
+    def summary(data, q):
+        return str(quantreg("y ~ .", data, q, penalty="lasso").fit("bic").summary())
+
     data = frame("rlm")
-    with pytest.warns(penreg.PenregWarning, match="Gross outliers make up most of the check loss"):
-        quantreg("y ~ .", data.assign(y=data.y + 1e4 * (data.index == 0)), penalty="lasso").fit("bic")
-    with pytest.warns(penreg.PenregWarning, match="more than the observations beyond"):
-        quantreg("y ~ .", data, 0.01, penalty="lasso").fit("bic")
+    assert "Gross outliers" in summary(data.assign(y=data.y + 1e4 * (data.index == 0)), 0.5)
+    assert "BIC kept" in summary(data, 0.01)
+    plain = summary(data.assign(y=data.y / 1e4), 0.5)
+    assert "Gross outliers" not in plain and "BIC kept" not in plain
