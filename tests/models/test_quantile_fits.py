@@ -199,3 +199,11 @@ def test_rough_fits_in_the_folds_score_as_exact_ones_do(monkeypatch):
     rough = model.fit("cv", lams).path.table["cv"]
     monkeypatch.setattr("penreg.solvers.quantile.solver._PRECISION_IN_FOLDS", EXACT)
     np.testing.assert_allclose(rough, model.fit("cv", lams).path.table["cv"], rtol=0.005)
+
+
+def test_the_simplex_needs_no_rescue_by_the_multipliers(monkeypatch):
+    """They would repair a wrong vertex unseen, at many times the cost."""
+    model = PenalizedQuantReg(*sample(30, 70), 0.3, penalty="lasso")
+    model.fit(1.0)  # the empty model is theirs
+    monkeypatch.delattr("penreg.solvers.quantile.exact.ExactFits._by_multipliers")
+    assert model.fit(0.05).converged
