@@ -58,6 +58,7 @@ bench: $(VENV)/with-bench $(VENV)-adelie/base $(VENV)-frames/base
 
 coverage: $(VENV)/base
 	$(if $(EXTERNAL),PENREG_EXTERNAL_DATA="$(EXTERNAL)") $(RUN) -m benchmarks.coverage --write
+	$(RUN) -m benchmarks.outcome_coverage --write
 	$(RUN) -m benchmarks.cluster_tuning --write
 
 realdata: $(VENV)/with-realdata

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 from scipy.signal import lfilter
 
 import penreg
@@ -59,10 +60,19 @@ def counts(p: int, rng: np.random.Generator) -> Drawn:
     return Drawn(penreg.PenalizedNegativeBinomial(y, with_ones(X)), beta)
 
 
+def quantiles(q: float, p: int, rng: np.random.Generator) -> Drawn:
+    """The errors are heavy-tailed, spread out with the first column, and have the quantile 0."""
+    X, beta = columns(rng, 400, p), coefficients(p, **LOGISTIC)
+    errors = (rng.standard_t(3, len(X)) - stats.t.ppf(q, 3)) * np.exp(X[:, 0] / 4)
+    return Drawn(penreg.PenalizedQuantReg(X @ beta + errors, with_ones(X), q), beta)
+
+
 MODELS: dict[str, Callable[[int, np.random.Generator], Drawn]] = {
     "Multinomial": classes,
     "Ordinal": grades,
     "Negative binomial": counts,
+    "Quantile 0.5": partial(quantiles, 0.5),
+    "Quantile 0.9": partial(quantiles, 0.9),
 }
 DESIGNS = {f"{name}, p {p}": partial(draw, p) for name, draw in MODELS.items() for p in (NARROW, WIDE)}
 
@@ -94,7 +104,7 @@ def measure(design: str, reps: int, n_jobs: int) -> dict[str, str]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--reps", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", nargs="+", default=[""], help="the designs whose names start like this")
     parser.add_argument("--write", action="store_true", help="put the table in docs/coverage.md")

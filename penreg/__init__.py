@@ -48,9 +48,9 @@ from penreg.models.linear import PenalizedOLS
 from penreg.models.multinomial import PenalizedMNLogit
 from penreg.models.negative_binomial import PenalizedNegativeBinomial
 from penreg.models.ordinal import PenalizedOrdinal
-from penreg.models.quantile import PenalizedQuantReg, quantreg
+from penreg.models.quantile import PenalizedQuantReg
 from penreg.models.robust import PenalizedRLM
-from penreg.models.short_forms import cox, glm, logit, mnlogit, negbin, ols, ordinal, poisson, rlm
+from penreg.models.short_forms import cox, glm, logit, mnlogit, negbin, ols, ordinal, poisson, quantreg, rlm
 from penreg.penalties import (
     MCP,
     SCAD,

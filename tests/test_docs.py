@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 import penreg
-from benchmarks import coverage, outputs, real_data
+from benchmarks import coverage, outcome_coverage, outputs, real_data
 from benchmarks.papers.__main__ import main as papers
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -88,3 +88,6 @@ def test_a_few_of_the_real_data_sets(capsys):
 def test_the_coverage_study_runs(capsys):
     coverage.main(["--reps", "2", "--jobs", "1", "--only", "A", "Cox"])
     assert "| Cox, p 20 |" in capsys.readouterr().out
+    narrow = [f"{name}, p 20" for name in outcome_coverage.MODELS]
+    outcome_coverage.main(["--reps", "2", "--jobs", "1", "--only", *narrow])
+    assert re.findall(r"^\| (.*, p 20) \|", capsys.readouterr().out, re.MULTILINE) == narrow

@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,10 @@ import pytest
 from support import ROOT
 
 from benchmarks import real_data
-from benchmarks.peers import timing
+from benchmarks.peers import timing, with_penreg
 from benchmarks.peers.run import read_input
 from benchmarks.speed import __main__ as speed
-from benchmarks.speed import absorb, busy, cells, factors
+from benchmarks.speed import absorb, busy, cells, classes, factors
 from benchmarks.speed.processes import Packages, Run, in_turns, stored
 from benchmarks.workloads import WORKLOADS, Workload, generate
 
@@ -67,6 +68,13 @@ def test_a_solver_is_checked_at_its_own_lambdas():
     assert float(cells.length_and_optimality(run, "cox", "scad", data).split(", ")[1]) > 1e-2
 
 
+@pytest.mark.parametrize(("kind", "other"), permutations(classes.PEERS))
+def test_a_multinomial_path_is_checked_against_its_own_penalty(kind, other):
+    data = classes.with_classes(generate(Workload(100, 10))["X"], 0.3, kind)
+    found = with_penreg.classes(with_penreg.with_constant(data), "multinomial", kind)
+    assert classes.optimality(kind, data, **found) < 1e-5 < 1e-2 < classes.optimality(other, data, **found)
+
+
 def test_a_failure_is_recorded_and_gives_no_ratio(tmp_path):
     packages = Packages({"glum": str(tmp_path / "no-python")})
     failed, absent = packages.run("penreg", "no_such_call", tmp_path), packages.run("glum", "path", tmp_path)
@@ -88,6 +96,7 @@ def page(tmp_path, monkeypatch):
     def run(self, package, call, folder, **options):
         data = read_input(folder)
         width = 1 + data["X"].shape[1] if "X" in data else 1
+        width *= classes.CLASSES if call == "classes" else 1
         arrays = dict.fromkeys(("lams", "params", "bse"), np.ones(1))
         return Run(1.0, 0.0, 0.0, arrays | {"coefs": np.zeros(width)})
 

@@ -23,6 +23,7 @@ fit <- function(X, y) {
   }
   path <- switch(paste(package, call),
     "glmnet path" = glmnet(X, y, family, lambda = lams),
+    "glmnet classes" = glmnet(X, factor(y), family, lambda = lams, type.multinomial = options$kind),
     "glmnet cv" = cv.glmnet(X, y, family = family, lambda = lams, nfolds = 5)$glmnet.fit,
     "ncvreg path" = ncvreg(X, y, family, "SCAD", gamma = 3.7, lambda = lams, convex = FALSE, returnX = FALSE)
   )
@@ -49,7 +50,9 @@ times <- timed()
 peak <- memory("VmHWM")
 while (times[1] <= 5 && length(times) < (if (sum(times) > 0.5) 2 else 30)) times <- c(times, timed())
 
-coefs <- as.matrix(result$coefs)
+# A multinomial fit has a matrix for each class, and the class varies fastest in the file.
+by_class <- function(each) aperm(simplify2array(lapply(each, as.matrix)), c(3, 1, 2))
+coefs <- if (is.list(result$coefs)) by_class(result$coefs) else as.matrix(result$coefs)
 writeBin(as.vector(if (family == "cox") rbind(0, coefs) else coefs), file.path(folder, "out", "coefs.bin"))
 writeBin(result$lams, file.path(folder, "out", "lams.bin"))
 cat(sprintf('{"seconds": %f, "peak": %f, "process_peak": %f}\n', min(times), peak - resident, peak))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 import penreg
-from penreg.models.quantile import PenalizedQuantReg
 
 
 @cache
@@ -66,9 +65,14 @@ def fit(data: dict, family: str, grid: str, rule: str = "auto", method: str = "a
 
 def quantile_cv(data: dict, family: str, grid: str, q: str) -> dict:
     """The lambdas that were searched, and the coefficients at the chosen one."""
-    model = PenalizedQuantReg(data["y"], data["X1"], float(q), penalty="lasso")
+    model = penreg.PenalizedQuantReg(data["y"], data["X1"], float(q), penalty="lasso")
     res = model.fit("cv", data["lams"] if grid == "given" else None)
     return {"lams": res.path.lams, "coefs": res.params}
+
+
+def classes(data: dict, family: str, kind: str) -> dict:
+    model = penreg.PenalizedMNLogit(data["y"], data["X1"], penalty="lasso", grouped=kind == "grouped")
+    return _arrays(model.fit_path(data["lams"], "cd"), family)
 
 
 def before_debiased(data: dict, family: str) -> Any:

@@ -5,7 +5,17 @@ import os
 import time
 
 from benchmarks.pages import DOCS, publish
-from benchmarks.speed import absorb, busy, cross_validation, factors, hard_cases, outcomes, paths, scale
+from benchmarks.speed import (
+    absorb,
+    busy,
+    classes,
+    cross_validation,
+    factors,
+    hard_cases,
+    paths,
+    quantiles,
+    scale,
+)
 from benchmarks.speed.processes import Packages
 from benchmarks.speed.settings import Settings
 from benchmarks.workloads import WORKLOADS
@@ -16,7 +26,8 @@ PARTS = {
     "hard": hard_cases,
     "factors": factors,
     "absorb": absorb,
-    "outcomes": outcomes,
+    "classes": classes,
+    "quantiles": quantiles,
     "busy": busy,
     "scale": scale,
 }

@@ -10,6 +10,8 @@ from penreg.fitting.absorbed import AbsorbedValues, absorbed_values_of, total_de
 from penreg.fitting.data import ModelData
 from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
 from penreg.inference.nuisance import Nuisance, nuisance_of, with_nuisance
+from penreg.losses.base import Likelihood
+from penreg.losses.quantile import QuantileLoss
 from penreg.objective.rows import rows_of
 from penreg.outcomes.base import LinearOutcome
 from penreg.penalties import Penalty
@@ -158,6 +160,10 @@ def _cov_label(cov_spec: CovarianceSpec, dispersion: float, has_dispersion: bool
     return label + ", at least model-based" * cov_spec.at_least_model
 
 
+def _ordinary_label(likelihood: Likelihood) -> str:
+    return ("linear program" if isinstance(likelihood, QuantileLoss) else "Newton") + ", no penalty"
+
+
 def _null_deviance(sample: Sample) -> float:
     """Of the intercept alone."""
     problem = sample.problem
@@ -194,7 +200,9 @@ def values_of(
         lam=lam,
         how=tuned.how,
         method=solver.method,
-        method_label=solver.label if lam > 0 or solver.penalty is None else "Newton, no penalty",
+        method_label=solver.label
+        if lam > 0 or solver.penalty is None
+        else _ordinary_label(problem.likelihood),
         converged=None if np.isnan(optimality) else optimality <= solver.tol and not len(tuned.diverging),
         optimality=optimality,
         n_iter=int(fit.steps[0]),

@@ -42,7 +42,7 @@ class _OnlyFit(OrdinaryFit):
     gives_influence = False  # there is no other fit to link it to
 
 
-class _FullFit:
+class FullFit:
     def __init__(self, sample: Sample, cov_spec: CovarianceSpec, jeffreys: Jeffreys, is_alone: bool) -> None:
         self.sample, problem, kind = sample, sample.problem, _OnlyFit if is_alone else OrdinaryFit
         self.fit = kind(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)
@@ -92,9 +92,9 @@ class Debiaser:
             self.sample, self.jeffreys = replace(self.sample, jeffreys=False), "always"
 
     @cached_property
-    def default(self) -> _FullFit | WideMethod:
+    def default(self) -> FullFit | WideMethod:
         if can_keep_all_columns(self.sample.problem, self.jeffreys):
-            return _FullFit(self.sample, self.cov_spec, self.jeffreys, self.is_alone)
+            return FullFit(self.sample, self.cov_spec, self.jeffreys, self.is_alone)
         return WideMethod(self.sample, self.cov_spec, self.jeffreys)
 
     def findings(self, terms: dict[Hashable, Array], wanted: Array, method: Method | None) -> Findings:

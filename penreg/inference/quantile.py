@@ -6,7 +6,7 @@ from functools import cached_property
 
 from penreg._typing import Array
 from penreg.inference.covariance import CovarianceSpec
-from penreg.inference.debias import Debiaser, _FullFit, can_keep_all_columns
+from penreg.inference.debias import Debiaser, FullFit, can_keep_all_columns
 from penreg.inference.wide.method import WideMethod
 from penreg.inference.wide.pilot import Pilot
 from penreg.losses.quantile import QuantileLoss, SmoothedQuantileLoss
@@ -53,7 +53,7 @@ class QuantileDebiaser(Debiaser):
         self._first_columns = first_columns
 
     @cached_property
-    def default(self) -> _FullFit | WideMethod:
+    def default(self) -> FullFit | WideMethod:
         if can_keep_all_columns(self.sample.problem, self.jeffreys):
             return super().default
         sample = _smoothed(self.sample, self._first_columns(self.sample.problem))

@@ -8,12 +8,10 @@ from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments, number
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
-from penreg.models.base import ONLY_LINEAR, Limits, Namespace, PenalizedModel, PerColumn, Terms
+from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.quantile import QuantileOutcome
 from penreg.penalties import Penalty
 from penreg.results.quantile import PenalizedQuantRegResults
-
-_OWN_FRAMES = 2  # the short form, and the check of its arguments
 
 
 @one_blas_thread_in_methods
@@ -75,55 +73,3 @@ class PenalizedQuantReg(PenalizedModel[PenalizedQuantRegResults]):
             outcome, endog, exog, penalty, unpenalized, penalty_weights, penalty_groups, standardize, missing,
             freq_weights=freq_weights, var_weights=var_weights, offset=offset, bounds=bounds,
         )  # fmt: skip
-
-
-@lists_its_arguments(absorb=ONLY_LINEAR)
-@filled
-def quantreg(
-    formula: str, data: Frame, q: float = 0.5, *,
-    penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
-    penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
-    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
-) -> PenalizedQuantReg:  # fmt: skip
-    """Build a penalized quantile regression from a formula.
-
-    It models the quantile q of the response, such as its median, and not its mean. With the
-    residuals r, the model's ``fit`` method chooses lambda and minimizes exactly::
-
-        mean(r * (q - (r < 0))) + sum_j s * p(|b_j| / s; lam)
-
-    Here b holds the coefficients, p is the penalty, and lambda (``lam``) sets its strength. By
-    default the penalty acts on the coefficients of standardized columns. The scale s is a robust
-    spread of the errors, so that lambda does not depend on the units of the response. For the
-    lasso it cancels.
-
-    Parameters
-    ----------
-    $formula_and_data
-    q : float, default 0.5
-        The quantile, above 0 and below 1. The default is the median.
-    $model_options
-    $subset_and_eval_env
-    $bounds
-
-    Returns
-    -------
-    PenalizedQuantReg
-        The model, not yet fitted. Call `PenalizedQuantReg.fit` next.
-
-    See Also
-    --------
-    PenalizedQuantReg : The same model from arrays.
-
-    Examples
-    --------
-    >>> import penreg
-    >>> res = penreg.quantreg("lpsa ~ .", penreg.datasets.load("prostate"), q=0.75).fit("bic")
-    >>> res.selected
-    ['lcavol', 'svi']
-    """
-    arguments = dict(locals())
-    if isinstance(eval_env, int):
-        arguments["eval_env"] = eval_env + _OWN_FRAMES
-    return PenalizedQuantReg.from_formula(**arguments)

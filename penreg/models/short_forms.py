@@ -18,6 +18,7 @@ from penreg.models.linear import PenalizedOLS
 from penreg.models.multinomial import NOT_FOR_CLASSES, PenalizedMNLogit
 from penreg.models.negative_binomial import NOT_FOR_COUNTS, PenalizedNegativeBinomial
 from penreg.models.ordinal import NOT_FOR_GRADES, PenalizedOrdinal
+from penreg.models.quantile import PenalizedQuantReg
 from penreg.models.robust import PenalizedRLM
 from penreg.penalties import Penalty
 
@@ -468,3 +469,45 @@ def negbin(
     alpha is 0.16, with the standard error 0.03
     """
     return _from_caller(PenalizedNegativeBinomial, **locals())
+
+
+@lists_its_arguments(absorb=ONLY_LINEAR)
+@filled
+def quantreg(
+    formula: str, data: Frame, q: float = 0.5, *,
+    penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
+    penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
+    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
+) -> PenalizedQuantReg:  # fmt: skip
+    """Build a penalized quantile regression from a formula.
+
+    It models the quantile q of the response, such as its median, and not its mean. The fit minimizes
+    the check loss exactly, and lambda does not depend on the units of the response.
+
+    Parameters
+    ----------
+    $formula_and_data
+    q : float, default 0.5
+        The quantile, above 0 and below 1. The default is the median.
+    $model_options
+    $subset_and_eval_env
+    $bounds
+
+    Returns
+    -------
+    PenalizedQuantReg
+        The model, not yet fitted. Call `PenalizedQuantReg.fit` next.
+
+    See Also
+    --------
+    PenalizedQuantReg : The same model from arrays.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> res = penreg.quantreg("lpsa ~ .", penreg.datasets.load("prostate"), q=0.75).fit("bic")
+    >>> res.selected
+    ['lcavol', 'svi']
+    """
+    return _from_caller(PenalizedQuantReg, **locals())

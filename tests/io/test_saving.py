@@ -10,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from saved.make_released_pickles import shown
-from saved.make_saved import data_of, debiased_numbers
+from saved.make_saved import data_of, debiased_numbers, own_numbers
 from scipy import sparse
 from support import KINDS, ROOT, frame, model, wide
 
@@ -26,7 +26,8 @@ FORMULA = (
 @pytest.mark.filterwarnings("ignore:.*lwt.mean.* is worked out anew")
 def test_every_released_format_still_opens_whole(path):
     fit, expected = penreg.load(path), json.loads(path.with_suffix(".json").read_text())
-    assert dict(zip(fit.model.exog_names, fit.params)) == expected["params"] and fit.lam == expected["lam"]
+    assert dict(zip(fit.model.exog_names, np.asarray(fit.params).tolist())) == expected["params"]
+    assert fit.lam == expected["lam"] and own_numbers(fit) == expected.get("own", {})
     assert_allclose(fit.bse, expected["bse"])
     assert_allclose(fit.predict(data_of(path.stem.split("-")[1])[:5]), expected["predictions"])
     assert fit.penalty is None or f"{fit.lam:.4g}" in str(fit.summary())
@@ -36,7 +37,7 @@ def test_every_released_format_still_opens_whole(path):
     if fit.path is not None and not path.stem.endswith("remedied"):
         assert_allclose(fit.path.at(fit.lam).params, fit.params, rtol=1e-5, atol=1e-7)
     with penreg._messages.silenced():
-        assert np.isfinite(fit.debiased().bse).all() != path.stem.endswith("nested")
+        assert np.isfinite(np.asarray(fit.debiased().bse)).all() != path.stem.endswith("nested")
         assert len(fit.bootstrap(2).draws) == 2
 
 
@@ -60,7 +61,9 @@ def test_saved_debiased_estimates_still_open_whole(path):
 
 def test_there_is_a_saved_file_of_each_model_in_each_format():
     for number in range(1, penreg.io.format2.FORMAT + 1):
-        for name in ("ols", "glm", "rlm", "cox"):
+        for name in ["ols", "glm", "rlm", "cox"] + ["mnlogit", "ordinal", "negbin", "quantreg"] * (
+            number > 1
+        ):
             assert (ROOT / f"tests/saved/format{number}-{name}.penreg").exists()
     assert list((ROOT / "tests/saved/debiased").glob(f"format{penreg.io.format2.FORMAT}-*.penreg"))
 

@@ -9,7 +9,7 @@ from scipy.optimize import linprog, lsq_linear
 from support import QUIET, ROOT
 
 import penreg
-from penreg.models.quantile import PenalizedQuantReg, quantreg
+from penreg import PenalizedQuantReg, quantreg
 from penreg.solvers.quantile.exact import EXACT
 
 pytestmark = pytest.mark.filterwarnings(QUIET, "error::penreg.ConvergenceWarning")

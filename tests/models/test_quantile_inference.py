@@ -6,7 +6,7 @@ from scipy.stats import norm
 from support import QUIET, frame
 
 import penreg
-from penreg.models.quantile import PenalizedQuantReg, quantreg
+from penreg import PenalizedQuantReg, quantreg
 
 pytestmark = pytest.mark.filterwarnings(QUIET, "error::penreg.ConvergenceWarning")
 

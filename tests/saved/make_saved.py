@@ -70,6 +70,30 @@ def fits_since_format_2():
         }
 
 
+def fits_of_other_outcomes():
+    births, terms = data_of("ols"), "age + lwt + smoke + ht"
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "age"}}
+    with penreg._messages.silenced():
+        return {
+            "mnlogit": penreg.mnlogit(f"race ~ {terms}", births).fit("bic", **clustered),
+            "mnlogit-ungrouped": penreg.mnlogit(
+                f"race.map(str) ~ {terms}", births, penalty="lasso", grouped=False
+            ).fit("cv"),
+            "ordinal": penreg.ordinal(f"pd.qcut(bwt, 4) ~ {terms}", births, link="probit").fit("aic"),
+            "negbin": penreg.negbin(f"ftv ~ {terms}", births, exposure="race").fit("aic"),
+            "quantreg": penreg.quantreg(f"bwt ~ {terms}", births, 0.25).fit(),
+            "ols-bounds": penreg.ols(f"bwt ~ {terms}", births, bounds={"smoke": (-100, 0)}).fit("aic"),
+        }
+
+
+def own_numbers(fit):
+    """What only some kinds of fit have."""
+    names = ("thresholds", "thresholds_se", "alpha", "alpha_se", "q", "at_bound")
+    found = {name: np.asarray(getattr(fit, name, [])).tolist() for name in names}
+    found["classes"] = [str(each) for each in getattr(fit, "classes", [])]
+    return {name: values for name, values in found.items() if values != []}
+
+
 def fits():
     """By name; the name's first word says which data the model predicts."""
     births, probit = data_of("ols"), sm.families.Binomial(sm.families.links.Probit())
@@ -112,6 +136,7 @@ def fits():
         **{f"ols-{name}": penreg.ols(f"bwt ~ {terms}", births).fit(0) for name, terms in SPLINES.items()},
         **stripped,
         **fits_since_format_2(),
+        **fits_of_other_outcomes(),
     }
 
 
@@ -125,6 +150,7 @@ def debiased_fits():
     return {
         "narrow": (narrow.debiased(), False),
         "wide-stripped": (wide.debiased(["x_010", "x_040", "x_090"]), True),
+        "mnlogit": (penreg.mnlogit("race ~ lwt + smoke", births).fit().debiased(), False),
         "double-selection": (
             penreg.ols("bwt ~ lwt + low + ui", births).fit().debiased("ui", "double_selection"),
             False,
@@ -152,9 +178,10 @@ if __name__ == "__main__":
         if not path.exists():
             fit.save(path)
             expected = {
-                "params": dict(zip(fit.model.exog_names, fit.params)),
-                "bse": list(fit.bse),
-                "predictions": list(fit.predict(data_of(name.split("-")[0])[:5])),
+                "params": dict(zip(fit.model.exog_names, np.asarray(fit.params).tolist())),
+                "bse": np.asarray(fit.bse).tolist(),
+                "predictions": np.asarray(fit.predict(data_of(name.split("-")[0])[:5])).tolist(),
                 "lam": fit.lam,
+                "own": own_numbers(fit),
             }
             path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")

@@ -1,4 +1,4 @@
-"""Cross-validated lassos of other outcomes: a quantile beside conquer."""
+"""The cross-validated lasso of a quantile, beside conquer's."""
 
 from functools import partial
 
