@@ -22,7 +22,9 @@ def at_middle_levels(solutions: Solutions, problem: Problem, term: PenaltyTerm) 
     layout, blocks = problem.objective.layout, problem.blocks
     if len(layout.patterns) % 2 or not term.needs.selects:
         return solutions
-    used = np.unique(layout.column_of[solutions.columns[solutions.coefs.any(axis=0)]])
+    in_use = np.bincount(layout.column_of[solutions.columns[solutions.coefs.any(axis=0)]])
+    if not len(used := np.flatnonzero(2 * in_use >= len(layout.patterns))):  # the others' middle is 0
+        return solutions
     places = layout.by_pattern(np.arange(problem.p), problem.objective.X.p)[:, used]
     places = places[:, blocks.spread(term.penalized & (blocks.widths == 1))[places].all(axis=0)]
     columns = np.union1d(solutions.columns, places)
@@ -31,7 +33,9 @@ def at_middle_levels(solutions: Solutions, problem: Problem, term: PenaltyTerm) 
     weights, at = blocks.spread(term.penalty_weights)[places], np.searchsorted(columns, places)
     for coef, lam in zip(coefs, solutions.lams):
         given = coef[at]
-        moved = given - middle(given)
+        if not (level := middle(given)).any():
+            continue
+        moved = given - level
         before, after = (term.terms(np.abs(each), lam * weights) for each in (given, moved))
         is_flat = np.isclose(before[0].sum(axis=0), after[0].sum(axis=0), rtol=1e-10, atol=0)
         coef[at] = np.where(is_flat & (before[1] == after[1]).all(axis=0), moved, given)
