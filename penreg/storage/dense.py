@@ -11,6 +11,7 @@ _CHUNK_CELLS = 2**18
 # A tall Gram matrix of so many multiplications takes tens of milliseconds, and is shared among threads.
 _LARGE_GRAM, _ROWS_PER_COLUMN, _PARTS = 5e8, 50, 8
 _LEAST_TILED_ROWS, _TILED_COLUMNS, _TILED_FITS = 2**10, range(32, 256), range(1, 38)
+_TILED_CUT_FITS, _LARGEST_UNPACKED = range(2, 9), 1e6  # the second counts multiplications
 _SHORT_TILE, _LONG_TILE = 32, 256  # rows; OpenBLAS does not repack for such small products
 
 
@@ -39,7 +40,7 @@ class DenseStorage(Storage):
         return product
 
     def transposed_times(self, rows: Array) -> Array:
-        if not self._is_tiled(rows):
+        if not (self._is_tiled(rows) or self._is_tiled_by_columns(rows)):
             return rows @ self.values
         tiles, end = self._tiles(_LONG_TILE)
         by_tile = _by_tile(rows[:, :end], _LONG_TILE) @ tiles
@@ -49,6 +50,12 @@ class DenseStorage(Storage):
         """BLAS repacks a large matrix before a product, which with few fits takes longer than the product."""
         is_tall = self.shape[0] >= _LEAST_TILED_ROWS and self.shape[1] in _TILED_COLUMNS
         return is_tall and fits.ndim == 2 and len(fits) in _TILED_FITS and self.values.flags.c_contiguous
+
+    def _is_tiled_by_columns(self, fits: Array) -> bool:
+        """Columns that were cut from a matrix lie one after another. Only sums over their rows gain."""
+        (n, p), is_few = self.shape, fits.ndim == 2 and len(fits) in _TILED_CUT_FITS
+        is_repacked = n >= _LEAST_TILED_ROWS and fits.size * p > _LARGEST_UNPACKED
+        return is_few and is_repacked and p < _TILED_COLUMNS.stop and self.values.flags.f_contiguous
 
     def _tiles(self, length: int) -> tuple[Array, int]:
         """The rows in tiles of this length, and how many rows those hold."""

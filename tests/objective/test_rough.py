@@ -127,3 +127,10 @@ def test_products_in_tiles_take_every_row(n, fits):
     X, coefs, rows = (rng.standard_normal(shape) for shape in ((n, 33), (fits, 33), (fits, n)))
     assert_allclose(DenseStorage(X).times(coefs), coefs @ X.T, atol=1e-12)
     assert_allclose(DenseStorage(X).transposed_times(rows), rows @ X, atol=1e-11)
+
+
+def test_tiles_of_columns_that_were_cut_give_the_whole_product():
+    rng = np.random.default_rng(0)
+    X, rows = np.asfortranarray(rng.standard_normal((9001, 40))), rng.standard_normal((4, 9001))
+    assert DenseStorage(X)._is_tiled_by_columns(rows)
+    assert_allclose(DenseStorage(X).transposed_times(rows), rows @ X, atol=1e-10)
