@@ -68,7 +68,7 @@ def test_a_solver_is_checked_at_its_own_lambdas():
     assert float(cells.length_and_optimality(run, "cox", "scad", data).split(", ")[1]) > 1e-2
 
 
-@pytest.mark.parametrize(("kind", "other"), permutations(classes.PEERS))
+@pytest.mark.parametrize(("kind", "other"), list(permutations(classes.PEERS)))
 def test_a_multinomial_path_is_checked_against_its_own_penalty(kind, other):
     data = classes.with_classes(generate(Workload(100, 10))["X"], 0.3, kind)
     found = with_penreg.classes(with_penreg.with_constant(data), "multinomial", kind)
