@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import stats
-from scipy.signal import lfilter
 
 import penreg
 from benchmarks.coverage_designs import COUNTS, LOGISTIC, coefficients
 from benchmarks.pages import DOCS, publish
+from benchmarks.workloads import correlated_columns
 
 NARROW, WIDE = 20, 500
 THRESHOLDS, ALPHA = [-1.5, 0.0, 1.5], 0.5
@@ -27,20 +27,13 @@ class Drawn(NamedTuple):
     truth: np.ndarray  # of the columns, or of their contrasts with the first class
 
 
-def columns(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
-    """Standard normal, with the correlation 0.5^|i-j|."""
-    noise = rng.standard_normal((n, p))
-    noise[:, 1:] *= np.sqrt(0.75)
-    return lfilter([1.0], [1.0, -0.5], noise, axis=1)
-
-
 def with_ones(X: np.ndarray) -> np.ndarray:
     return np.column_stack([X, np.ones(len(X))])
 
 
 def classes(p: int, rng: np.random.Generator) -> Drawn:
     X, contrasts = (
-        columns(rng, 600, p),
+        correlated_columns(rng, 600, p),
         np.array([coefficients(p, **SECOND_CLASS), coefficients(p, **LOGISTIC)]),
     )
     y = (np.pad(X @ contrasts.T, ((0, 0), (1, 0))) + rng.gumbel(size=(len(X), 3))).argmax(axis=1)
@@ -48,21 +41,21 @@ def classes(p: int, rng: np.random.Generator) -> Drawn:
 
 
 def grades(p: int, rng: np.random.Generator) -> Drawn:
-    X, beta = columns(rng, 400, p), coefficients(p, **LOGISTIC)
+    X, beta = correlated_columns(rng, 400, p), coefficients(p, **LOGISTIC)
     return Drawn(
         penreg.PenalizedOrdinal(np.searchsorted(THRESHOLDS, X @ beta + rng.logistic(size=len(X))), X), beta
     )
 
 
 def counts(p: int, rng: np.random.Generator) -> Drawn:
-    X, beta = columns(rng, 400, p), coefficients(p, **COUNTS)
+    X, beta = correlated_columns(rng, 400, p), coefficients(p, **COUNTS)
     y = rng.poisson(np.exp(1 + X @ beta) * rng.gamma(1 / ALPHA, ALPHA, len(X)))
     return Drawn(penreg.PenalizedNegativeBinomial(y, with_ones(X)), beta)
 
 
 def quantiles(q: float, p: int, rng: np.random.Generator) -> Drawn:
     """The errors are heavy-tailed, spread out with the first column, and have the quantile 0."""
-    X, beta = columns(rng, 400, p), coefficients(p, **LOGISTIC)
+    X, beta = correlated_columns(rng, 400, p), coefficients(p, **LOGISTIC)
     errors = (rng.standard_t(3, len(X)) - stats.t.ppf(q, 3)) * np.exp(X[:, 0] / 4)
     return Drawn(penreg.PenalizedQuantReg(X @ beta + errors, with_ones(X), q), beta)
 

@@ -27,13 +27,18 @@ WORKLOADS = {
 }
 
 
+def correlated_columns(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
+    """Standard normal, with the correlation 0.5^|i-j|."""
+    noise = rng.standard_normal((n, p))
+    noise[:, 1:] *= np.sqrt(0.75)
+    return lfilter([1.0], [1.0, -0.5], noise, axis=1)
+
+
 def generate(workload: Workload) -> dict[str, np.ndarray]:
     """Standardized columns with correlation 0.5^|i-j|, a response, and 100 lambdas."""
     n, p, family = workload.n, workload.p, workload.family
     rng = np.random.default_rng(0)
-    noise = rng.standard_normal((n, p))
-    noise[:, 1:] *= np.sqrt(0.75)
-    X = lfilter([1.0], [1.0, -0.5], noise, axis=1)
+    X = correlated_columns(rng, n, p)
     X = np.ascontiguousarray((X - X.mean(axis=0)) / X.std(axis=0))
     k, beta = min(10, p // 2), np.zeros(p)
     beta[np.linspace(0, p - 1, k).astype(int)] = np.linspace(1, 0.3, k) * (-1) ** np.arange(k)

@@ -309,6 +309,15 @@ _SHARED = {
             interval for that. It needs a log, logit or complementary log-log link, or a Cox
             model, and is not for marginal effects. By default it is on only for Cox models.
     """,
+    "digits_rows_and_title": """
+        digits : int, default 3
+            The number of decimals. A small number is never rounded to 0.
+        max_rows : int or None, default 40
+            A table with more rows than this shows only those that matter, such as the selected
+            ones, and counts the rest. None shows them all.
+        title : str, optional
+            A title in place of the model's.
+    """,
     "standardized": """
         standardized : bool, default False
             Whether to show each estimate per standard deviation of its column. The intercept

@@ -88,12 +88,8 @@ def net_columns(effects: FixedEffects, X: DesignMatrix) -> tuple[DesignMatrix, A
     return NetMatrix(X, effects.indicators, kept), is_absorbed
 
 
-def less_offset(loss: Loss) -> Array:
-    return loss.y if loss.offset is None else loss.y - loss.offset
-
-
 def within(effects: FixedEffects, X: DesignMatrix, loss: Loss) -> Within:
-    y = _projected(effects, less_offset(loss)[:, None], _LEAST_LEFT_OF_RESPONSE)[0][:, 0]
+    y = _projected(effects, loss.net_y[:, None], _LEAST_LEFT_OF_RESPONSE)[0][:, 0]
     net_loss = WithinLoss(y, loss.freq, loss.var_weights)
     net_loss.effects, net_loss.absorbed_df = effects, effects.rank
     X, is_absorbed = net_columns(effects, X)

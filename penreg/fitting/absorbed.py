@@ -8,7 +8,6 @@ from penreg._messages import listing, warn
 from penreg._typing import Array
 from penreg.absorption.other_rows import is_estimable, summed
 from penreg.absorption.schur import NOT_CONVERGED
-from penreg.absorption.within import less_offset
 from penreg.design.rows import Rows
 from penreg.fitting.data import ModelData
 from penreg.fitting.notices import Notice
@@ -61,7 +60,7 @@ def absorbed_values_of(data: ModelData, params: Array) -> AbsorbedValues | None:
 def total_deviance(data: ModelData) -> float:
     """Of an intercept alone."""
     loss = data.sample.loss
-    y = less_offset(loss) - less_offset(loss)[0]
+    y = loss.net_y - loss.net_y[0]
     return float(loss.total * loss.weights @ (y - loss.weights @ y) ** 2)
 
 

@@ -188,6 +188,15 @@ class Loss(Likelihood, ABC):
         moved.y = self.y - shift
         return moved
 
+    @property
+    def row_arguments(self) -> dict[str, Array | None]:
+        """What another loss of the same rows needs."""
+        return {"freq": self.freq, "var_weights": self.var_weights, "offset": self.offset}
+
+    @property
+    def net_y(self) -> Array:
+        return self.y if self.offset is None else self.y - self.offset
+
     def fixed_at(self, eta: Array) -> "Loss":
         """With any nuisance parameter that hardly bears on the coefficients taken as known, from this fit."""
         return self
@@ -313,3 +322,14 @@ class Loss(Likelihood, ABC):
             return None
         counts = np.bincount(classes, self.freq, minlength=2)
         return float(counts[1] if self.has_risk_sets else np.sort(counts)[:-1].sum())
+
+
+class LogProbabilityLoss(Loss):
+    """Each row's loss is minus the log of its probability, with no dispersion to divide by."""
+
+    def apparent_error(self, value: Array) -> Array:
+        """The deviance is no sum of squares; this is what GCV has in its place in a normal model."""
+        return np.exp(self.misfit(value) / self.nobs)
+
+    def log_likelihood(self, eta: Array, n_params: float) -> float:
+        return float(-self.total * self.evaluate(eta)[0])

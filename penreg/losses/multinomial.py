@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from penreg._typing import Array
-from penreg.losses.base import Loss
+from penreg.losses.base import LogProbabilityLoss
 
 
 def softmax(eta: Array) -> tuple[Array, Array]:
@@ -18,7 +18,7 @@ def softmax(eta: Array) -> tuple[Array, Array]:
     return shares, (np.log(total) + top)[..., 0, :]
 
 
-class MultinomialLoss(Loss):
+class MultinomialLoss(LogProbabilityLoss):
     """`y` numbers the K classes, and `eta` has the shape (K, n) or (fits, K, n)."""
 
     has_row_terms = False
@@ -70,10 +70,3 @@ class MultinomialLoss(Loss):
 
     def initial_eta(self) -> float:
         return 0.0
-
-    def apparent_error(self, value: Array) -> Array:
-        """The deviance is no sum of squares; this is what GCV has in its place in a normal model."""
-        return np.exp(self.misfit(value) / self.nobs)
-
-    def log_likelihood(self, eta: Array, n_params: float) -> float:
-        return float(-self.total * self.evaluate(eta)[0])

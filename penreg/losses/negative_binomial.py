@@ -70,9 +70,7 @@ class ProfiledNegativeBinomialLoss(ProfiledLoss):
     def at_alpha(self, alpha: float) -> Loss:
         """The generalized linear model's loss, with alpha known."""
         family = families.NegativeBinomial(alpha=alpha) if alpha > 0 else families.Poisson()
-        return loss_of(
-            family, self.y, {"freq": self.freq, "var_weights": self.var_weights, "offset": self.offset}
-        )
+        return loss_of(family, self.y, self.row_arguments)
 
     def fixed_at(self, eta: Array) -> Loss:
         return self.at_alpha(float(self.settled(eta).nuisance[0]))

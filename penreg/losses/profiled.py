@@ -10,7 +10,7 @@ import numpy as np
 
 from penreg._runs import runs
 from penreg._typing import Array
-from penreg.losses.base import Columns, Curvature, Loss
+from penreg.losses.base import Columns, Curvature, LogProbabilityLoss
 
 _BATCH_CELLS, _COUPLED_CELLS = 2**14, 2**20
 _MOST_TAKEN = (
@@ -42,7 +42,7 @@ class Settled(NamedTuple):
     coupling: Array
 
 
-class ProfiledLoss(Loss):
+class ProfiledLoss(LogProbabilityLoss):
     """In the abstract methods `eta` includes the offset, and may have a leading axis of fits."""
 
     has_row_terms = False
@@ -166,10 +166,3 @@ class ProfiledLoss(Loss):
         """Each row's loss under the nuisance parameters of the model's rows, or of those `fitted`."""
         with np.errstate(all="ignore"):
             return self.row_terms(eta, nuisance)[0]
-
-    def apparent_error(self, value: Array) -> Array:
-        """The deviance is no sum of squares; this is what GCV has in its place in a normal model."""
-        return np.exp(self.misfit(value) / self.nobs)
-
-    def log_likelihood(self, eta: Array, n_params: float) -> float:
-        return float(-self.total * self.evaluate(eta)[0])

@@ -37,15 +37,6 @@ class QuantileLoss(ResidualLoss):
         self.q, self.scale = q, scale
         super().__init__(y, **rows)
 
-    @property
-    def rows(self) -> dict[str, Array | None]:
-        """What another loss of the same rows needs."""
-        return {"freq": self.freq, "var_weights": self.var_weights, "offset": self.offset}
-
-    @property
-    def net_y(self) -> Array:
-        return self.y if self.offset is None else self.y - self.offset
-
     def quantiles(self, values: Array, shares: Array) -> Array:
         """Interpolated as NumPy's and R's are by default, with weights that act as repeated rows."""
         order = np.argsort(values)
@@ -136,7 +127,7 @@ class SmoothedQuantileLoss(ResidualLoss):
 
     def __init__(self, exact: QuantileLoss, width: float, densities: Array) -> None:
         self.q, self.width, self.densities = exact.q, width, densities
-        super().__init__(exact.y, **exact.rows)
+        super().__init__(exact.y, **exact.row_arguments)
 
     def row_loss(self, eta: Array) -> tuple[Array, Array]:
         z = (self.y - eta) / self.width

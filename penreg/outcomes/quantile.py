@@ -22,7 +22,7 @@ def _calibrate(problem: Problem, anew: bool) -> tuple[Problem, list[str]]:
     loss = objective.loss
     assert isinstance(loss, QuantileLoss)
     if anew:
-        loss = QuantileLoss(loss.q, first_fit(problem, None).scale, loss.y, **loss.rows)
+        loss = QuantileLoss(loss.q, first_fit(problem, None).scale, loss.y, **loss.row_arguments)
     return replace(problem, objective=QuantileObjective(objective.X, loss)), []
 
 

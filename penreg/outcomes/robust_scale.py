@@ -8,7 +8,6 @@ from scipy.special import ndtri
 from statsmodels.robust.norms import HuberT, RobustNorm
 
 from penreg._typing import Array
-from penreg.absorption.within import less_offset
 from penreg.losses.robust import RobustLoss, SmoothedL1
 from penreg.objective.rows import RowObjective, rows_of
 from penreg.penalties import SCAD
@@ -134,7 +133,7 @@ class FirstFit(NamedTuple):
 def first_fit(problem: Problem, scale: float | None, selects: bool = False) -> FirstFit:
     """Huber's fit, and the spread of its residuals unless a `scale` is given. Wide data always `selects`."""
     loss = _objective(problem).loss
-    y = less_offset(loss)
+    y = loss.net_y
     deviations = np.abs(y - weighted_quantile(y, loss.weights, 0.5))
     typical = weighted_quantile(deviations, loss.weights, 0.5)
     least = 0.0 if scale else 1e-10 * typical if typical else np.inf
@@ -160,5 +159,5 @@ def calibrate(
         norm, scale = loss.norm, loss.scale
     first = first_fit(problem, scale)
     if isinstance(norm, SmoothedL1):
-        norm = _smoothed_l1(problem, less_offset(loss), first.scale, first.coef)
+        norm = _smoothed_l1(problem, loss.net_y, first.scale, first.coef)
     return _with_loss(problem, norm, first.scale, first.coef), first.notes

@@ -109,13 +109,7 @@ class Reportable:
         $exponentiate
         $standardized
         $labels
-        digits : int, default 3
-            The number of decimals. A small number is never rounded to 0.
-        max_rows : int or None, default 40
-            A model with more terms than this shows only those that matter, such as the selected
-            ones, and counts the rest. None shows them all.
-        title : str, optional
-            A title in place of the model's.
+        $digits_rows_and_title
 
         Returns
         -------

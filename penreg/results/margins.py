@@ -175,6 +175,8 @@ def steps_in(
     data: ModelData, j: int, own: Array, dummy: bool, count: bool
 ) -> tuple[Array | float, Array | float, int] | None:
     """Where column j, now at `own`, is moved from and to, and how far that is; None for a derivative."""
+    if not (dummy or count):
+        return None
     column = Matrix(data.observations.X).dense(np.array([j]))
     if np.isin(column, (0, 1)).all():
         return (0.0, 1.0, 1) if dummy else None

@@ -106,8 +106,8 @@ def _convex(problem: Problem) -> Problem:
     if (loss := problem.likelihood).convex or not isinstance(loss, RobustLoss):
         return problem
     objective = rows_of(problem.objective, "The plugin lasso")
-    rows = {"freq": loss.freq, "var_weights": loss.var_weights, "offset": loss.offset}
-    return replace(problem, objective=objective.with_loss(RobustLoss(HuberT(), loss.scale, loss.y, **rows)))
+    huber = RobustLoss(HuberT(), loss.scale, loss.y, **loss.row_arguments)
+    return replace(problem, objective=objective.with_loss(huber))
 
 
 def plugin_lasso(problem: Problem, plugin: Plugin, noise: Noise, method: str = "cd") -> PluginLasso:

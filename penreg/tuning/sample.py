@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._typing import Array, DesignMatrix
 from penreg.absorption.effects import FixedEffects
-from penreg.absorption.within import Within, fitted_effects, less_offset, within
+from penreg.absorption.within import Within, fitted_effects, within
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.standardize import Standardized, standardize, standardize_net
 from penreg.losses.augmented import WalledLoss
@@ -54,7 +54,7 @@ class Sample:
 
     def effects_at(self, params: Array) -> Array:
         """The best absorbed effects (levels, fits) beside the coefficients `params` (fits, p)."""
-        return fitted_effects(self.effects, (less_offset(self.raw_loss) - Matrix(self.X).times(params)).T)
+        return fitted_effects(self.effects, (self.raw_loss.net_y - Matrix(self.X).times(params)).T)
 
     @cached_property
     def standardized(self) -> Standardized:
