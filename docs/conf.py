@@ -26,6 +26,8 @@ returned_classes = [
     "penreg.results.path.Path",
     "penreg.results.prediction.Prediction",
     "penreg.results.debiased.Debiased",
+    "penreg.results.performance.Evaluation",
+    "penreg.results.performance.InternalValidation",
     "penreg.results.bootstrap.Bootstrap",
     "penreg.results.stability.StabilitySelection",
     "penreg.results.margins.Margins",

@@ -42,6 +42,8 @@ The terms that are significant at a false discovery rate of 10%, allowing for th
 from penreg import datasets, simulation, theory
 from penreg._messages import ConvergenceWarning, PenregWarning, SeparationWarning
 from penreg._version import __version__ as __version__
+from penreg.imputation.frames import Imputations
+from penreg.imputation.settings import Impute
 from penreg.models.cox import PenalizedCox
 from penreg.models.glm import PenalizedGLM
 from penreg.models.linear import PenalizedOLS
@@ -73,9 +75,9 @@ from penreg.tuning.rules import CV, PriorRule, Validation
 
 __all__ = [
     "CV", "MCP", "SCAD", "TCS", "AdaptiveLasso", "ClippedL1", "ConvergenceWarning", "ElasticNet", "Garrote",
-    "Hard", "Lasso", "Lq", "PenalizedCox", "PenalizedGLM", "PenalizedMNLogit", "PenalizedNegativeBinomial",
-    "PenalizedOLS", "PenalizedOrdinal", "PenalizedQuantReg", "PenalizedRLM", "Penalty", "PenregWarning",
-    "Plugin", "PriorRule", "Ridge", "SeparationWarning", "Validation", "compare", "cox", "datasets", "glm",
-    "load", "logit", "mnlogit", "negbin", "ols", "ordinal", "poisson", "quantreg", "rlm", "simulation",
-    "theory", "winners_curse",
+    "Hard", "Imputations", "Impute", "Lasso", "Lq", "PenalizedCox", "PenalizedGLM", "PenalizedMNLogit",
+    "PenalizedNegativeBinomial", "PenalizedOLS", "PenalizedOrdinal", "PenalizedQuantReg", "PenalizedRLM",
+    "Penalty", "PenregWarning", "Plugin", "PriorRule", "Ridge", "SeparationWarning", "Validation", "compare",
+    "cox", "datasets", "glm", "load", "logit", "mnlogit", "negbin", "ols", "ordinal", "poisson", "quantreg",
+    "rlm", "simulation", "theory", "winners_curse",
 ]  # fmt: skip

@@ -36,7 +36,7 @@ _SHARED = {
             other job. Besides patsy's functions you may use ``np`` and ``poly``.
         data : data frame or dict
             The columns that the formula names: a pandas or polars frame, an Arrow table, or
-            any other frame that narwhals reads.
+            any other frame that narwhals reads. `penreg.Imputations` passes several completed frames.
     """,
     "subset_and_eval_env": """
         subset : array_like, optional
@@ -79,8 +79,9 @@ _SHARED = {
             Each row's precision, or its sampling weight. These do not change the sample size.
         offset : array_like or str, optional
             A known value for each row, which is added to the linear predictor.
-        missing : {"drop", "raise"}, optional
-            Whether a row with a missing value is left out or is an error. The default is
+        missing : {"drop", "raise", "impute"} or Impute, optional
+            Whether a row with a missing value is left out, is an error, or has its predictors
+            filled in by multiple imputation, whose options `penreg.Impute` sets. The default is
             "drop" with a formula, and "raise" with arrays.
     """,
     "bounds": """
@@ -217,6 +218,7 @@ _SHARED = {
         - Get intervals and p-values that allow for the selection from `debiased`.
         - See how firm the selection is with `bootstrap` and `stability_selection`.
         - Predict with `predict` and `get_prediction`.
+        - Measure how well it predicts with `validate`, or on other rows with `evaluate`.
         - Remove the shrinkage with `refit`, and find influential rows with `get_influence`.
         - Keep it with `save`.
 
@@ -302,6 +304,11 @@ _SHARED = {
             clustering, each drawn by itself. The default is the clusters of a fit with
             ``cov_type="cluster"``, or the matched sets of a Cox model, or else single
             observations.
+    """,
+    "horizon": """
+        horizon : float, optional
+            In a Cox model, the time at which the Brier score and the calibration plot judge the
+            predicted risks. The default is the median of the fitted event times.
     """,
     "exponentiate": """
         exponentiate : bool, optional

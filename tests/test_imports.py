@@ -8,9 +8,9 @@ from support import ROOT
 # Each may import those before it. CONTRIBUTING.md says what they hold.
 LAYERS = [
     "_version", "_typing", "_runs", "_docstrings", "_messages", "_threads", "_progress", "_compiling",
-    "datasets", "penalties", "losses", "storage", "absorption", "design", "report", "objective", "solvers",
-    "tuning", "inference", "outcomes", "fitting", "io", "results", "_released_pickles", "models", "theory",
-    "simulation", "sklearn",
+    "datasets", "penalties", "losses", "storage", "absorption", "design", "imputation", "report", "objective",
+    "solvers", "scoring", "tuning", "inference", "outcomes", "fitting", "io", "results", "_released_pickles",
+    "models", "theory", "simulation", "sklearn",
 ]  # fmt: skip
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file

@@ -102,9 +102,9 @@ def read_arrays(
 
     fingerprint = fingerprint_of(X)
     per_row = [*(("endog", part) for part in response), *extras.items()]
-    if missing == "drop":
+    if missing != "raise":
         complete = np.logical_and.reduce([part.notna().to_numpy() for _, part in per_row])
-        if not np.isfinite(fingerprint).all():
+        if missing == "drop" and not np.isfinite(fingerprint).all():
             complete &= storage_of(X).finite_rows() | ~storage_of(X).finite_rows(allow_nan=True)
         rows.keep(complete)
         require_rows(rows)
@@ -118,7 +118,7 @@ def read_arrays(
 
     intercept = constant_column(X)
     names = _default_names(intercept) if frame is None else [column_label(name) for name in exog.columns]
-    require_finite(X, names, rows, fingerprint)
+    require_finite(X, names, rows, fingerprint, allow_nan=missing == "impute")
     borrowed = storage_of(X).is_dense and (X is exog or X.base is not None)
     if borrowed and X.size <= _ALWAYS_COPY:
         X, borrowed = X.copy(order="K"), False

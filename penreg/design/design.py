@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ import pandas as pd
 from penreg._typing import Array, DesignMatrix
 from penreg.design.absorbed import Absorbed
 from penreg.design.columns import as_numbers
+from penreg.design.formula.factors import Evaluated, Inputs
 from penreg.design.formula.recipe import Recipe
 from penreg.design.rows import Rows
+from penreg.storage.base import is_allowed
 from penreg.storage.kinds import storage_of
 
 
@@ -43,6 +45,16 @@ class Schema:
         return {name: np.arange(*span) for name, span in self.terms.items()}
 
 
+class FormulaRows(NamedTuple):
+    """What a formula's columns came from, so that they can be made again from other values."""
+
+    frame: pd.DataFrame  # the rows of the subset
+    in_data: Array  # their positions in the data
+    kept: Array  # the positions in `frame` of those that are used
+    inputs: dict[str, Inputs]  # what each factor read in `frame`
+    evaluated: dict[str, Evaluated]  # the predictors' factors, in the rows that are used
+
+
 @dataclass(eq=False)
 class Design:
     schema: Schema
@@ -53,6 +65,7 @@ class Design:
     notes: list[str] = field(default_factory=list)
     fingerprint: Array | None = None  # set while X is the caller's own memory
     codes: Array | None = None  # (n, m): the levels of the absorbed effects
+    formula_rows: FormulaRows | None = None
 
     @property
     def response_label(self) -> str:
@@ -86,19 +99,24 @@ class Observations:
             "trials": trials,
         }
 
-    def weighted(self) -> tuple["Observations", Array]:
-        """The rows of positive weight, and their positions."""
+    @property
+    def has_weight(self) -> Array:
         positive = np.ones(len(self.y), dtype=bool)
         for name in self.arrays.keys() & {"freq_weights", "var_weights", "trials"}:
             positive &= self.arrays[name] > 0
-        rows = np.flatnonzero(positive)
+        return positive
+
+    def weighted(self) -> tuple["Observations", Array]:
+        """The rows of positive weight, and their positions."""
+        rows = np.flatnonzero(self.has_weight)
         if len(rows) == 0:
             raise ValueError("Every row has the weight 0; give at least one a positive weight.")
-        if len(rows) == len(self.y):
-            return self, rows
+        return self if len(rows) == len(self.y) else self.take(rows), rows
+
+    def take(self, rows: Array) -> "Observations":
         return Observations(
             self.X[rows], self.y[rows], {name: each[rows] for name, each in self.arrays.items()}
-        ), rows
+        )
 
 
 def finite_numbers(column: pd.Series, what: str, rows: Rows) -> Array:
@@ -124,10 +142,12 @@ def fingerprint_of(X: DesignMatrix) -> Array:
         return X.T @ np.linspace(1.0, 2.0, X.shape[0])
 
 
-def require_finite(X: DesignMatrix, names: list[Any], rows: Rows, fingerprint: Array) -> None:
+def require_finite(
+    X: DesignMatrix, names: list[Any], rows: Rows, fingerprint: Array, allow_nan: bool = False
+) -> None:
     for j in np.flatnonzero(~np.isfinite(fingerprint)):
         values = storage_of(X).dense(np.array([j]))[:, 0]
-        rows.require(np.isfinite(values), values, f"Column {names[j]!r}", FINITE)
+        rows.require(is_allowed(values, allow_nan), values, f"Column {names[j]!r}", FINITE)
 
 
 FINITE = "it must be finite: fix or remove such rows (missing='drop' removes those with NaN, not inf)"
@@ -144,6 +164,12 @@ def constant_column(X: DesignMatrix) -> Array:
             intercept[j] = 1 / probe[0, j]
             break
     return intercept
+
+
+def nothing_observed(name: Hashable) -> str:
+    return (
+        f"{name!r} is missing in every row that is used, so it cannot be imputed. Leave it out of the model."
+    )
 
 
 def require_rows(rows: Rows, mostly_missing: Any = None) -> None:

@@ -75,8 +75,10 @@ def row_argument(schema: Schema, name: str, given: Column, rows: Rows) -> pd.Ser
     return None if given is None else rows.argument(name, given)
 
 
-def other_rows(schema: Schema, data: Frame, row_arguments: dict[str, Column]) -> Design:
-    """The complete rows of validation or test data."""
+def other_rows(
+    schema: Schema, data: Frame, row_arguments: dict[str, Column], keeps_gaps: bool = False
+) -> Design:
+    """The complete rows of validation or test data; with `keeps_gaps`, also those that lack only columns."""
     known = list({"freq_weights": None, "var_weights": None, **schema.sources})
     reject_unknown(row_arguments, known + ["absorb"] * bool(schema.absorbed), "row argument")
     if schema.recipe is not None:
@@ -95,7 +97,10 @@ def other_rows(schema: Schema, data: Frame, row_arguments: dict[str, Column]) ->
     }
     extras = {name: part for name, part in found.items() if part is not None}
     complete = np.logical_and.reduce(
-        [storage_of(X).finite_rows(), *(part.notna().to_numpy() for part in [*response, *extras.values()])]
+        [
+            storage_of(X).finite_rows(keeps_gaps),
+            *(part.notna().to_numpy() for part in [*response, *extras.values()]),
+        ]
     )
     codes = None
     if schema.absorbed:

@@ -26,6 +26,10 @@ class Rows:
         return self.count if self.kept is None else len(self.kept)
 
     @property
+    def positions(self) -> Array:
+        return np.arange(self.count) if self.kept is None else self.kept
+
+    @property
     def labels(self) -> pd.Index | None:
         return self.index if self.index is None or self.kept is None else self.index[self.kept]
 

@@ -12,7 +12,7 @@ from penreg.tuning.tuned_fit import TunedFit
 def about_clusters(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -> list[Notice]:
     sample, folds = data.fitted_sample, tuned.folds
     given = [] if cov_spec.by_stratum else [cov_spec.clusters, cov_spec.crossed]
-    ways = [way[np.searchsorted(data.sample.rows, sample.rows)] for way in given if way is not None]
+    ways = [way[np.searchsorted(data.unstacked.sample.rows, sample.rows)] for way in given if way is not None]
     if folds is not None:
         if not ways and folds.clusters is not None:
             ways = [folds.clusters[sample.rows]]

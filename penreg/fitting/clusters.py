@@ -22,7 +22,7 @@ class Clusters(NamedTuple):
 
 def _one_way(data: ModelData, groups: Any) -> tuple[Array, Array]:
     every = data.rows.codes("groups", groups)
-    codes = np.unique(every[data.sample.rows], return_inverse=True)[1]
+    codes = np.unique(every[data.unstacked.sample.rows], return_inverse=True)[1]
     if codes.max() == 0:
         raise ValueError("groups puts every row in one cluster; at least two are needed.")
     try:  # in this order, a splitter makes the same folds as it would of the labels themselves

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from penreg._messages import listing
-from penreg._typing import Array, Frame
+from penreg._typing import Array, DesignMatrix, Frame
 from penreg.absorption.other_rows import is_estimable, summed
 from penreg.design.design import Observations, Schema, fingerprint_of
 from penreg.design.new_data import other_rows
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.rows import Rows
+from penreg.imputation.imputed import Imputed
+from penreg.imputation.stack import Layout, Stack
 from penreg.inference.independence import Spread, spread_of_counts
 from penreg.outcomes.base import Outcome
 from penreg.penalties import Penalty
@@ -35,6 +37,7 @@ class ModelData:
     notes: list[str]
     fingerprint: Array | None = None  # set while X is the caller's own memory
     default_cv: CV | None = None  # penreg.sklearn sets the folds of "auto" and "cv"
+    imputed: Imputed | None = None  # `stored` is then the first completed data set
 
     def __getstate__(self) -> dict[str, object]:
         """Without what is worked out again when it is needed."""
@@ -57,10 +60,60 @@ class ModelData:
 
     @cached_property
     def sample(self) -> Sample:
-        """The rows of positive weight."""
-        observations, rows = self.observations.weighted()
+        """The rows of positive weight; of imputed data, those of the stack."""
+        if self.imputed is None:
+            return self._sample_of(*self.observations.weighted())
+        return self.stacked_sample(self.stack)
+
+    @property
+    def stack(self) -> Stack:
+        if self.imputed is None or self.imputed.stack is None:
+            raise ValueError(NO_DATA)
+        return self.imputed.stack
+
+    def stacked_sample(self, stack: Stack) -> Sample:
+        observations, layout = stack.weighted()
+        return self._sample_of(observations, layout.rows, layout)
+
+    def resampled(self, counts: Array, by_strata: bool, rng: np.random.Generator, one_frame: bool) -> Sample:
+        """Imputed data in which the unstacked sample's rows occur `counts` times.
+
+        What penreg imputed is imputed again. Frames from elsewhere are kept: all of them, or a random one,
+        whose fit then varies as much as Rubin's rules say.
+        """
+        assert self.imputed is not None
+        own, (by_row, times) = self.unstacked.sample, np.zeros((2, len(self.observations.y)))
+        by_row[own.rows], times[own.rows] = counts, counts / own.raw_loss.freq
+        if self.imputed.gaps is not None:
+            whole = self.stacked_sample(self.imputed.restacked(self.schema, self.observations, by_row, rng))
+        else:
+            whole = self.completed(int(rng.integers(self.imputed.count))).sample if one_frame else self.sample
+        part = whole.reweighted(whole.raw_loss.freq * times[whole.rows], by_strata)
+        return part.by_trial() if self.spread.trials_are_independent else part
+
+    def completed(self, number: int) -> "ModelData":
+        """One imputation, as data without gaps."""
+        return replace(self, stored=self.stack.completed(number) if number else self.stored, imputed=None)
+
+    @property
+    def unstacked(self) -> "ModelData":
+        """With one row for each of the user's, as clusters and folds are given."""
+        return self if self.imputed is None else self._first_completed
+
+    @cached_property
+    def _first_completed(self) -> "ModelData":
+        return self.completed(0)
+
+    @property
+    def observed(self) -> DesignMatrix:
+        """The design matrix, with NaN for what was imputed."""
+        X = self.observations.X
+        return X if self.imputed is None else self.imputed.observed
+
+    def _sample_of(self, observations: Observations, rows: Array, layout: Layout | None = None) -> Sample:
         columns, firth = len(self.schema.names), bool(self.outcome.firth)
-        if firth and columns > min(len(rows) * (1 + ("trials" in observations.arrays)), LARGEST_RANK_CHECK):
+        count = len(rows) - (0 if layout is None else layout.repeats)
+        if firth and columns > min(count * (1 + ("trials" in observations.arrays)), LARGEST_RANK_CHECK):
             raise ValueError(
                 f"firth=True needs the information of all {columns} columns, and so no more of them than "
                 f"rows, and at most {LARGEST_RANK_CHECK}. Leave it out: where the selected columns separate "
@@ -70,7 +123,7 @@ class ModelData:
         loss, calibration = self.outcome.loss(observations), self.outcome.calibration()
         sample = self.outcome.sample_of(
             observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth,
-            codes=observations.arrays.get("absorb"),
+            codes=observations.arrays.get("absorb"), layout=layout,
         )  # fmt: skip
         if sample.codes is not None and sample.effects.rank >= loss.nobs:
             raise ValueError(
@@ -89,13 +142,15 @@ class ModelData:
         """The sum of each row's absorbed effects, fitted beside these coefficients; NaN if it has none."""
         effects, codes = self.sample.effects, self.observations.arrays["absorb"]
         total = summed(effects.by_code(self.sample.effects_at(params[None])[:, 0], self.level_counts), codes)
-        if len(self.sample.rows) < len(codes):
+        if len(self.unstacked.sample.rows) < len(codes):
             total[~is_estimable(effects.by_code(effects.ambiguity(), self.level_counts), codes)] = np.nan
         return total
 
     @cached_property
     def spread(self) -> Spread:
-        return Spread(False) if self.sample.raw_loss.trials is None else spread_of_counts(self.sample)
+        return (
+            Spread(False) if self.sample.raw_loss.trials is None else spread_of_counts(self.unstacked.sample)
+        )
 
     @cached_property
     def fitted_sample(self) -> Sample:
@@ -127,7 +182,8 @@ class ModelData:
                 self.sample.adopt(self.observations.X)
 
     def without_rows(self) -> "ModelData":
-        return replace(self, stored=None, rows=Rows(0), fingerprint=None)
+        imputed = self.imputed and self.imputed.without_rows()
+        return replace(self, stored=None, rows=Rows(0), fingerprint=None, imputed=imputed)
 
     def other_observations(self, given: Frame | Validation) -> Observations:
         """Validation or test data, read as the model's own were."""

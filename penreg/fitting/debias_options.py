@@ -79,7 +79,7 @@ def chosen_method(
         return lambda sample, terms, wanted, jeffreys: double_selection(
             sample, terms, wanted, cov_spec, rule, jeffreys
         )
-    learners, checked_folds = _learners(learner), _folds(data, cov_spec, folds)
+    learners, checked_folds = _learners(learner), _folds(data.unstacked, cov_spec, folds)
     if plugin is not None and all(each is not None for each in learners):
         raise ValueError("learner takes the place of the plugin lasso; give only one of plugin and learner.")
 

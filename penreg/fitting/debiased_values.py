@@ -27,6 +27,7 @@ class DebiasedValues:
     how: str
     cov_label: str
     notes: list[str]
+    fmi: Array | None = None  # of each, if imputations were pooled
 
 
 def corrected_label(fit: FitValues) -> str:
@@ -60,4 +61,5 @@ def debiased_values_of(findings: Findings, wanted: Array, cov_label: str, notes:
     return DebiasedValues(
         np.flatnonzero(wanted), findings.numbers[:, wanted], findings.root, list(findings.tests), tests,
         findings.shared_controls, controls, findings.how, findings.cov_label or cov_label, notes,
+        None if findings.fmi is None else findings.fmi[wanted],
     )  # fmt: skip

@@ -6,7 +6,7 @@ from penreg._messages import listing
 from penreg._typing import Array
 from penreg.fitting.data import ModelData
 from penreg.fitting.notices import Notice, jeffreys_added
-from penreg.fitting.values import Uncertainty
+from penreg.fitting.uncertainty import Uncertainty
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.findings import Findings
 from penreg.objective.rows import RowObjective

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from penreg._messages import listing
 from penreg._typing import Array, DesignMatrix
 from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
+from penreg.scoring.measures import FOR_TUNING, kind_of
 from penreg.storage.kinds import storage_of
 from penreg.tuning.cross_validation import Folds
 from penreg.tuning.rules import CV, DEFAULT_FOLDS
@@ -18,7 +20,7 @@ def default_folds(data: ModelData, clusters: Array | None) -> Folds:
     if data.default_cv is not None:
         return folds_of(data, data.default_cv, clusters)
     return folds_of(
-        data, CV(min(DEFAULT_FOLDS, len(data.sample.rows))) if clusters is None else CV(), clusters
+        data, CV(min(DEFAULT_FOLDS, len(data.unstacked.sample.rows))) if clusters is None else CV(), clusters
     )
 
 
@@ -28,7 +30,7 @@ def folds_of(data: ModelData, cv: CV, clusters: Array | None) -> Folds:
         clusters = clusters_of(data, cv.groups).by_label
     folds = cv.folds
     if hasattr(folds, "split") and not isinstance(folds, str):
-        folds = _splits_of(data, folds, clusters)
+        folds = _splits_of(data.unstacked, folds, clusters)
     if (
         isinstance(folds, list)
         and folds
@@ -41,7 +43,11 @@ def folds_of(data: ModelData, cv: CV, clusters: Array | None) -> Folds:
         raise ValueError(
             f"folds={folds} is more than the {count} clusters, which stay whole; use at most {count}."
         )
-    return Folds(folds, cv.rule, cv.seed, clusters)
+    if cv.measure not in (offered := FOR_TUNING[kind_of(data.sample.raw_loss)]):
+        raise ValueError(
+            f"measure={cv.measure!r} does not apply to this model. Use one of {listing(offered)}."
+        )
+    return Folds(folds, cv.rule, cv.seed, clusters, cv.measure)
 
 
 def _needs_groups(splitter: Any) -> bool:

@@ -38,13 +38,17 @@ def _predictors(data: ModelData, columns: Array) -> Array:
     return predictors if len(predictors) else columns
 
 
+def about_imputation(data: ModelData) -> list[Notice]:
+    return [] if data.imputed is None else [Notice(text, None) for text in data.imputed.notes]
+
+
 def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
     sample = data.fitted_sample.with_one_eta
     problem, z, names = sample.problem, sample.standardized, data.schema.names
     notices = [
         Notice(text, SeparationWarning if text.startswith("Separation:") else PenregWarning)
         for text in (*data.notes, *sample.notes)
-    ]
+    ] + about_imputation(data)
     constant = np.flatnonzero((z.sd == 0) & ((z.intercept == 0) | (z.mean == 0)))
     if sample.codes is not None and (ones := z.mean[constant] != 0).any():  # it is meant as the intercept
         first = constant[ones][:1]
@@ -93,7 +97,7 @@ def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
                 None,
             )
         )
-    if (loss := data.sample.raw_loss).nobs < len(loss.y) * (1 - 1e-9):
+    if (loss := data.sample.raw_loss).nobs < (len(loss.y) - data.sample.repeats) * (1 - 1e-9):
         notices.append(
             Notice(
                 f"freq_weights add up to {loss.nobs:g}, fewer than the rows, and are taken as the "

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from penreg._messages import choose, flag, number, unknown, warn, whole_number
 from penreg._typing import Array, Column
 from penreg.absorption.clusters import counts_of
+from penreg.design.rows import Rows, source_of
 from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
 from penreg.fitting.folds import default_folds, folds_of
@@ -83,7 +85,12 @@ def search_of(
             )
         rule = PriorRules(lam.rules, folds_of(data, lam.cv, clusters))
     elif isinstance(lam, Plugin):
-        rule = PluginRule(lam, noise_of(lam, cov_spec), data.sample.rows)
+        rule = PluginRule(lam, noise_of(lam, cov_spec), data.unstacked.sample.rows)
+        if data.imputed is not None and rule.noise.kind == "HAC":
+            raise ValueError(
+                "Stacked imputations have no order in time, which HAC loadings need. Use another rule for "
+                "lam, or penreg.Plugin(loadings='robust')."
+            )
     elif isinstance(lam, numbers.Real):
         rule = number("lam", lam, 0, closed=True)
         if len(data.penalty._candidates()) > 1:
@@ -168,6 +175,8 @@ def _hac(loss: Loss, given: Mapping[str, Any], correct: bool) -> CovarianceSpec:
 
 
 def cov_spec_of(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> CovarianceSpec:
+    """Of imputed data, it is for each completed data set."""
+    data = data.unstacked
     cov_spec = _as_asked(data, cov_type, cov_kwds)
     if data.sample.codes is None:
         return cov_spec
@@ -192,7 +201,8 @@ def _as_asked(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None
                 "cov_type='cluster' needs cov_kwds={'groups': ...}: a column name or a label for each row."
             )
         codes, crossed, _, note = clusters_of(data, given["groups"])
-        return CovarianceSpec(kind, codes, use_correction=correct, note=note, crossed=crossed)
+        named = source_of("groups", given["groups"], data.rows)
+        return CovarianceSpec(kind, codes, use_correction=correct, note=note, crossed=crossed, named=named)
     if kind == "HAC":
         return _hac(loss, given, correct)
     scale = given.get("scale")
@@ -203,13 +213,21 @@ def _as_asked(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None
 
 
 def resampler_of(
-    data: ModelData, cov_spec: CovarianceSpec, groups: Column, reps: int, seed: int, n_jobs: int | None
-) -> tuple[Resampler, str]:
-    """Also what it draws: rows, trials, clusters or strata."""
-    sample, fitted, notes = data.sample, data.fitted_sample, []
+    data: ModelData, cov_spec: CovarianceSpec, groups: Column, reps: int, seed: int, n_jobs: int | None,
+    one_frame: bool = False, of_folds: Array | None = None,
+) -> tuple[Resampler, str]:  # fmt: skip
+    """Also what it draws: rows, trials, clusters or strata. `one_frame` is as in `ModelData.resampled`.
+
+    `of_folds` are clusters of the model's rows to draw if there are no others.
+    """
+    sample, fitted, imputing, notes = data.unstacked.sample, data.fitted_sample, None, []
+    if data.imputed is not None:  # the workers need no data frame
+        fitted, imputing = sample, partial(replace(data, rows=Rows(0)).resampled, one_frame=one_frame)
     clusters, crossed, for_folds = cov_spec.clusters, cov_spec.crossed, None
     if groups is not None:
         clusters, crossed, for_folds, _ = clusters_of(data, groups)
+    elif clusters is None and of_folds is not None:
+        clusters = np.unique(of_folds[sample.rows], return_inverse=True)[1]
     if clusters is not None:
         cells = np.searchsorted(sample.rows, fitted.rows)
         clusters, drawn = clusters[cells], "clusters"
@@ -221,4 +239,4 @@ def resampler_of(
         drawn = "rows" if fitted is sample else "trials"
         if cov_spec.kind == "HAC":
             notes.append("Drawing single rows ignores serial correlation; pass groups= with blocks of time.")
-    return Resampler(fitted, clusters, reps, seed, n_jobs, notes, crossed, for_folds), drawn
+    return Resampler(fitted, clusters, reps, seed, n_jobs, notes, crossed, for_folds, imputing), drawn

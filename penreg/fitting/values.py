@@ -1,18 +1,20 @@
 """The numbers of one fit, computed once and never changed."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.fitting.absorbed import AbsorbedValues, absorbed_values_of, total_deviance
 from penreg.fitting.data import ModelData
-from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wide_sandwich
-from penreg.inference.nuisance import Nuisance, nuisance_of, with_nuisance
+from penreg.fitting.uncertainty import Uncertainty
+from penreg.imputation.best_guess import BestGuess
+from penreg.inference.covariance import Covariance, CovarianceSpec
+from penreg.inference.nuisance import Nuisance, nuisance_of
 from penreg.losses.base import Likelihood
+from penreg.losses.cox import Baseline
 from penreg.losses.quantile import QuantileLoss
-from penreg.objective.rows import rows_of
 from penreg.outcomes.base import LinearOutcome
 from penreg.penalties import Penalty
 from penreg.solvers.base import SolverSettings
@@ -54,9 +56,22 @@ class FitValues:
     absorbed: AbsorbedValues | None = None  # `edf` and `n_params` include their degrees of freedom
     at_bound: Array | None = None  # a mark for each column, if the model has bounds
     nuisance: Nuisance | None = None  # `edf` and `n_params` leave these parameters out
+    best_guess: BestGuess | None = None  # for the gaps of rows to predict, if the model imputed its own
+    # What the independent units are, for test rows.
+    clusters_named: str | list[str] | None = None
+    by_trial: bool = False
 
     def __post_init__(self) -> None:
         self.params.flags.writeable = self.params_standardized.flags.writeable = False
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.params[~np.isnan(self.sd)].any()
+
+    @property
+    def baseline(self) -> Baseline:
+        """Of a Cox model."""
+        return Baseline(*(self.extras[name] for name in Baseline._fields))
 
     @property
     def without_error(self) -> Array:
@@ -76,8 +91,9 @@ class PathValues:
     sd: Array  # of those columns; NaN for the intercept
     optimality: Array
     stop_reason: str | None
-    curves: dict[str, Array]  # held-out deviance
+    curves: dict[str, Array]  # held-out scores
     chosen: tuple[str, float] | None  # the rule, and its lambda
+    measure: str = "deviance"  # of the curves
 
 
 def path_values_of(data: ModelData, criteria: Criteria, tuned: TunedFit | None = None) -> PathValues:
@@ -87,77 +103,8 @@ def path_values_of(data: ModelData, criteria: Criteria, tuned: TunedFit | None =
         criteria.solver.settings, solutions.lams.copy(), columns, coefs, z.predictor_sd[columns % len(z.sd)],
         solutions.violations / criteria.problem.gradient_scale, solutions.stop_reason,
         tuned.curves if tuned else {}, (tuned.how, float(tuned.fit.lams[0])) if tuned else None,
+        tuned.folds.measure if tuned and tuned.folds else "deviance",
     )  # fmt: skip
-
-
-class Uncertainty(NamedTuple):
-    covariance: Covariance  # in the original columns
-    label: str
-    dispersion: float
-    edf: float
-    n_params: float
-    exact: Array  # the clusters, or else the model's rows, that have a coefficient to themselves
-    is_repaired: bool = False
-    joint: Covariance | None = None  # with any nuisance parameters, as further columns after the last
-
-
-def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -> Uncertainty:
-    sample, solver = data.fitted_sample if cov_spec.by_trial else data.sample, tuned.solver
-    lams, coef = tuned.fit.lams, tuned.coef
-    active = np.flatnonzero(solver.problem.is_estimated(coef))
-    if (solver.problem.likelihood.has_jeffreys or tuned.left_gcv) and cov_spec.kind != "nonrobust":
-        # A separated outcome leaves next to no residuals, from which a sandwich would infer no noise.
-        cov_spec = replace(cov_spec, at_least_model=True)
-    count = int(solver.problem.parameters(coef))
-    edf = float(solver.edf(tuned.fit)[0] if lams[0] > 0 else count)
-    n_params = count if solver.selects else edf
-    Sigma = solver.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
-    objective = sample.problem.objective.plain
-    if (held := coef * solver.problem.is_at_bound(coef)).any():
-        objective = rows_of(objective, "A bound").with_offset_from(held)
-    objective = objective.on_columns(active)
-    likelihood, back, exact = objective.likelihood, sample.to_original, np.zeros(0, dtype=int)
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        at = objective.point(coef[active])
-        dispersion = cov_spec.dispersion(objective, at, n_params)
-        if objective.is_wide(len(active)):
-            root, is_repaired = wide_sandwich(objective, at, Sigma, cov_spec, n_params)
-            covariance = Covariance(*back(root, active), is_root=True)
-        else:
-            matrix, unseen, exact, is_repaired = sandwich(objective, at, Sigma, cov_spec, n_params)
-            columns, matrix = back(back(matrix, active)[1].T, active)
-            unseen = back(unseen, active)[1]
-            if lams[0] == 0:
-                unseen = data.outcome.without_level(unseen, columns, len(data.schema.names))
-            covariance = Covariance(columns, (matrix + matrix.T) / 2, False, unseen if len(unseen) else None)
-        joint = with_nuisance(sample, objective, at, active, Sigma, cov_spec, n_params)
-    # A saturated table of counts still has errors, since their variance is known.
-    has_room = n_params < likelihood.etas_per_row * likelihood.net_nobs + (
-        likelihood.knows_dispersion and not likelihood.has_events
-    )
-    if len(tuned.diverging) or not has_room:
-        covariance = replace(covariance, array=np.full_like(covariance.array, np.nan), unseen=None)
-        exact, is_repaired = exact[:0], False
-        joint = joint and replace(joint, array=np.nan * joint.array)
-    exact = sample.rows[exact] if cov_spec.clusters is None else exact
-    label = _cov_label(cov_spec, dispersion, likelihood.has_row_terms)
-    if cov_spec.clusters is None and len(exact):
-        label += f"; model-based at leverage 1 ({len(exact)} row{'s' * (len(exact) > 1)})"
-    return Uncertainty(covariance, label, dispersion, edf, n_params, exact, is_repaired, joint)
-
-
-def _cov_label(cov_spec: CovarianceSpec, dispersion: float, has_dispersion: bool) -> str:
-    label = cov_spec.kind
-    if cov_spec.clusters is not None:
-        counts = " and ".join(str(way.max() + 1) for way in cov_spec.dependence.ways[:2])
-        label = f"{'two-way ' * (cov_spec.crossed is not None)}cluster ({counts} groups)"
-    elif cov_spec.kind == "HAC":
-        label = f"HAC ({cov_spec.maxlags} lags)"
-    elif cov_spec.scale is not None and has_dispersion:
-        label = f"nonrobust, dispersion {dispersion:.3g}"
-    elif cov_spec.by_trial and cov_spec.kind == "sandwich":
-        label = "sandwich, by trial"
-    return label + ", at least model-based" * cov_spec.at_least_model
 
 
 def _ordinary_label(likelihood: Likelihood) -> str:
@@ -223,4 +170,7 @@ def values_of(
         absorbed=absorbed_values_of(data, params),
         at_bound=None if (bounds := data.penalty_spec.bounds) is None else bounds.reached(params),
         nuisance=nuisance_of(sample, params, uncertainty.joint),
+        best_guess=sample.best_guess(params),
+        clusters_named=cov_spec.named,
+        by_trial=cov_spec.by_trial,
     )

@@ -39,6 +39,7 @@ class CovarianceSpec:
     crossed: Array | None = None  # the other way
     by_stratum: bool = False  # the clusters are matched sets, which the user did not declare
     counts: Counts | None = None  # with absorbed effects
+    named: str | list[str] | None = None  # the columns that gave the clusters
 
     @property
     def dependence(self) -> Dependence:

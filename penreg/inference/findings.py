@@ -12,7 +12,7 @@ from penreg.inference.covariance import wald_statistic
 from penreg.objective.base import Dependence
 from penreg.tuning.sample import Sample
 
-_MOST_INFLUENCE_CELLS = 2**26  # half a gigabyte
+MOST_INFLUENCE_CELLS = 2**26  # half a gigabyte
 
 
 class Inference(NamedTuple):
@@ -61,6 +61,7 @@ class Findings:
     separating: set[int] = field(default_factory=set)
     skipped: set[int] = field(default_factory=set)  # columns that the method does not try to estimate
     leaking: set[int] = field(default_factory=set)  # columns that too many others resemble
+    fmi: Array | None = None  # each column's fraction of missing information, if imputations were pooled
 
     @classmethod
     def empty(cls, how: str, p: int) -> "Findings":
@@ -73,7 +74,7 @@ class Findings:
     def keep_influence(self, columns: Array, influence: Array) -> None:
         if self.influence is not None:
             self.influence.update(zip(columns.tolist(), influence.T))
-            if len(self.influence) * len(influence) > _MOST_INFLUENCE_CELLS:
+            if len(self.influence) * len(influence) > MOST_INFLUENCE_CELLS:
                 self.influence = None
 
     def link(self, dependence: Dependence, freq: Array) -> None:

@@ -48,6 +48,20 @@ def _joint_sandwich(
     return bread @ meat @ bread
 
 
+def _taken_up(sample: Sample, active: Array) -> Array:
+    """A baseline has taken up the centring of the columns, as an intercept would."""
+    z = sample.standardized
+    return (z.centre * z.gain)[active] * sample.raw_loss.has_baseline
+
+
+def nuisance_at(sample: Sample, objective: Objective, active: Array, coef: Array) -> Array:
+    """For the original columns, from an objective in the `active` ones; empty without such parameters."""
+    if not isinstance(loss := objective.likelihood, ProfiledLoss):
+        return np.zeros(0)
+    eta = rows_of(objective, "A nuisance parameter").eta(coef)
+    return loss.settled(eta).nuisance + _taken_up(sample, active) @ coef
+
+
 def with_nuisance(
     sample: Sample, objective: Objective, at: Point, active: Array, Sigma: Array, cov_spec: CovarianceSpec,
     n_params: float,
@@ -60,8 +74,7 @@ def with_nuisance(
     if len(active) > _MOST_COLUMNS or not np.isfinite(at.value):
         return Covariance(own, np.full((k, k), np.nan))
     columns, back = z.to_original(np.eye(len(active)), active)
-    # A baseline has taken up the centring of the columns, as an intercept would.
-    moved = (z.centre * z.gain)[active] * objective.likelihood.has_baseline
+    moved = _taken_up(sample, active)
     back = np.block([[back, np.outer(moved, np.ones(k))], [np.zeros((k, len(columns))), np.eye(k)]])
     matrix = back.T @ _joint_sandwich(objective, at, Sigma, cov_spec, n_params) @ back
     return Covariance(np.append(columns, own), (matrix + matrix.T) / 2)

@@ -17,9 +17,11 @@ from penreg.solvers.choose import solver_for
 from penreg.tuning.grid import default_lams
 from penreg.tuning.sample import Sample
 from penreg.tuning.search import Search
+from penreg.tuning.tuned_fit import TunedFit
 
 T = TypeVar("T")
 Counts = Callable[[Array, Array | None, np.random.Generator], Array]
+Imputing = Callable[[Array, bool, np.random.Generator], Sample]  # as `Sample.reweighted`, for data with gaps
 
 
 def bootstrap_counts(freq: Array, clusters: Array | None, rng: np.random.Generator) -> Array:
@@ -58,18 +60,37 @@ class Draw(NamedTuple):
     unidentified: Array
 
 
-def _whole_search(sample: Sample, search: Search, by_strata: bool, counts: Array) -> Draw:
-    part = sample.reweighted(counts, by_strata)
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The rows that are drawn, and how those become the data of a fit."""
+
+    sample: Sample
+    by_strata: bool
+    imputing: Imputing | None
+
+    def part(self, counts: Array, rng: np.random.Generator) -> Sample:
+        if self.imputing is None:
+            return self.sample.reweighted(counts, self.by_strata)
+        return self.imputing(counts, self.by_strata, rng)
+
+
+def is_unsettled(tuned: TunedFit) -> bool:
+    solver = tuned.solver
+    return bool(solver.failures(tuned.fit)[0] or len(solver.diverging(tuned.fit.lams[0], tuned.coef)))
+
+
+def _whole_search(population: Population, search: Search, counts: Array, rng: np.random.Generator) -> Draw:
+    part = population.part(counts, rng)
     tuned = search.run(part)
-    (columns, coefs), lam = part.original(tuned.fit), tuned.fit.lams[0]
-    is_unsettled = tuned.solver.failures(tuned.fit)[0] or len(tuned.solver.diverging(lam, tuned.coef)) > 0
-    return Draw(columns, coefs[0], lam, is_unsettled, unidentified(part))
+    columns, coefs = part.original(tuned.fit)
+    return Draw(columns, coefs[0], tuned.fit.lams[0], is_unsettled(tuned), unidentified(part))
 
 
 def _first_on_path(
-    sample: Sample, settings: SolverSettings, owner: Array, size: int, counts: Array
-) -> tuple[Array, Array]:
-    part = sample.reweighted(counts)
+    population: Population, settings: SolverSettings, owner: Array, size: int, counts: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:  # fmt: skip
+    part = population.part(counts, rng)
     solver, constant = solver_for(settings, part.problem), np.flatnonzero(part.standardized.sd == 0)
     entered = np.zeros(0, dtype=int)
     for solutions in solver.parts(default_lams(solver)):
@@ -82,13 +103,14 @@ def _first_on_path(
     return entered, constant
 
 
-def _attempt(
+def attempt(
     counts: Callable[[np.random.Generator], Array],
-    statistic: Callable[[Array], T],
+    statistic: Callable[[Array, np.random.Generator], T],
     seed: np.random.SeedSequence,
 ) -> T | ValueError:
+    rng = np.random.default_rng(seed)
     try:
-        return statistic(counts(np.random.default_rng(seed)))
+        return statistic(counts(rng), rng)
     except ValueError as error:  # a sample that cannot be fitted, such as one without events
         return error
 
@@ -105,13 +127,27 @@ class Resampler:
     notes: list[str]
     crossed: Array | None = None  # a second way of clustering, which is drawn independently
     for_folds: Array | None = None  # clusters of the model's rows that the fit did not know of
+    imputing: Imputing | None = None
 
-    def bootstrap(self, search: Search) -> list[Draw]:
+    @property
+    def population(self) -> Population:
         ways = [way for way in (self.clusters, self.crossed) if way is not None]
         by_strata = bool(ways) and all(holds_whole_strata(self.sample.raw_loss, way) for way in ways)
-        search = search if self.for_folds is None else search.keeping_whole(self.for_folds)
         # replace() leaves behind what the sample has worked out, which would be sent to every worker.
-        return self._each(bootstrap_counts, partial(_whole_search, replace(self.sample), search, by_strata))
+        return Population(replace(self.sample), by_strata, self.imputing)
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether the rows count several observations each, which go to their folds one by one."""
+        freq = self.sample.raw_loss.freq
+        return self.clusters is None and bool((freq == freq.round()).all() and freq.max() > 1)
+
+    def repeatable(self, search: Search) -> Search:
+        """With folds that keep whole what is drawn whole."""
+        return search if self.for_folds is None else search.keeping_whole(self.for_folds)
+
+    def bootstrap(self, search: Search) -> list[Draw]:
+        return self.each(bootstrap_counts, partial(_whole_search, self.population, self.repeatable(search)))
 
     def first_on_paths(self, settings: SolverSettings, owner: Array, size: int) -> list[tuple[Array, Array]]:
         """For each half sample, the terms that enter the path before more than `size` have, and the
@@ -119,20 +155,22 @@ class Resampler:
         if settings.method == "lqa" and settings.penalty._needs().table is not None:
             # Half the rows may not give LQA its start.
             settings = replace(settings, method="cd", maxiter=None)
-        return self._each(
-            half_sample_counts, partial(_first_on_path, replace(self.sample), settings, owner, size)
-        )
+        population = replace(self.population, by_strata=False)  # nothing is drawn twice
+        return self.each(half_sample_counts, partial(_first_on_path, population, settings, owner, size))
 
-    def _each(self, counts: Counts, statistic: Callable[[Array], T]) -> list[T]:
+    def each(self, counts: Counts, statistic: Callable[[Array, np.random.Generator], T]) -> list[T]:
         reps, seed = whole_number("reps", self.reps, 2), whole_number("seed", self.seed, 0)
         counts = counts if self.crossed is None else partial(_in_two_ways, counts, self.crossed)
-        task = partial(_attempt, partial(counts, self.sample.raw_loss.freq, self.clusters), statistic)
-        outcomes = seeded_map(task, reps, seed, self.n_jobs, "samples")
+        task = partial(attempt, partial(counts, self.sample.raw_loss.freq, self.clusters), statistic)
+        return self.successes(seeded_map(task, reps, seed, self.n_jobs, "samples"), "samples")
+
+    def successes(self, outcomes: list[T | ValueError], what: str) -> list[T]:
+        reps = len(outcomes)
         failures = [each for each in outcomes if isinstance(each, ValueError)]
         if len(failures) == reps:
-            raise ValueError(f"None of the {reps} samples could be fitted: {failures[0]}")
+            raise ValueError(f"None of the {reps} {what} could be fitted: {failures[0]}")
         if failures:
             self.notes.append(
-                f"{len(failures)} of the {reps} samples could not be fitted and are left out: {failures[0]}"
+                f"{len(failures)} of the {reps} {what} could not be fitted and are left out: {failures[0]}"
             )
         return [each for each in outcomes if not isinstance(each, ValueError)]

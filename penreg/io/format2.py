@@ -21,6 +21,12 @@ from penreg.fitting.absorbed import AbsorbedValues
 from penreg.fitting.data import ModelData
 from penreg.fitting.debiased_values import DebiasedValues
 from penreg.fitting.values import FitValues, PathValues
+from penreg.imputation.best_guess import BestGuess
+from penreg.imputation.chained import Equations, Variable
+from penreg.imputation.gaps import Gaps
+from penreg.imputation.imputed import Imputed
+from penreg.imputation.ingredients import Ingredients
+from penreg.imputation.stack import Layout, Stack
 from penreg.inference.covariance import Covariance, CovarianceSpec
 from penreg.inference.nuisance import Nuisance
 from penreg.objective.base import Dependence
@@ -54,7 +60,7 @@ _MODELS: dict[str, tuple[type, str]] = {
     "negbin": (NegativeBinomialOutcome, ""),
     "quantreg": (QuantileOutcome, "q"),
 }
-_PATH = PathValues, "estimator=settings lams columns coefs sd optimality stop_reason curves chosen"
+_PATH = PathValues, "estimator=settings lams columns coefs sd optimality stop_reason curves chosen measure"
 _RECORDS: dict[str, tuple[type, str]] = {
     "schema": (
         Schema,
@@ -71,18 +77,26 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "group": (Group, "name columns margins"),
     "rows": (Rows, "count index kept excluded"),
     "observations": (Observations, "X y arrays"),
+    "imputed": (Imputed, "count filled how notes stack observed has_response gaps"),
+    "stack": (Stack, "observations layout"),
+    "layout": (Layout, "count rows imputations"),
+    "gaps": (Gaps, "ingredients inputs equations count"),
+    "ingredients": (Ingredients, "numbers factors"),
+    "equations": (Equations, "features responses variables groups cycles"),
+    "variable": (Variable, "name is_missing features partners codes beyond beyond_features"),
+    "best guess": (BestGuess, "columns mean sd precision"),
     "nuisance": (Nuisance, "estimates covariance"),
     "covariance": (Covariance, "columns array is_root unseen"),
     "middle": (
         CovarianceSpec,
         "kind clusters maxlags use_correction scale by_trial at_least_model use_t note crossed by_stratum "
-        "counts",
+        "counts named",
     ),
     "estimator": (SolverSettings, "penalty method maxiter tol on_likelihood_scale"),
     "penalized": (LambdaSearch, "estimator=settings rule lams fallback"),
     "fallback": (Fallback, "folds remedies_separation design_effect"),
     "unpenalized": (SubsetSearch, "search=kind criterion selector"),
-    "folds": (Folds, "folds rule seed clusters"),
+    "folds": (Folds, "folds rule seed clusters measure"),
     "prior": (PriorRules, "rules folds"),
     "plugin rule": (PluginRule, "plugin noise rows"),
     "plugin": (Plugin, "loadings rules c gamma"),
@@ -93,11 +107,12 @@ _RECORDS: dict[str, tuple[type, str]] = {
         FitValues,
         "params params_standardized sd covariance cov_type cov_label penalty lam how method method_label "
         "converged optimality n_iter edf n_params nobs rows_dropped information_count llf deviance "
-        "null_deviance scale use_t notes extras jeffreys loadings absorbed at_bound nuisance",
+        "null_deviance scale use_t notes extras jeffreys loadings absorbed at_bound nuisance best_guess "
+        "clusters_named by_trial",
     ),
     "debiased": (
         DebiasedValues,
-        "columns numbers root terms tests shared_controls controls how cov_label notes",
+        "columns numbers root terms tests shared_controls controls how cov_label notes fmi",
     ),
 }
 _TAG = "penreg record"
@@ -157,6 +172,7 @@ def state_of(saved: Saved) -> dict[str, Any]:
         "parts": _flattened(
             [data.schema, data.penalty_spec, data.penalty, data.stored, data.rows, data.notes]
         ),
+        "imputed": _flattened(data.imputed),
         "fit": _flattened(saved.values),
         "procedure": _flattened(saved.search),
         "middle": _flattened(saved.cov_spec),
@@ -168,6 +184,7 @@ def state_of(saved: Saved) -> dict[str, Any]:
 
 def saved_from(state: dict[str, Any]) -> Saved:
     data = ModelData(_built(*_MODELS[state["model"]], state["settings"]), *_raised(state["parts"]))
+    data.imputed = _raised(state.get("imputed"))
     values, search, cov_spec = (_raised(state[key], data) for key in ("fit", "procedure", "middle"))
     path = state["path"] and _built(*_PATH, state["path"])
     return Saved(data, values, search, cov_spec, path, state["path_table"], _raised(state.get("debiased")))

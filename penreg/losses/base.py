@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Literal, Protocol, Self
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 from statsmodels.genmod.families import links
@@ -21,6 +21,11 @@ _CACHED_BYTES = 2**17  # a loss makes several passes, which are quicker over arr
 
 class Columns(Protocol):
     """What a loss needs of a design matrix."""
+
+    @property
+    def storage(self) -> Any: ...
+
+    def rows(self, rows: Array | slice) -> "Columns": ...
 
     def gram(self, weights: Array, columns: Array | None = None) -> Array: ...
 
@@ -149,6 +154,8 @@ class Loss(Likelihood, ABC):
         self.total = float(weights.sum())
         self.weights = weights / self.total
         self.nobs = float(self.freq.sum())
+        if abs(self.nobs - round(self.nobs)) < 1e-12 * self.nobs:  # as the shares of stacked rows add up
+            self.nobs = float(round(self.nobs))
         self.weight_scale = self.total / (
             self.nobs if self.trials is None else float(self.freq @ self.trials)
         )

@@ -1,6 +1,8 @@
 """Minus the log partial likelihood of the Cox model."""
 
-from typing import Self
+import copy
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +13,20 @@ from penreg.losses.risk_sets import RiskSets
 
 # Fits share one pass over the risk sets where most of a pass is Python's time.
 _LEAST_BATCH, _MOST_BATCHED_ROWS, _BATCH_CELLS = 4, 2000, 2**16
+_LEAST_ROWS_APART = 1500  # from so many, stacked imputations are quicker one by one, in the cache
+
+
+class Baseline(NamedTuple):
+    """The cumulative hazard at each event time of each stratum; in logs, as it may be far from 1."""
+
+    times: Array
+    strata: Array
+    log_hazard: Array
+
+    def log_hazard_at(self, stratum: int, times: Array) -> Array:
+        inside = self.strata == stratum
+        steps = np.concatenate([[-np.inf], self.log_hazard[inside]])
+        return steps[np.searchsorted(self.times[inside], times, side="right")]
 
 
 class CoxLoss(Loss):
@@ -18,27 +34,37 @@ class CoxLoss(Loss):
 
     Breslow's rule has one step an event time, with fraction 0. Efron's has d steps for d tied
     events, with the fractions 0, 1/d, ... The value is measured from the saturated model's.
+
+    Where completed data sets are stacked, `imputation` numbers each row's, and each has its own risk sets.
     """
 
     has_row_terms = False
     has_baseline = has_risk_sets = True
-    _row_arrays = (*Loss._row_arrays, "status", "strata", "entry")
+    _row_arrays = (*Loss._row_arrays, "status", "strata", "entry", "imputation")
+    imputation: Array | None = None
 
     def __init__(
         self, time: Array, status: Array, strata: Array | None, entry: Array | None, ties: str,
-        **rows: Array | None,
+        imputation: Array | None = None, **rows: Array | None,
     ) -> None:  # fmt: skip
+        self.imputation = imputation
         self.status, self.strata, self.entry, self.ties = status, strata, entry, ties
         super().__init__(time, **rows)
 
     def _prepare(self) -> None:
         super()._prepare()
-        self.sets = sets = RiskSets(self.y, self.status > 0, self.strata, self.entry)
+        self._copies, self.set_strata = 1, self.strata
+        if self.imputation is not None:
+            numbers, own = np.unique(self.imputation, return_inverse=True)
+            self._copies = len(numbers)
+            self.set_strata = own if self.strata is None else self.strata * self._copies + own
+        self.sets = sets = RiskSets(self.y, self.status > 0, self.set_strata, self.entry)
         self._event_weights = self.weights * self.status
         deaths = sets.dying(self.weights)
         steps = np.ones(sets.count, dtype=np.intp)
         if self.ties == "efron":
-            counts = self.freq if (self.freq == np.round(self.freq)).all() else np.ones_like(self.freq)
+            counts = (self.freq * self._copies).round(9)
+            counts = counts if (counts == np.round(counts)).all() else np.ones_like(counts)
             steps = np.round(sets.dying(counts)).astype(np.intp)
         self._step_time = np.repeat(np.arange(sets.count), steps)
         self._first_step = np.cumsum(steps) - steps
@@ -47,6 +73,18 @@ class CoxLoss(Loss):
         self._mass = deaths[self._step_time] / tied
         self._has_ties = len(tied) > sets.count
         self.saturated = float(self._mass @ np.log(deaths[self._step_time] * (1 - self._fraction)))
+        self._parts = self._imputations_apart()
+
+    def _imputations_apart(self) -> list[tuple[slice, float, "CoxLoss"]]:
+        """Each one's rows, share of the weight, and loss without the offset; none if they are small."""
+        if self.imputation is None or self._copies == 1 or len(self.y) < _LEAST_ROWS_APART * self._copies:
+            return []
+        alone, parts = copy.copy(self), []
+        alone.offset, alone.imputation, alone.freq = None, None, (self.freq * self._copies).round(9)
+        for first, end in pairwise([0, *np.flatnonzero(np.diff(self.imputation)) + 1, len(self.y)]):
+            rows = slice(first, end)
+            parts.append((rows, float(self.weights[rows].sum()), alone.take(np.arange(first, end))))
+        return parts if len(parts) == self._copies else []
 
     def _step_sums(self, risk: Array, Z: Array | None = None) -> Array:
         total = self.sets.at_risk(risk, Z)
@@ -81,6 +119,12 @@ class CoxLoss(Loss):
         return risk * self._exposure((self._mass / totals).T).T
 
     def evaluate(self, eta: Array) -> tuple[Array, Array]:
+        if self._parts:
+            eta, value, gradient = self.with_offset(eta), np.zeros(eta.shape[:-1]), np.empty(eta.shape)
+            for rows, share, part in self._parts:
+                own, slopes = part.evaluate(eta[..., rows])
+                value, gradient[..., rows] = value + share * own, share * slopes
+            return value, gradient
         if eta.ndim > 1 and len(eta) and (len(eta) < _LEAST_BATCH or len(self.y) > _MOST_BATCHED_ROWS):
             values, gradients = zip(*map(self.evaluate, eta))
             return np.array(values), np.array(gradients)
@@ -107,6 +151,12 @@ class CoxLoss(Loss):
     def hessian(
         self, X: Columns, eta: Array, kind: Curvature = "working", columns: Array | None = None
     ) -> Array:
+        if self._parts and X.storage.is_dense:
+            eta = self.with_offset(eta)
+            return np.sum(
+                [share * x.hessian(X.rows(rows), eta[rows], kind, columns) for rows, share, x in self._parts],
+                0,
+            )
         if len(X.column_blocks(columns)) > 1:
             return X.quadratic_form(lambda changes: self.information_times(changes, eta), columns)
         _, risk, totals = self._risks(eta)
@@ -175,14 +225,27 @@ class CoxLoss(Loss):
         means = self._step_sums(risk, changes.T) / totals[:, None]
         return risk * (changes * self._exposure(hazard) - self._exposure(means * hazard[:, None]).T)
 
-    def log_cumulative_hazard(self, eta: Array) -> Array:
-        """At each event time, for eta + offset = 0; in logs, since raw covariates can put that far off."""
-        totals = self._risks(eta)[2]
-        return np.log(self.sets.cumulative(self._per_time(self._mass / totals))) - self.with_offset(eta).max()
+    def baseline(self, eta: Array) -> Baseline:
+        """For eta + offset = 0. Of stacked imputations, it is the mean of theirs."""
+        sets, steps = self.sets, self._per_time(self._mass / self._risks(eta)[2])
+        if self._copies > 1:
+            sets = RiskSets(sets.times, np.ones(sets.count, dtype=bool), sets.strata // self._copies, None)
+            steps = sets.dying(steps) / self._copies
+        with np.errstate(all="ignore"):
+            return Baseline(
+                sets.times, sets.strata, np.log(sets.cumulative(steps)) - self.with_offset(eta).max()
+            )
+
+    def row_influence(self, eta: Array) -> Array:
+        """The derivative of the summed loss in each row's weight."""
+        eta, risk, totals = self._risks(eta)
+        at_risk = self._per_time(self._mass * np.log(totals * self.total)) / self._per_time(self._mass)
+        expected = self._expected_events(risk, totals) / self.weights
+        return self.sets.at_death(at_risk) - self.status * eta + expected
 
     def log_likelihood(self, eta: Array, n_params: float) -> float:
-        value = self.evaluate(eta)[0]
-        return float(-self.total * (value + self.saturated + self._mass.sum() * np.log(self.total)))
+        level = self.saturated + self._mass.sum() * np.log(self.total * self._copies)
+        return float(-self.total * (self.evaluate(eta)[0] + level))
 
     def initial_eta(self) -> float:
         return 0.0
@@ -191,7 +254,7 @@ class CoxLoss(Loss):
         return 1.0
 
     def information_count(self) -> float:
-        return float(self.freq @ self.status)
+        return round(float(self.freq @ self.status), 9)
 
     def events(self) -> Array:
         return self.status > 0

@@ -31,7 +31,7 @@ class OrdinalLoss(ProfiledLoss):
     has_baseline = has_classes = True
 
     def __init__(self, link_name: str, y: Array, **rows: Array | None) -> None:
-        self.link_name = link_name
+        self.link_name, self.n_grades = link_name, int(y.max()) + 1  # a part of the rows may lack some
         super().__init__(y, **rows)
 
     def _prepare(self) -> None:

@@ -1,15 +1,25 @@
 """Who is at risk at each event time, arranged once so that every later sum is a running total."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
 from penreg._typing import Array
+
+_FEW_SEGMENTS = 128  # up to so many, a loop over them is the quicker way
 
 
 def _running_total(values: Array, segment: Array) -> Array:
     """Cumulative sums down axis 0 that start again with each segment."""
     if len(segment) == 0 or segment[0] == segment[-1]:
         return np.cumsum(values, axis=0)
+    starts = np.flatnonzero(segment[1:] != segment[:-1]) + 1
+    if len(starts) < _FEW_SEGMENTS:
+        total = np.empty_like(values)
+        for first, end in pairwise([0, *starts.tolist(), len(values)]):
+            values[first:end].cumsum(axis=0, out=total[first:end])
+        return total
     # Doubling strides never subtract, so a large stratum cannot swamp a small one.
     total, stride = values.copy(), 1
     while (joined := np.flatnonzero(segment[stride:] == segment[:-stride])).size:

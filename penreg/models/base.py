@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from patsy import EvalEnvironment
 
@@ -14,14 +15,14 @@ from penreg._messages import choose, flag, lists_its_arguments
 from penreg._released_pickles import released_data
 from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Column, Frame
+from penreg.design.design import Schema
 from penreg.design.formula.read import FormulaSource
-from penreg.design.penalty_spec import penalty_spec_of, with_bounds
-from penreg.design.reading import read_design
+from penreg.design.penalty_spec import PenaltySpec, penalty_spec_of, with_bounds
 from penreg.fitting import notices, options
 from penreg.fitting.absorbed import about_absorbed
-from penreg.fitting.data import ModelData
 from penreg.fitting.options import LamOrRule
 from penreg.fitting.protocol import DataModel, attached
+from penreg.fitting.reading import Missing, imputed_frames, read_model_data
 from penreg.fitting.values import path_values_of
 from penreg.outcomes.base import Outcome
 from penreg.penalties.base import Penalty, as_penalty
@@ -60,7 +61,7 @@ class PenalizedModel(DataModel, Generic[R]):
     def __init__(
         self, outcome: Outcome, endog: ArrayLike | FormulaSource, exog: Frame, penalty: str | Penalty,
         unpenalized: Terms, penalty_weights: PerColumn, penalty_groups: PerColumn, standardize: bool,
-        missing: str | None, absorb: Any = None, bounds: Limits = None, **per_row: Column,
+        missing: Missing, absorb: Any = None, bounds: Limits = None, **per_row: Column,
     ) -> None:  # fmt: skip
         penalty = as_penalty(penalty)
         if penalty_groups is not None and not penalty._candidates()[0]._needs().has_group_form:
@@ -68,21 +69,13 @@ class PenalizedModel(DataModel, Generic[R]):
                 f"{penalty!r} has no group form. With penalty_groups use 'scad', 'mcp' or 'lasso'."
             )
         given: dict[str, Column] = {name: value for name, value in per_row.items() if value is not None}
-        missing = None if missing is None else choose("missing", missing, ("drop", "raise"))
-        design = read_design(endog, exog, given, missing, outcome.has_intercept, absorb)
-        schema = design.schema
-        spec = penalty_spec_of(
-            schema, unpenalized, penalty_weights, penalty_groups, flag("standardize", standardize)
-        )
-        spec = spec if bounds is None else with_bounds(spec, schema, bounds)
-        observations = outcome.observe(design, training=True)
-        outcome.check(observations.weighted()[0], design.response_label)
-        attached(
-            self,
-            ModelData(
-                outcome, schema, spec, penalty, observations, design.rows, design.notes, design.fingerprint
-            ),
-        )
+        standardize = flag("standardize", standardize)
+
+        def spec_of(schema: Schema) -> PenaltySpec:
+            spec = penalty_spec_of(schema, unpenalized, penalty_weights, penalty_groups, standardize)
+            return spec if bounds is None else with_bounds(spec, schema, bounds)
+
+        attached(self, read_model_data(outcome, endog, exog, given, missing, absorb, penalty, spec_of))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_schema" in state:  # pickled by the first release
@@ -236,6 +229,28 @@ class PenalizedModel(DataModel, Generic[R]):
         found = notices.about_path_alone(data, solver, criteria.solutions, lams is not None)
         notices.announce(about_absorbed(data) + found)
         return path_of(self._results_class, self, data, path_values_of(data, criteria), criteria)
+
+    def imputed_frames(self) -> list[pd.DataFrame]:
+        """Give the data frames that ``missing="impute"`` completed, to inspect or to use again.
+
+        Compare the imputed values with the observed ones before you trust a fit. `penreg.Imputations`
+        passes these frames to another model.
+
+        Returns
+        -------
+        list of pandas.DataFrame
+            For each imputation, a copy of the rows that the model uses, with the gaps of its
+            variables filled.
+
+        Examples
+        --------
+        >>> import penreg
+        >>> pbc = penreg.datasets.load("pbc")
+        >>> frames = penreg.ols("albumin ~ age + copper", pbc, missing="impute").imputed_frames()
+        >>> print(len(frames), pbc["copper"].isna().sum(), frames[0]["copper"].isna().sum())
+        10 108 0
+        """
+        return imputed_frames(self._data)
 
     def _fit_subset(self, kind: str, criterion: str, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> R:
         data = self._data

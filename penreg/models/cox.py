@@ -8,6 +8,7 @@ from penreg._docstrings import filled
 from penreg._messages import choose, flag, lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.cox import CoxOutcome
 from penreg.penalties import Penalty
@@ -72,7 +73,7 @@ class PenalizedCox(PenalizedModel[PenalizedCoxResults]):
         entry: Column = None, ties: str = "efron", firth: bool | None = None,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
+        var_weights: Column = None, offset: Column = None, missing: Missing = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         ties = choose("ties", ties, ("efron", "breslow"))
         firth = None if firth is None else flag("firth", firth)

@@ -9,6 +9,7 @@ from penreg._docstrings import filled
 from penreg._messages import flag, lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.losses.families import as_family
 from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.glm import GLMOutcome
@@ -70,7 +71,7 @@ class PenalizedGLM(PenalizedModel[PenalizedGLMResults]):
         exposure: Column = None, firth: bool | None = None,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
+        var_weights: Column = None, offset: Column = None, missing: Missing = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         outcome = GLMOutcome(as_family(family), firth=None if firth is None else flag("firth", firth))
         if outcome.firth and not outcome.has_jeffreys_term:

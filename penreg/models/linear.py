@@ -11,6 +11,7 @@ from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.models.base import Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.base import LinearOutcome
 from penreg.penalties import Penalty
@@ -66,7 +67,7 @@ class PenalizedOLS(PenalizedModel[PenalizedOLSResults]):
         self, endog: ArrayLike, exog: Frame = None, *,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None, absorb: Any = None,
+        var_weights: Column = None, offset: Column = None, missing: Missing = None, absorb: Any = None,
         bounds: Limits = None,
     ) -> None:  # fmt: skip
         outcome = LinearOutcome()

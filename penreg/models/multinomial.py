@@ -14,6 +14,7 @@ from penreg._messages import choose, flag, lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Column, Frame
 from penreg.design.new_data import any_rows
+from penreg.fitting.reading import Missing
 from penreg.models.base import ONLY_LINEAR, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.multinomial import MultinomialOutcome
 from penreg.penalties import Penalty
@@ -78,7 +79,7 @@ class PenalizedMNLogit(PenalizedModel[PenalizedMNLogitResults]):
         self, endog: ArrayLike, exog: Frame = None, *, grouped: bool = True,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, missing: str | None = None,
+        var_weights: Column = None, missing: Missing = None,
     ) -> None:  # fmt: skip
         super().__init__(
             MultinomialOutcome(flag("grouped", grouped)), endog, exog, penalty, unpenalized, penalty_weights,

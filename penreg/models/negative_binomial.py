@@ -8,6 +8,7 @@ from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.negative_binomial import NegativeBinomialOutcome
 from penreg.penalties import Penalty
@@ -67,7 +68,7 @@ class PenalizedNegativeBinomial(PenalizedModel[PenalizedNegativeBinomialResults]
         self, endog: ArrayLike, exog: Frame = None, *, exposure: Column = None,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
+        var_weights: Column = None, offset: Column = None, missing: Missing = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         super().__init__(
             NegativeBinomialOutcome(), endog, exog, penalty, unpenalized, penalty_weights, penalty_groups,

@@ -9,6 +9,7 @@ from penreg._docstrings import filled
 from penreg._messages import choose, lists_its_arguments
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Array, Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.losses.cumulative import LINKS
 from penreg.losses.ordinal import OrdinalLoss
 from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
@@ -71,7 +72,7 @@ class PenalizedOrdinal(PenalizedModel[PenalizedOrdinalResults]):
         self, endog: ArrayLike, exog: Frame = None, link: str = "logit", *,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
+        var_weights: Column = None, offset: Column = None, missing: Missing = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         super().__init__(
             OrdinalOutcome(choose("link", link, LINKS)), endog, exog, penalty, unpenalized, penalty_weights,

@@ -8,6 +8,7 @@ from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments, number
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.quantile import QuantileOutcome
 from penreg.penalties import Penalty
@@ -66,7 +67,7 @@ class PenalizedQuantReg(PenalizedModel[PenalizedQuantRegResults]):
         self, endog: ArrayLike, exog: Frame = None, q: float = 0.5, *,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
+        var_weights: Column = None, offset: Column = None, missing: Missing = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         outcome = QuantileOutcome(number("q", q, 0, 1))
         super().__init__(

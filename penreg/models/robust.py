@@ -11,6 +11,7 @@ from penreg._docstrings import filled
 from penreg._messages import choose, lists_its_arguments, number
 from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.models.base import ONLY_LINEAR, Limits, PenalizedModel, PerColumn, Terms
 from penreg.outcomes.robust import NORMS, RobustOutcome
 from penreg.penalties import Penalty
@@ -69,7 +70,7 @@ class PenalizedRLM(PenalizedModel[PenalizedRLMResults]):
         scale: float | None = None,
         penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
         penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-        var_weights: Column = None, offset: Column = None, missing: str | None = None, bounds: Limits = None,
+        var_weights: Column = None, offset: Column = None, missing: Missing = None, bounds: Limits = None,
     ) -> None:  # fmt: skip
         if isinstance(M, type):
             raise TypeError(f"M must be an object, not a class: write {M.__name__}().")

@@ -11,6 +11,7 @@ from statsmodels.robust.norms import RobustNorm
 from penreg._docstrings import filled
 from penreg._messages import lists_its_arguments
 from penreg._typing import Column, Frame
+from penreg.fitting.reading import Missing
 from penreg.models.base import ONLY_LINEAR, Limits, Namespace, PenalizedModel, PerColumn, Terms
 from penreg.models.cox import USE_STRATA, PenalizedCox
 from penreg.models.glm import PenalizedGLM
@@ -39,7 +40,7 @@ def ols(
     formula: str, data: Frame, *,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, absorb: Any = None, bounds: Limits = None,
 ) -> PenalizedOLS:  # fmt: skip
     """Build a penalized linear model from a formula.
@@ -93,7 +94,7 @@ def glm(
     firth: bool | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedGLM:  # fmt: skip
     """Build a penalized generalized linear model from a formula.
@@ -147,7 +148,7 @@ def logit(
     formula: str, data: Frame, *, firth: bool | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedGLM:  # fmt: skip
     """Build a penalized logistic regression from a formula.
@@ -195,7 +196,7 @@ def poisson(
     formula: str, data: Frame, *, exposure: Column = None, firth: bool | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedGLM:  # fmt: skip
     """Build a penalized Poisson regression from a formula.
@@ -240,7 +241,7 @@ def rlm(
     formula: str, data: Frame, *, M: str | RobustNorm = "huber", scale: float | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedRLM:  # fmt: skip
     """Build a penalized robust regression from a formula.
@@ -292,7 +293,7 @@ def cox(
     ties: str = "efron", firth: bool | None = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedCox:  # fmt: skip
     """Build a penalized Cox model from a formula, with the time as its response.
@@ -345,7 +346,7 @@ def mnlogit(
     formula: str, data: Frame, *, grouped: bool = True,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, missing: str | None = None,
+    var_weights: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0,
 ) -> PenalizedMNLogit:  # fmt: skip
     """Build a penalized multinomial logit from a formula, for classes with no order.
@@ -389,7 +390,7 @@ def ordinal(
     formula: str, data: Frame, link: str = "logit", *,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedOrdinal:  # fmt: skip
     """Build a penalized cumulative model from a formula, for ordered grades.
@@ -435,7 +436,7 @@ def negbin(
     formula: str, data: Frame, *, exposure: Column = None,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedNegativeBinomial:  # fmt: skip
     """Build a penalized negative binomial model from a formula, for overdispersed counts.
@@ -477,7 +478,7 @@ def quantreg(
     formula: str, data: Frame, q: float = 0.5, *,
     penalty: str | Penalty = "scad", unpenalized: Terms = None, penalty_weights: PerColumn = None,
     penalty_groups: PerColumn = None, standardize: bool = True, freq_weights: Column = None,
-    var_weights: Column = None, offset: Column = None, missing: str | None = None,
+    var_weights: Column = None, offset: Column = None, missing: Missing = None,
     subset: ArrayLike | None = None, eval_env: Namespace = 0, bounds: Limits = None,
 ) -> PenalizedQuantReg:  # fmt: skip
     """Build a penalized quantile regression from a formula.

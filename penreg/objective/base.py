@@ -56,6 +56,13 @@ class Dependence(NamedTuple):
             return [self.clusters]
         return [self.clusters, self.crossed, cells_of(self.clusters, self.crossed)]
 
+    def on_rows(self, rows: Array) -> "Dependence":
+        return self._replace(**{name: each[rows] for name, each in self._asdict().items() if np.ndim(each)})
+
+    def units(self, nobs: float) -> float:
+        """How many independent ones there are."""
+        return nobs if self.clusters is None else min(len(np.unique(way)) for way in self.ways[:2])
+
     def variances(self, scores: Array, freq: Array) -> Array:
         """Of each column's summed `scores` (n, k), by itself."""
         parts = [Dependence(way) for way in self.ways] or [self]

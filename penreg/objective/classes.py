@@ -62,8 +62,8 @@ class ClassObjective(Objective):
         used, layout = self.layout.take(columns)
         return type(self)(self.X.take(used), self.loss, layout)
 
-    def on_rows(self, rows: Array) -> Self:
-        return type(self)(self.X.rows(rows), self.loss.take(rows), self.layout)
+    def on_rows(self, rows: Array, freq: Array | None = None) -> Self:
+        return type(self)(self.X.rows(rows), self.loss.take(rows, freq), self.layout)
 
     def eta(self, at: Place) -> Array:
         """(K, n), or (fits, K, n) for a batch of coefficients."""

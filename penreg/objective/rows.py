@@ -60,8 +60,8 @@ class RowObjective(Objective):
         is_known = self.loss.quadratic and self._gram is not None
         return type(self)(X, self.loss, self.gram(columns) if is_known else None)
 
-    def on_rows(self, rows: Array) -> Self:
-        return type(self)(self.X.rows(rows), self.loss.take(rows))
+    def on_rows(self, rows: Array, freq: Array | None = None) -> Self:
+        return type(self)(self.X.rows(rows), self.loss.take(rows, freq))
 
     def point(self, coef: Array, steps: int = 0, ceiling: float = np.inf) -> Point:
         eta = self.X.times(coef)

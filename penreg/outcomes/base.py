@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import stats
+from scipy.special import expit, ndtri
 from statsmodels.genmod.families import links
 
 from penreg._typing import Array, DesignMatrix
@@ -24,6 +25,7 @@ class Outcome:
     title: ClassVar[str]
     loss_class: ClassVar[type[Loss]]
     has_intercept: ClassVar[bool] = True
+    separates_imputations: ClassVar[bool] = False  # whether even a complete row is copied for each of them
     firth: bool | None = None
 
     def loss(self, observations: Observations) -> Loss:
@@ -41,6 +43,15 @@ class Outcome:
 
     def check(self, observations: Observations, response_label: str) -> None:
         """Raise if there is nothing to estimate."""
+
+    def for_imputing(self, observations: Observations) -> tuple[Array, str]:
+        """The columns (n, r) that stand for the response when a predictor is imputed, and their name.
+
+        The normal scores are there for skewed responses, and for those with outliers.
+        """
+        y = observations.y
+        scores = ndtri(stats.rankdata(y) / (len(y) + 1))
+        return np.column_stack([y, scores] if len(np.unique(y)) > 2 else [y]), "the response"
 
     def check_penalty(self, penalty: Penalty) -> None:
         """Raise if this kind of model cannot have it."""
@@ -111,3 +122,6 @@ class Outcome:
 @dataclass(eq=False)
 class LinearOutcome(Outcome):
     title, loss_class = "Penalized least squares", SquaredLoss
+
+    def for_imputing(self, observations: Observations) -> tuple[Array, str]:
+        return observations.y[:, None], "the response"

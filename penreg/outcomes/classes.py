@@ -72,6 +72,9 @@ class ClassOutcome(Outcome):
         codes[is_read] = columns.codes_of(column[is_read], self.classes, what)
         return Observations(design.X, np.where(is_read, codes, -1.0), arrays)
 
+    def for_imputing(self, observations: Observations) -> tuple[Array, str]:
+        return 1.0 * (observations.y[:, None] == np.arange(1, len(self.classes))), "the response"
+
     def check(self, observations: Observations, response_label: str) -> None:
         if len(self.classes) < 2:
             raise ValueError(

@@ -11,9 +11,9 @@ from penreg.design import columns
 from penreg.design.design import Design, Observations, finite_numbers
 from penreg.design.labels import check_spelling
 from penreg.design.times import in_days, is_duration, with_exact_ties
-from penreg.inference.concordance import concordance
 from penreg.losses.cox import CoxLoss
 from penreg.outcomes.base import Outcome
+from penreg.scoring.concordance import concordance
 from penreg.tuning.sample import Sample
 
 _LARGEST_EXPONENT = 700  # exp() of more than this, or of less than minus this, is at the end of the floats
@@ -38,12 +38,28 @@ class CoxOutcome(Outcome):
     counts_days: bool = False  # whether the times were given as durations
 
     title, loss_class, has_intercept = "Penalized Cox regression", CoxLoss, False
-    ratio, has_jeffreys_term = "hazard ratio", True
+    ratio, has_jeffreys_term, separates_imputations = "hazard ratio", True, True
 
     def loss(self, observations: Observations) -> CoxLoss:
         arrays = observations.arrays
         status, strata, entry = arrays["status"], arrays.get("strata"), arrays.get("entry")
-        return CoxLoss(observations.y, status, strata, entry, self.ties, **observations.loss_rows())
+        imputation = arrays.get("imputation")
+        return CoxLoss(
+            observations.y, status, strata, entry, self.ties, imputation, **observations.loss_rows()
+        )
+
+    def for_imputing(self, observations: Observations) -> tuple[Array, str]:
+        """White and Royston's (2009) pair. The hazard is Nelson and Aalen's, over the row's time at risk.
+
+        Its log is there for strong effects, under which the predictors follow the log of the time.
+        """
+        weighted, rows = observations.weighted()
+        loss, hazard = self.loss(weighted), np.zeros(len(observations.y))
+        hazard[rows] = loss.curvature(np.zeros(len(rows))) / loss.weights
+        logs = np.log(hazard + hazard[hazard > 0].min() / 2)
+        return np.column_stack(
+            [observations.arrays["status"], hazard, logs]
+        ), "the status and cumulative hazard"
 
     def observe(self, design: Design, training: bool) -> Observations:
         extras, rows = design.extras, design.rows
@@ -71,10 +87,15 @@ class CoxOutcome(Outcome):
             levels = columns.levels_of(extras["strata"])
             for labels in zip(*(level if isinstance(level, tuple) else (level,) for level in levels)):
                 check_spelling([label for label in labels if isinstance(label, str)], "strata")
+            if not training:  # the fitted strata keep their codes
+                levels = list(dict.fromkeys([*(self.strata_levels or ()), *levels]))
             arrays["strata"] = columns.codes_of(extras["strata"], levels, "strata")
             self.strata_levels = levels if training else self.strata_levels
-        if not training:
-            self.check(observations, design.response_label)
+        if not (training or status.any()):
+            raise ValueError(
+                "status marks no events in the validation or test rows, so they cannot be scored. 1 or True "
+                "means an event."
+            )
         return observations
 
     def as_times(self, column: pd.Series, what: str) -> pd.Series:
@@ -98,10 +119,9 @@ class CoxOutcome(Outcome):
         loss, eta = sample.loss, sample.X @ params
         assert isinstance(loss, CoxLoss)
         with np.errstate(all="ignore"):
-            log_hazard = loss.log_cumulative_hazard(eta)
-        c = concordance(loss.with_offset(eta), loss.y, loss.status, loss.weights, loss.strata, loss.entry)
-        hazard = {"times": loss.sets.times, "strata": loss.sets.strata, "log_hazard": log_hazard}
-        return {**hazard, "concordance": c, "events": loss.information_count()}
+            hazard = loss.baseline(eta)._asdict()
+        c = concordance(loss.with_offset(eta), loss.y, loss.status, loss.weights, loss.set_strata, loss.entry)
+        return {**hazard, "concordance": c.value, "events": loss.information_count()}
 
     def facts(self) -> list[tuple[str, str]]:
         strata = [] if self.strata_levels is None else [("Strata", str(len(self.strata_levels)))]

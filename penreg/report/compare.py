@@ -189,7 +189,16 @@ def compare(
     ]
     body = [[written_terms[j], *(column.get(term, "") for column in cells)] for j, term in zip(shown, terms)]
     absorbed = dict.fromkeys(key for each in footers for key in each if key.startswith(numbers.ABSORBED))
-    order = [*absorbed, "Observations", "Selected", "Lambda", "edf", "Within R-squared", "Alpha"]
+    order = [
+        *absorbed,
+        "Observations",
+        "Imputations",
+        "Selected",
+        "Lambda",
+        "edf",
+        "Within R-squared",
+        "Alpha",
+    ]
     order += ["Test error", "Std error"]
     footer = [
         [key, *(each.get(key, "") for each in footers)]

@@ -15,6 +15,7 @@ LEAST_SHOWN_FREQUENCY = 0.2  # a long table leaves out the terms that resampling
 _SCALED = ["estimate", "std_error", "conf_low", "conf_high"]
 
 ABSORBED = "Absorbed: "  # how the key of a footer's line on one fixed effect starts
+POOLED = ", Rubin's rules"  # how the label of a covariance that allows for imputation ends
 
 
 @dataclass(frozen=True, eq=False)

@@ -174,3 +174,26 @@ def curves(
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def calibration(
+    ax: Axes | None, curves: list[tuple[str, Array]], apparent: Array | None, predicted: str, observed: str
+) -> Axes:
+    """Each curve has the rows predicted, observed, lower and upper limit, and a column for each group."""
+    ax = axes(ax, 5.0)
+    if apparent is not None:
+        shown = apparent[:, ~np.isnan(apparent).any(axis=0)]
+        ax.plot(*shown, "o--", color="0.55", markerfacecolor="white", linewidth=0.9, label="apparent")
+    for name, curve in curves:
+        x, y, low, high = curve[:, ~np.isnan(curve[:2]).any(axis=0)]
+        (line,) = ax.plot(x, y, "o-", markersize=5, label=_literal(name))
+        ax.vlines(x, low, high, color=line.get_color(), linewidth=1)
+    ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(ends, ends, linestyle=":", label="ideal", **_GUIDE)
+    ax.set(xlim=ends, ylim=ends, xlabel=_literal(predicted), ylabel=_literal(observed), aspect="equal")
+    # Given as lists, since matplotlib would leave out a label that starts with an underscore.
+    lines = ax.get_lines()[-len(curves) - 1 - (apparent is not None) :]
+    ax.legend(
+        lines, [str(line.get_label()) for line in lines], frameon=False, fontsize="small", loc="upper left"
+    )
+    return ax

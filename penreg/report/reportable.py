@@ -27,7 +27,7 @@ from penreg.report.estimates import (
 )
 from penreg.report.table import Table
 
-_EXTRA_COLUMNS = {"adjusted_p_value": "adj. p", "frequency": "selected"}
+_EXTRA_COLUMNS = {"adjusted_p_value": "adj. p", "fmi": "FMI", "frequency": "selected"}
 
 
 def summary_table(

@@ -23,7 +23,8 @@ from penreg.fitting.data import NO_DATA, ModelData
 from penreg.fitting.debias_options import chosen_method
 from penreg.fitting.options import resampler_of
 from penreg.fitting.protocol import DataModel, attached
-from penreg.fitting.values import FitValues, PathValues, path_values_of, uncertainty_of, values_of
+from penreg.fitting.uncertainty import uncertainty_of
+from penreg.fitting.values import FitValues, PathValues, path_values_of, values_of
 from penreg.inference.covariance import CovarianceSpec
 from penreg.io import archive
 from penreg.io.archive import File
@@ -31,7 +32,7 @@ from penreg.io.format2 import Saved
 from penreg.losses.base import Loss
 from penreg.losses.profiled import ProfiledLoss
 from penreg.outcomes.base import Outcome
-from penreg.report.estimates import ABSORBED, Estimates
+from penreg.report.estimates import ABSORBED, POOLED, Estimates
 from penreg.results.bootstrap import Bootstrap, bootstrap_of
 from penreg.results.debiased import Debiased, Origin, debiased_numbers
 from penreg.results.hypotheses import Hypotheses
@@ -47,6 +48,7 @@ from penreg.results.prediction import (
     rows_to_predict,
 )
 from penreg.results.stability import StabilitySelection, stability_of
+from penreg.results.validating import Validating
 from penreg.solvers.base import SolverSettings
 from penreg.solvers.tcs.coordinatewise import SWEEPS
 from penreg.tuning.criteria import Criteria
@@ -63,7 +65,7 @@ _CAVEAT = "Standard errors take the selection as given; debiased() allows for it
 
 @one_blas_thread_in_methods
 @filled
-class PenalizedResults(Hypotheses):
+class PenalizedResults(Validating, Hypotheses):
     """The results of a fit: the base class of every model's results.
 
     $results_guide
@@ -181,7 +183,8 @@ class PenalizedResults(Hypotheses):
         -------
         Series or ndarray
             A prediction for each row, labelled if the rows are. A row with a missing value gives
-            NaN, even if that value is in a dropped column.
+            NaN, even if that value is in a dropped column. But a model that imputed its own rows
+            predicts a missing column from the row's other selected ones.
 
         See Also
         --------
@@ -197,7 +200,16 @@ class PenalizedResults(Hypotheses):
         >>> res.predict(mothers, which="linear").round(2).tolist()
         [-0.84, -0.17]
         """
-        return self._predicted(*rows_to_predict(self._data, exog, transform, offset, exposure), which)
+        return self._predicted(*self._to_predict(exog, transform, offset, exposure), which)
+
+    def _to_predict(
+        self, exog: Frame, transform: bool, offset: Column, exposure: Column
+    ) -> tuple[DesignMatrix, Array | float, Rows]:
+        (X, shift, rows), guess = (
+            rows_to_predict(self._data, exog, transform, offset, exposure),
+            self._values.best_guess,
+        )
+        return X if guess is None else guess.filled(X), shift, rows
 
     def _predicted(self, X: DesignMatrix, shift: Array | float, rows: Rows, which: str) -> Labelled:
         eta = linear_predictor(X, self._values.params) + shift
@@ -239,6 +251,8 @@ class PenalizedResults(Hypotheses):
     @property
     def fittedvalues(self) -> Labelled:
         """The fitted mean of each of the model's rows; in a Cox model, its hazard ratio."""
+        if self._data.imputed is not None:
+            return self.predict()
         return self._labelled(self.model.predict(self._values.params), "rows")
 
     @property
@@ -380,6 +394,9 @@ class PenalizedResults(Hypotheses):
         includes that of the selection. The percentile intervals show how the procedure varies.
         They are not tests; for those use `debiased`.
 
+        With ``missing="impute"``, each sample is imputed anew. With `penreg.Imputations`, each is drawn
+        from one of the frames, taken at random.
+
         Parameters
         ----------
         reps : int, default 500
@@ -402,7 +419,7 @@ class PenalizedResults(Hypotheses):
         {'lcavol': 1.0, 'gleason': 0.05}
         """
         search, cov_spec = self._how_fitted()
-        drawing = resampler_of(self._data, cov_spec, groups, reps, seed, n_jobs)
+        drawing = resampler_of(self._data, cov_spec, groups, reps, seed, n_jobs, one_frame=True)
         return bootstrap_of(self._data, self._described(), search, *drawing)
 
     @filled
@@ -495,7 +512,7 @@ class PenalizedResults(Hypotheses):
     def get_influence(self, observed: bool = True) -> Influence:
         """Measure how much each row moves the fit, with the selection and lambda held fixed.
 
-        It takes up to 3,000 selected columns.
+        It takes up to 3,000 selected columns, and no imputed data.
 
         Parameters
         ----------
@@ -516,6 +533,11 @@ class PenalizedResults(Hypotheses):
         >>> res.get_influence().summary_frame()["cooks_d"].nlargest(2).round(2).to_dict()
         {20: 0.95, 0: 0.23}
         """
+        if self._data.imputed is not None:
+            raise ValueError(
+                "A row of imputed data has no single influence. Fit one completed frame at this lambda, "
+                "such as model.imputed_frames()[0], and use its get_influence()."
+            )
         settings, deviances = self._solver_settings(), getattr(self, "resid_deviance", None)
         return Influence(self._data, self._values, settings, deviances, flag("observed", observed))
 
@@ -566,6 +588,8 @@ class PenalizedResults(Hypotheses):
         footer |= {} if values.penalty is None else {"Lambda": f"{values.lam:.3g}"}
         facts = [("Response", schema.response), *outcome.facts(), ("Observations", footer["Observations"])]
         facts += [("Rows dropped", f"{values.rows_dropped} with missing values")] * bool(values.rows_dropped)
+        if (imputed := self._data.imputed) is not None:
+            facts, footer = facts + imputed.facts(), footer | {"Imputations": str(imputed.count)}
         if values.absorbed is not None:
             names, counts = [each.name for each in schema.absorbed or ()], values.absorbed.level_counts
             facts += [("Absorbed", ", ".join(f"{name} ({count})" for name, count in zip(names, counts)))]
@@ -597,7 +621,8 @@ class PenalizedResults(Hypotheses):
                 "NO" if not values.converged else "not iterated" if values.method == "onestep" else "yes"
             )
             state = f"{verdict} (optimality {values.optimality:.0e})"
-        facts = [*described.facts, *self._fit_facts(), ("Covariance", values.cov_label), *tuning]
+        covariance = values.cov_label + POOLED * (self._data.imputed is not None)
+        facts = [*described.facts, *self._fit_facts(), ("Covariance", covariance), *tuning]
         facts += [("Finite estimate", "Jeffreys' term (Firth)")] * values.jeffreys
         facts += [("Method", values.method_label), ("Selected", f"{selected} (edf {values.edf:.2f})")]
         return replace(described, facts=[*facts, ("Converged", state)])

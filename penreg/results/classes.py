@@ -19,7 +19,7 @@ from penreg.results.class_margins import class_margins_of
 from penreg.results.class_model import ClassModel, class_model_of
 from penreg.results.class_prediction import ClassPrediction
 from penreg.results.margins import Margins
-from penreg.results.prediction import rows_for_intervals, rows_to_predict
+from penreg.results.prediction import rows_for_intervals
 
 
 @one_blas_thread_in_methods
@@ -57,13 +57,13 @@ class ClassResults(PenalizedResults):
         -------
         DataFrame, Series or ndarray
             The probabilities have a row for each row, and a column for each of `classes`. A row
-            with a missing value gives NaN.
+            with a missing value gives NaN, unless the model imputed its own rows.
 
         See Also
         --------
         get_prediction : Probabilities with standard errors and intervals.
         """
-        return self._predicted(*rows_to_predict(self._data, exog, transform, offset, exposure), which)
+        return self._predicted(*self._to_predict(exog, transform, offset, exposure), which)
 
     def _predicted(self, X: DesignMatrix, shift: Array | float, rows: Rows, which: str) -> Labelled:
         which, values = choose("which", which, ("mean", "class", "linear")), self._linear(X, shift)

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 from penreg._docstrings import filled
 from penreg._threads import one_blas_thread_in_methods
-from penreg._typing import Array, Column, Frame, Labelled
+from penreg._typing import Column, Frame, Labelled
 from penreg.design import columns
 from penreg.design.new_data import new_rows, row_argument
 from penreg.outcomes.cox import CoxOutcome, exponential
@@ -86,12 +86,6 @@ class PenalizedCoxResults(PenalizedResults):
             "predict_survival() between rows."
         )
 
-    def _log_hazard_at(self, stratum: int, times: Array) -> Array:
-        extras = self._values.extras
-        inside = extras["strata"] == stratum
-        steps = np.concatenate([[-np.inf], extras["log_hazard"][inside]])
-        return steps[np.searchsorted(extras["times"][inside], times, side="right")]
-
     def predict_survival(
         self, exog: Frame = None, times: Any = None, strata: Column = None, offset: Column = None
     ) -> pd.DataFrame:
@@ -149,7 +143,9 @@ class PenalizedCoxResults(PenalizedResults):
         codes = np.zeros(len(eta), dtype=int) if codes is None else codes
         log_hazard = np.full((len(times), len(eta)), np.nan)
         for code in np.unique(codes[codes >= 0]):
-            log_hazard[:, codes == code] = self._log_hazard_at(code, times)[:, None] + eta[codes == code]
+            log_hazard[:, codes == code] = (
+                self._values.baseline.log_hazard_at(code, times)[:, None] + eta[codes == code]
+            )
         with np.errstate(over="ignore"):
             return pd.DataFrame(np.exp(-np.exp(log_hazard)), pd.Index(times, name="time"), labels)
 
@@ -157,13 +153,14 @@ class PenalizedCoxResults(PenalizedResults):
     def resid(self) -> Labelled:
         """The martingale residuals: each row's events observed, less its events expected.
 
-        A row of weight 0 has NaN.
+        A row of weight 0 has NaN. For imputed data they are the means over the imputations.
         """
-        sample = self._data.sample
-        residuals = np.full(len(self._data.observations.y), np.nan)
-        residuals[sample.rows] = (
-            -sample.loss.evaluate(sample.X @ self._values.params)[1] / sample.loss.weights
-        )
+        sample, count = self._data.sample, len(self._data.observations.y)
+        slopes = sample.loss.evaluate(sample.X @ self._values.params)[1]
+        with np.errstate(invalid="ignore"):
+            residuals = -np.bincount(sample.rows, slopes, count) / np.bincount(
+                sample.rows, sample.loss.weights, count
+            )
         return self._labelled(residuals, "rows")
 
     @property

@@ -15,17 +15,20 @@ from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Column, Frame, Labelled
 from penreg.design.penalty_spec import columns_named
 from penreg.fitting import error_notices, notices
-from penreg.fitting.data import NO_DATA
+from penreg.fitting.data import NO_DATA, ModelData
 from penreg.fitting.debiased_values import DebiasedValues, about_controls, corrected_label, debiased_values_of
 from penreg.inference.debias import Debiaser, Method
+from penreg.inference.pooled_debias import PooledDebiaser
 from penreg.io import archive
 from penreg.io.archive import File
 from penreg.io.format2 import Saved
 from penreg.outcomes.base import LinearOutcome
-from penreg.report.estimates import ABSORBED, Estimates, flat
+from penreg.report.estimates import ABSORBED, POOLED, Estimates, flat
 from penreg.results.joint_tests import JointTests
 from penreg.results.neighbours import Names
 from penreg.results.prediction import NewResponses, Prediction, rows_for_intervals
+
+_ABOUT_THE_DATA = ("Observations", "Imputations", ABSORBED)  # the lines of a fit's footer that carry over
 
 
 class Origin(NamedTuple):
@@ -35,12 +38,19 @@ class Origin(NamedTuple):
     described: Estimates
     load: Callable[..., object]  # what opens a saved file; it cannot be imported here
 
-    def debiaser(self) -> Debiaser:
+    def debiaser(self) -> Debiaser | PooledDebiaser:
         data, _, search, cov_spec = self.saved[:4]
         if search is None or cov_spec is None:
             raise ValueError(NO_DATA)
-        sample = data.fitted_sample if cov_spec.by_trial else data.sample
-        return data.outcome.debiaser(sample, cov_spec, search.remedies_separation)
+
+        def of(own: ModelData) -> Debiaser:
+            # Whether the trials are independent is settled once, for all imputations.
+            sample = own.sample.by_trial() if cov_spec.by_trial else own.sample
+            return data.outcome.debiaser(sample, cov_spec, search.remedies_separation)
+
+        if data.imputed is None:
+            return of(data)
+        return PooledDebiaser(lambda number: of(data.completed(number)), data.imputed.count)
 
 
 @one_blas_thread_in_methods
@@ -55,6 +65,8 @@ class Debiased(JointTests):
     tests at once, use `adjusted_pvalues`, `select` and ``conf_int(joint=True)``. `t_test` and
     `wald_test` test contrasts, `wald_test_terms` whole factors, and `get_prediction` gives
     intervals for rows. Keep it with `save`.
+
+    The estimates of imputed data are pooled by Rubin's rules, and `fmi` shows what the gaps cost.
 
     Attributes
     ----------
@@ -86,13 +98,14 @@ class Debiased(JointTests):
     """
 
     def __init__(self, origin: Origin, values: DebiasedValues) -> None:
-        fit = origin.described.of_terms(values.columns)
+        fit, pooled = origin.described.of_terms(values.columns), POOLED * (values.fmi is not None)
+        also = " and the imputation; FMI is the fraction of missing information" * bool(pooled)
         self._fit = replace(
             fit, title=f"{fit.title}: debiased estimates", statistic="t", notes=values.notes,
-            facts=[*fit.facts, ("Method", values.how), ("Covariance", values.cov_label)],
-            footer={key: fit.footer[key] for key in fit.footer if key.startswith(("Observations", ABSORBED))},
-            caveat="Debiased: the intervals and p-values allow for the selection; adjusted p-values are "
-            "Benjamini-Hochberg's.",
+            facts=[*fit.facts, ("Method", values.how), ("Covariance", values.cov_label + pooled)],
+            footer={key: fit.footer[key] for key in fit.footer if key.startswith(_ABOUT_THE_DATA)},
+            caveat=f"Debiased: the intervals and p-values allow for the selection{also}; adjusted p-values "
+            "are Benjamini-Hochberg's.",
         )  # fmt: skip
         self._origin, self._values = origin, values
         self.names, self.notes = fit.frame["term"].tolist(), tuple(values.notes)
@@ -110,8 +123,19 @@ class Debiased(JointTests):
 
     @property
     def df(self) -> Labelled:
-        """The degrees of freedom of each coefficient's t distribution, by Satterthwaite's method."""
+        """The degrees of freedom of each coefficient's t distribution, by Satterthwaite's method.
+
+        Those of imputed data are Barnard and Rubin's.
+        """
         return self._fit.labelled(self._values.numbers[2])
+
+    @property
+    def fmi(self) -> Labelled | None:
+        """Each coefficient's fraction of missing information, as R's mice gives it; None without imputation.
+
+        It is about the share of the estimate's variance that is due to the missing values.
+        """
+        return None if self._values.fmi is None else self._fit.labelled(self._values.fmi)
 
     @property
     def controls(self) -> dict[Hashable, list[Hashable]]:
@@ -137,11 +161,13 @@ class Debiased(JointTests):
     def _estimates(self, alpha: float) -> Estimates:
         frame = self._tidy(self.names, alpha)
         frame["adjusted_p_value"] = flat(self.adjusted_pvalues())
+        if self._values.fmi is not None:
+            frame["fmi"] = self._values.fmi
         frame["selected"] = ~self._fit.frame["dropped"]
         return replace(self._fit, frame=frame)
 
     @cached_property
-    def _debiaser(self) -> Debiaser:
+    def _debiaser(self) -> Debiaser | PooledDebiaser:
         return self._origin.debiaser()
 
     @filled
@@ -243,5 +269,5 @@ def debiased_numbers(origin: Origin, terms: object, method: Method | None) -> De
     findings = debiaser.findings(members, wanted, method)
     wanted = np.resize(wanted, len(data.coefficients.names))
     notes = notices.announce(error_notices.about_debiasing(data, debiaser.cov_spec, wanted, findings))
-    notes = [*about_controls(data, members, findings), *notes]
+    notes = [*about_controls(data, members, findings), *notes, *(data.imputed.notes if data.imputed else ())]
     return debiased_values_of(findings, wanted, corrected_label(origin.saved.values), notes)

@@ -29,7 +29,7 @@ class PenalizedGLMResults(PenalizedResults):
 
     @property
     def _eta(self) -> Array:
-        return self.model.predict(self._values.params, which="linear")
+        return np.asarray(self.predict(which="linear"))
 
     def _row_loss(self) -> Loss:
         return self._data.outcome.loss(self._data.observations)

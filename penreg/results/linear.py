@@ -15,7 +15,6 @@ from penreg.design.absorbed import codes_of_new_rows
 from penreg.losses.robust import RobustLoss
 from penreg.report.estimates import Estimates
 from penreg.results.base import PenalizedResults
-from penreg.results.prediction import rows_to_predict
 
 
 @one_blas_thread_in_methods
@@ -92,7 +91,8 @@ class PenalizedOLSResults(PenalizedResults):
         -------
         Series or ndarray
             A prediction for each row, labelled if the rows are. A row with a missing value gives
-            NaN, even if that value is in a dropped column.
+            NaN, even if that value is in a dropped column. But a model that imputed its own rows
+            predicts a missing column from the row's other selected ones.
 
         See Also
         --------
@@ -106,7 +106,7 @@ class PenalizedOLSResults(PenalizedResults):
         [3232.0, 2729.0]
         """
         data, absorbed = self._data, self._values.absorbed
-        X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
+        X, shift, rows = self._to_predict(exog, transform, offset, exposure)
         if absorb is not None and (absorbed is None or exog is None):
             raise ValueError("absorb gives the labels of the rows in exog, for a model that has absorb too.")
         if absorbed is not None and data.schema.absorbed:

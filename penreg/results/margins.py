@@ -123,7 +123,7 @@ class _Points(NamedTuple):
 def points_of(data: ModelData, active: Array, at: str, atexog: Mapping[Hashable, float] | None) -> _Points:
     if at == "all":
         stored, shift, weights = (
-            data.observations.X,
+            data.observed,
             data.observations.shift,
             np.ones(len(data.observations.y)),
         )

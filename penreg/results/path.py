@@ -142,7 +142,7 @@ class Path(Generic[R]):
 
         Its columns are "size" (the number selected), "edf", "deviance", "gcv", "aic", "bic", "ebic"
         and "optimality". If held-out rows chose lambda, it also has their mean deviance: "cv" with
-        its standard error "cv_se", or "validation".
+        its standard error "cv_se", or "validation". Under ``CV(measure=...)``, "cv" holds that measure.
         """
         return pd.DataFrame(self._table, pd.Index(self.lams, name="lam"))
 
@@ -217,7 +217,8 @@ class Path(Generic[R]):
             "criterion", [*held_out, rule][0] if criterion is None else criterion, (*CRITERIA, *held_out)
         )
         values = curves[name] if name in held_out else self._table[name]
-        label = {"cv": "cross-validated mean deviance", "validation": "mean deviance of the validation set"}
+        measure = "mean deviance" if self._values.measure == "deviance" else self._values.measure
+        label = {"cv": f"cross-validated {measure}", "validation": "mean deviance of the validation set"}
         errors = curves["cv_se"] if name == "cv" else None
         return plots.criterion_curve(ax, self.lams, values, errors, chosen, label.get(name, name.upper()))
 

@@ -29,7 +29,7 @@ def rows_to_predict(
     """The design matrix, what is added to eta, and the rows; the model's own if `exog` is None."""
     schema = data.schema
     shifts: dict[str, Array] = {}
-    X, rows = (data.observations.X, data.rows) if exog is None else new_rows(schema, exog, transform)
+    X, rows = (data.observed, data.rows) if exog is None else new_rows(schema, exog, transform)
     for name, given in (("offset", offset), ("exposure", exposure)):
         if name == "exposure" and given is not None and name not in schema.sources:
             raise ValueError(
@@ -79,6 +79,11 @@ def rows_for_intervals(
     X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
     if exog is not None:
         _warn_of_unidentified(data, X, rows)
+    if data.imputed is not None and len(lost := np.flatnonzero(~storage_of(X).finite_rows())):
+        warn(
+            f"{len(lost)} of these rows have missing values (the first is row {rows.label(int(lost[0]))!r}), "
+            "and get no interval. predict() gives their means."
+        )
     return X, shift, rows, _weights_to_predict(data, exog, weights, rows)
 
 

@@ -83,7 +83,7 @@ def middle(coefs: Array) -> Array:
 
 def class_problem(
     X: Matrix, loss: MultinomialLoss, blocks: Blocks, penalty_weights: Array, fixed_at_zero: Array,
-    intercept: Array, grouped: bool,
+    intercept: Array, grouped: bool, repeats: int = 0,
 ) -> ClassProblem:  # fmt: skip
     """From the arguments of a problem in the columns of X."""
     patterns = helmert(loss.n_classes) if grouped else np.eye(loss.n_classes)
@@ -101,4 +101,6 @@ def class_problem(
         ).ravel()
         penalty_weights = penalty_weights.repeat(count)
     intercept = intercept[layout.column_of] * ~blocks.spread(fixed_at_zero)
-    return ClassProblem(ClassObjective(X, loss, layout), blocks, penalty_weights, fixed_at_zero, intercept)
+    return ClassProblem(
+        ClassObjective(X, loss, layout), blocks, penalty_weights, fixed_at_zero, intercept, repeats=repeats
+    )

@@ -34,6 +34,7 @@ class Problem:
     guess: Array | None = None  # where a loss with several minima should start
     is_final: bool = True  # False for a fold, whose fits are only scored
     bounds: Bounds | None = None
+    repeats: int = 0  # rows that are only further imputations of another
 
     def __post_init__(self) -> None:
         self.n, self.p, self.likelihood = self.objective.n, self.objective.p, self.objective.likelihood
@@ -42,7 +43,10 @@ class Problem:
         self.free, self.usable = self.blocks.columns(self.is_free), self.blocks.columns(~self.fixed_at_zero)
         etas = self.likelihood.etas_per_row
         self.n_predictors = len(self.usable) - etas * bool(self.intercept.any())
-        self.net_n = etas * self.n - self.likelihood.absorbed_df  # the rows that are left for the columns
+        self.data_rows = self.n - self.repeats
+        self.net_n = (
+            etas * self.data_rows - self.likelihood.absorbed_df
+        )  # those that are left for the columns
         self.can_interpolate = len(self.usable) >= self.net_n
         # Whether looking for `aliased` columns means something, and is cheap enough to do unasked.
         self.is_checked_for_rank = not self.can_interpolate and len(self.usable) <= LARGEST_RANK_CHECK
@@ -95,7 +99,7 @@ class Problem:
     @property
     def rows_in_words(self) -> str:
         df = self.likelihood.absorbed_df
-        return f"{self.n} rows" + f", less {df} for the absorbed effects," * bool(df)
+        return f"{self.data_rows} rows" + f", less {df} for the absorbed effects," * bool(df)
 
     @cached_property
     def null(self) -> Point:

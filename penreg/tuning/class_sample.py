@@ -41,7 +41,7 @@ class ClassSample(Sample):
         z = self.standardized
         return class_problem(
             self.matrix, self.raw_loss.ranked(), Blocks(z.starts), z.penalty_weights, z.fixed_at_zero,
-            1.0 * (z.intercept[z.source] != 0), self.grouped,
+            1.0 * (z.intercept[z.source] != 0), self.grouped, self.repeats,
         )  # fmt: skip
 
     def objective_of(self, X: DesignMatrix, loss: Loss) -> ClassObjective:
@@ -56,7 +56,7 @@ class ClassSample(Sample):
         """A binary model of some of the rows, with the same columns."""
         own = self.raw_loss
         loss = LogisticLoss(Binomial(), 1.0 * is_event, freq=own.freq, var_weights=own.var_weights)
-        whole = Sample(self.X, loss, self.penalty_spec, self.rows, self.drops_copies)
+        whole = Sample(self.X, loss, self.penalty_spec, self.rows, self.drops_copies, layout=self.layout)
         return whole if rows is None else whole.take(rows)
 
     @cached_property

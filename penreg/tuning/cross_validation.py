@@ -1,4 +1,4 @@
-"""Deviance on rows that a fit has not seen."""
+"""Scores on rows that a fit has not seen."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,6 +27,7 @@ class Folds:
     rule: str
     seed: int
     clusters: Array | None = None  # a number for each of the model's rows; random folds keep them whole
+    measure: str = "deviance"
 
     def splits(self, sample: Sample) -> list[tuple[Array, Array]]:
         if isinstance(self.folds, list):
@@ -49,7 +50,11 @@ class Folds:
         are_whole = self.clusters is not None and (
             isinstance(self.folds, int) or not self.would_split(sample, self.clusters[sample.rows])
         )
-        return f"{count}-fold CV" + " of whole clusters" * are_whole
+        return (
+            f"{count}-fold CV"
+            + " of whole clusters" * are_whole
+            + f", {self.measure}" * (self.measure != "deviance")
+        )
 
     def keeping_whole(self, clusters: Array) -> "Folds":
         """With these clusters in place of its own, unless its own already hold them whole."""
@@ -98,7 +103,7 @@ def _balanced(sample: Sample, clusters: Array, count: int, rng: np.random.Genera
 
 
 class Curve(NamedTuple):
-    """The mean held-out deviance at each lambda; NaN beyond where every fold was fitted."""
+    """The mean held-out score at each lambda, lower being better; NaN beyond where every fold was fitted."""
 
     mean: Array
     error: Array
@@ -136,11 +141,23 @@ def _advance_in_step(folds: list[Fold], lengths: Array, hopeless: float, n_jobs:
             ends = np.minimum(lengths, reached + _STAGE) * is_open
 
 
+def _with_a_score(folds: list[Fold], measure: str) -> list[Fold]:
+    if not (kept := [fold for fold in folds if fold.has_a_score]):
+        raise ValueError(
+            f"No fold has a value of measure={measure!r}: their rows are too few to compare, or have only "
+            "absorbed levels or strata that the other folds lack. Use fewer folds, or the deviance."
+        )
+    return kept
+
+
 def cross_validate(
     sample: Sample, plans: list[Plan], folds: Folds, n_jobs: int | None, hopeless: float = 0.0
 ) -> tuple[list[Curve], str]:
     """A curve for each plan, and the folds' name. With `hopeless_below`'s deviance, a curve may end early."""
-    each = [Fold(sample, plans, split) for split in folds.splits(sample)]
+    each = [Fold(sample, plans, split, folds.measure) for split in folds.splits(sample)]
+    name = folds.name(sample, len(each))
+    if folds.measure != "deviance":  # which may still improve where the deviance has long been rising
+        each, hopeless = _with_a_score(each, folds.measure), 0.0
     # Folds that go in step are all held at once. Where they cannot be, the same curves take longer.
     copies = len(each) * (1 if sample.codes is None else 2)  # a fold keeps its net columns too
     if hopeless and copies * sample.matrix.storage.nbytes <= _MOST_BYTES_IN_STEP:
@@ -149,4 +166,4 @@ def cross_validate(
         size = min(stack_size(sample.problem, *plan) for plan in plans)
         stacks = [each[some] for some in runs(len(each), size)]
         each = [fold for done in parallel_map(finished, stacks, n_jobs, "folds", "threads") for fold in done]
-    return [_curve(each, plan, hopeless) for plan in range(len(plans))], folds.name(sample, len(each))
+    return [_curve(each, plan, hopeless) for plan in range(len(plans))], name

@@ -68,7 +68,7 @@ class Fallback:
 
 
 def _suits_folds(problem: Problem) -> bool:
-    return problem.likelihood.nobs >= _LEAST_OBSERVATIONS and problem.n >= _LEAST_ROWS
+    return problem.likelihood.nobs >= _LEAST_OBSERVATIONS and problem.data_rows >= _LEAST_ROWS
 
 
 def _why_gcv_fails(tuned: TunedFit) -> str:
@@ -109,7 +109,7 @@ def _unless_empty_is_as_good(tuned: TunedFit) -> TunedFit:
 def _separating(tuned: TunedFit) -> Array:
     """The selected columns that only the penalty keeps finite."""
     problem, active = tuned.solver.problem, tuned.solver.problem.active(tuned.coef)
-    if len(tuned.diverging) or not problem.likelihood.can_separate or len(active) >= problem.n:
+    if len(tuned.diverging) or not problem.likelihood.can_separate or len(active) >= problem.data_rows:
         return np.zeros(0, dtype=int)
     return problem.diverging(problem.fit_columns(active, tuned.coef).coef, active)
 

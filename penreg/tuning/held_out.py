@@ -1,4 +1,4 @@
-"""One fold's fits, made only as far as they are asked for, and their deviance on its test rows."""
+"""One fold's fits, made only as far as they are asked for, and their scores on its test rows."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,12 +9,16 @@ import numpy as np
 
 from penreg._progress import Progress
 from penreg._typing import Array
+from penreg.losses.cox import CoxLoss
 from penreg.objective.base import Objective
 from penreg.objective.rows import RowObjective
+from penreg.scoring.measures import HIGHER_IS_BETTER, Measures
+from penreg.scoring.scorer import Scored
 from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.choose import solver_for
 from penreg.solvers.lqa.stack import stacked_paths
 from penreg.solvers.solutions import Solutions, join
+from penreg.tuning.predictors import default_horizon, predictor_of
 from penreg.tuning.sample import Sample
 from penreg.tuning.shared_gram import training_gram
 
@@ -22,9 +26,12 @@ Plan = tuple[SolverSettings, Array]  # and the decreasing lambdas
 
 
 class Fold:
-    """Its arrays have an entry for each lambda of each plan. The deviances are means, and NaN until known."""
+    """Its arrays have an entry for each lambda of each plan. The scores are means, and NaN until known."""
 
-    def __init__(self, sample: Sample, plans: list[Plan], split: tuple[Array, Array]) -> None:
+    def __init__(
+        self, sample: Sample, plans: list[Plan], split: tuple[Array, Array], measure: str = "deviance"
+    ) -> None:
+        self._measure = measure
         self._sample, self.plans, (self._train, self._test) = sample, plans, split
         self.weight = sample.loss.total * sample.loss.weights[self._test].sum()
         self.held_out, self.fitted = ([np.full(len(lams), np.nan) for _, lams in plans] for _ in range(2))
@@ -69,8 +76,12 @@ class Fold:
     def score(self, plan: int, path: Solutions) -> None:
         """Take in the plan's next fits."""
         new = slice(self.reached[plan], self.reached[plan] + len(path.lams))
-        deviance = self._deviance(*self._training.original(path))
-        self.held_out[plan][new] = np.where(np.isfinite(deviance), deviance / self.weight, np.nan)
+        columns, coefs = self._training.original(path)
+        if self._measure == "deviance":
+            scores = self._deviance(columns, coefs) / self.weight
+        else:
+            scores = self._other_measure(columns, coefs)
+        self.held_out[plan][new] = np.where(np.isfinite(scores), scores, np.nan)
         self.fitted[plan][new], self.failed[plan][new] = 2 * path.values, self.solvers[plan].failures(path)
         self.reached[plan] = new.stop
 
@@ -78,7 +89,30 @@ class Fold:
         """With every lambda fitted, and without the rows."""
         self.advance(np.array([len(lams) for _, lams in self.plans]))
         del self._sample, self._training, self.solvers, self._walks
+        vars(self).pop("_testing", None)
         return self
+
+    @cached_property
+    def _testing(self) -> Sample:
+        return self._sample.take(self._test)
+
+    @property
+    def has_a_score(self) -> bool:
+        """Whether the measure exists for the test rows, as the concordance of one class does not."""
+        return bool(np.isfinite(self._other_measure(np.zeros(0, dtype=int), np.zeros((1, 0)))[0]))
+
+    def _other_measure(self, columns: Array, coefs: Array) -> Array:
+        """With the sign that makes a lower one better."""
+        whole, test, horizon, scores = self._sample.raw_loss, self._testing, None, np.full(len(coefs), np.nan)
+        if isinstance(whole, CoxLoss) and self._measure == "brier":
+            horizon = default_horizon(whole.y[whole.events()])
+        for fit, coef in enumerate(coefs):
+            predictor = predictor_of(self._training, columns, coef, horizon, test.codes, fills_gaps=False)
+            forecast = predictor.forecast(test.X, test.raw_loss, test.codes)
+            if forecast.is_known.any():
+                scored = Scored(test.raw_loss, forecast).known()
+                scores[fit] = Measures(scored.loss, scored.forecast, horizon)[self._measure].value
+        return -scores if self._measure in HIGHER_IS_BETTER else scores
 
     def _deviance(self, columns: Array, coefs: Array) -> Array:
         whole, train, test = self._sample.unscaled, self._train, self._test

@@ -31,10 +31,7 @@ class Noise:
     share_seen: float = 1.0  # of the noise, in residuals that absorbed effects have shrunk
 
     def on_rows(self, rows: Array) -> "Noise":
-        per_row = {
-            name: value[rows] for name, value in self.dependence._asdict().items() if np.ndim(value) > 0
-        }
-        return replace(self, dependence=self.dependence._replace(**per_row))
+        return replace(self, dependence=self.dependence.on_rows(rows))
 
 
 class ScoreNoise:

@@ -9,6 +9,7 @@ from typing import Any
 
 from penreg._messages import choose, whole_number
 from penreg.penalties import Penalty
+from penreg.scoring.measures import FOR_TUNING
 
 DEFAULT_FOLDS = 5  # as in Fan and Li, and in scikit-learn
 
@@ -23,8 +24,8 @@ _FIVE_FOLDS = _Unspecified(DEFAULT_FOLDS)
 class CV:
     """A rule for ``fit`` that chooses lambda by cross-validation.
 
-    Each fold is held out in turn, and scored by its deviance (in a linear model, its squared
-    error) under the fit of the other rows. Each training set is standardized by itself.
+    Each fold is held out in turn, and scored under the fit of the other rows: by default by its
+    deviance, which in a linear model is its squared error. Each training set is standardized by itself.
     ``fit("cv")`` means ``fit(CV())``.
 
     Random folds keep clusters whole: those of `groups`, or else those of a fit with
@@ -39,13 +40,22 @@ class CV:
         splitter, such as ``GroupKFold``, is given the clusters. Your own folds are used as they
         are, with a note in the summary if they split clusters.
     rule : {"min", "1se"}, default "min"
-        "min" takes the lambda with the lowest mean score. "1se" takes the largest lambda whose
+        "min" takes the lambda with the best mean score. "1se" takes the largest lambda whose
         score is within one standard error of that, and so gives a simpler model.
     seed : int, default 0
         The seed of the random folds.
     groups : array_like or str, optional
         A cluster label for each row, or the column that holds them. It sets the folds, and
         leaves the standard errors alone.
+    measure : {"deviance", "mse", "mae", "auc", "brier", "c", "error"}, default "deviance"
+        What scores a fold. The deviance is the least noisy, and suits every model.
+
+        - "mse" and "mae" are the mean squared and absolute errors of the predicted mean, or of
+          the probabilities. A Cox model has neither.
+        - "auc" and "c" are the concordance, as in the results' ``validate``, and are maximized.
+          They are for binary outcomes, classes and grades; "c" is also for survival times.
+        - "brier" is the Brier score of those outcomes; in a Cox model, at the median event time.
+        - "error" is the share of the rows that are not in their most probable class.
 
     See Also
     --------
@@ -59,20 +69,23 @@ class CV:
     ['lcavol', 'lweight', 'svi']
     """
 
-    groups, _is_counted = None, True  # for an object that an earlier release pickled
+    groups, measure, _is_counted = None, "deviance", True  # for an object that an earlier release pickled
 
     def __init__(
-        self, folds: Any = _FIVE_FOLDS, rule: str = "min", seed: int = 0, groups: Any = None
-    ) -> None:
+        self, folds: Any = _FIVE_FOLDS, rule: str = "min", seed: int = 0, groups: Any = None,
+        measure: str = "deviance",
+    ) -> None:  # fmt: skip
         self.groups, self._is_counted = groups, not isinstance(folds, _Unspecified)
         self.folds = whole_number("folds", folds, 2) if isinstance(folds, numbers.Number) else folds
         self.rule = choose("rule", rule, ("min", "1se"))
         self.seed = whole_number("seed", seed, 0)
+        self.measure = choose("measure", measure, FOR_TUNING["binary"])
 
     def __repr__(self) -> str:
         folds = self.folds if isinstance(self.folds, int | str) else ...
         groups = repr(self.groups) if isinstance(self.groups, str) else "..."
         last = f", groups={groups}" * (self.groups is not None)
+        last += f", measure={self.measure!r}" * (self.measure != "deviance")
         return f"CV(folds={folds!r}, rule={self.rule!r}, seed={self.seed}{last})"
 
 

@@ -1,6 +1,6 @@
 """Rows of data on their way to the solvers and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,12 +11,15 @@ from penreg.absorption.effects import FixedEffects
 from penreg.absorption.within import Within, fitted_effects, within
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.standardize import Standardized, standardize, standardize_net
+from penreg.imputation.best_guess import BestGuess
+from penreg.imputation.stack import Layout
 from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
 from penreg.losses.profiled import ProfiledLoss
 from penreg.objective.base import Objective
+from penreg.objective.classes import ClassObjective
 from penreg.objective.matrix import Matrix, row_blocks
 from penreg.objective.penalty_term import Blocks
 from penreg.objective.rows import RowObjective
@@ -42,6 +45,11 @@ class Sample:
     jeffreys: bool = False
     copies: Array | None = None  # how often a resample drew each row
     codes: Array | None = None  # (n, m): the levels of absorbed effects, which every part projects out itself
+    layout: Layout | None = None  # if the rows are stacked imputations
+
+    @property
+    def repeats(self) -> int:
+        return 0 if self.layout is None else self.layout.repeats
 
     @cached_property
     def effects(self) -> FixedEffects:
@@ -111,6 +119,7 @@ class Sample:
             fixed_at_zero,
             intercept,
             bounds=z.bounds,
+            repeats=self.repeats,
         )
         if self.calibration is not None:
             problem, self.notes = self.calibration(problem, self.recalibrates)
@@ -160,7 +169,20 @@ class Sample:
 
     def _cut(self, rows: Array, loss: Loss) -> "Sample":
         codes = None if self.codes is None else self.codes[rows]
-        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], codes=codes)
+        layout = self.layout and self.layout.take(rows)
+        return replace(self, X=self.X[rows], raw_loss=loss, rows=self.rows[rows], codes=codes, layout=layout)
+
+    def in_each_imputation(self, objective: Objective) -> Iterator[tuple[Objective, Array]]:
+        """An objective of the stacked rows, on each completed data set by itself; and the model's rows."""
+        assert self.layout is not None and isinstance(objective, RowObjective | ClassObjective)
+        freq = objective.loss.freq * self.layout.copies
+        for rows in map(self.layout.in_imputation, range(self.layout.count)):
+            part = objective.on_rows(rows, freq[rows].round(9))
+            if self.codes is not None:
+                effects = FixedEffects(self.codes[rows], part.loss.weights, part.loss.freq)
+                X, loss, _ = within(effects, part.X.dense(), part.loss)
+                part = RowObjective(Matrix(X), loss)
+            yield part, self.rows[rows]
 
     def take(self, rows: Array) -> "Sample":
         """Some of the rows, under the same loss."""
@@ -229,6 +251,13 @@ class Sample:
         for fits in row_blocks(len(coefs), X.n):
             values[fits] = loss.held_out(X.times(coefs[fits]), other.loss, other.eta(coefs[fits]))
         return values
+
+    def best_guess(self, params: Array) -> BestGuess | None:
+        """How a fit with these coefficients fills the gaps of other rows; None unless it imputed its own."""
+        if self.layout is None:
+            return None
+        columns = np.flatnonzero(params.reshape(-1, self.X.shape[1]).any(axis=0))
+        return BestGuess.of(self.X, columns, self.standardized, self.raw_loss.weights, self.raw_loss.nobs)
 
     def blocks_holding(self, columns: Array) -> Array:
         return self.problem.blocks.sums(np.isin(self.standardized.source, columns).astype(int)) > 0

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.scoring.measures import HIGHER_IS_BETTER
 from penreg.solvers import subsets
 from penreg.solvers.base import PenalizedSolver, SolverSettings
 from penreg.solvers.choose import solver_for
@@ -45,6 +46,12 @@ class LambdaSearch:
     def remedies_separation(self) -> bool:
         return self.fallback is not None and self.fallback.remedies_separation
 
+    @property
+    def clusters(self) -> Array | None:
+        """Those that its folds keep whole."""
+        rule = self.rule.folds if isinstance(self.rule, PriorRules) else self.rule
+        return rule.clusters if isinstance(rule, Folds) else None
+
     def keeping_whole(self, clusters: Array) -> "LambdaSearch":
         """The same search, with random folds of these clusters of the model's rows."""
         rule, fallback = self.rule, self.fallback
@@ -77,7 +84,7 @@ def _search(
     if isinstance(rule, Folds):
         hopeless = hopeless_below(sample.problem) if lams is None else 0.0  # a user's grid is kept whole
         curves, how = cross_validate(sample, list(zip(candidates, grids)), rule, n_jobs, hopeless)
-        scored = list(map(_cross_validated, solvers, grids, curves))
+        scored = list(map(partial(_cross_validated, rule.measure), solvers, grids, curves))
         return _best(scored, how + ", one-SE rule" * (rule.rule == "1se"), rule)
     scored = [_scored(sample, solver, grid, rule) for solver, grid in zip(solvers, grids)]
     return _best(scored, rule.upper() if isinstance(rule, str) else "validation set")
@@ -100,14 +107,15 @@ def _scored(sample: Sample, solver: PenalizedSolver, lams: Array, rule: str | Ho
     return _Scored(criteria, score, {"validation": score})
 
 
-def _cross_validated(solver: PenalizedSolver, lams: Array, curve: Curve) -> _Scored:
+def _cross_validated(measure: str, solver: PenalizedSolver, lams: Array, curve: Curve) -> _Scored:
     # A narrow path is cheap to finish, and its end tells which columns separate the outcome.
     path = solver.path(lams if solver.problem.is_narrow else lams[: curve.overfitted_from])
     if path.stop_reason is None and len(path.lams) < len(lams):
         why = f"at lambda {path.lams[-1]:.4g} the cross-validated deviance is far above its minimum"
         path = replace(path, stop_reason=why)
     mean, error = curve.mean[: len(path.lams)], curve.error[: len(path.lams)]
-    return _Scored(Criteria(solver, path), mean, {"cv": mean, "cv_se": error}, curve.failures)
+    shown = -mean if measure in HIGHER_IS_BETTER else mean
+    return _Scored(Criteria(solver, path), mean, {"cv": shown, "cv_se": error}, curve.failures)
 
 
 def _best(scored: list[_Scored], how: str, folds: Folds | None = None) -> TunedFit:
@@ -175,6 +183,10 @@ class SubsetSearch:
     @property
     def remedies_separation(self) -> bool:
         return self.selector is not None and self.selector.remedies_separation
+
+    @property
+    def clusters(self) -> Array | None:
+        return None if self.selector is None else self.selector.clusters
 
     def keeping_whole(self, clusters: Array) -> "SubsetSearch":
         return replace(self, selector=self.selector and self.selector.keeping_whole(clusters))

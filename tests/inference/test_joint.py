@@ -142,7 +142,7 @@ def test_mistakes_are_named(monkeypatch):
     fit = penreg.PenalizedOLS(*wide()).fit(1.0)
     with pytest.warns(Notice, match="too few to test 30 hypotheses"):
         fit.debiased(range(1, 31)).wald_test(np.eye(30))
-    monkeypatch.setattr(findings, "_MOST_INFLUENCE_CELLS", 1000)
+    monkeypatch.setattr(findings, "MOST_INFLUENCE_CELLS", 1000)
     with pytest.raises(ValueError, match="with only the terms that you need"):
         fit.debiased().conf_int(joint=True)
 

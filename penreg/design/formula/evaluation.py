@@ -9,7 +9,7 @@ import pandas as pd
 
 from penreg._typing import Array
 from penreg.design import columns
-from penreg.design.design import fingerprint_of, require_rows
+from penreg.design.design import fingerprint_of, nothing_observed, require_rows
 from penreg.design.formula.factors import Evaluated, Factor, Inputs, plain_table
 from penreg.design.formula.gaps import LAGS, missing_in
 from penreg.design.rows import Rows
@@ -19,7 +19,10 @@ _INDEXED_AS_AN_ARRAY = r"\b{}\[:, "
 
 
 class Reader:
-    """`frame` holds the rows of the subset; those with a missing value are dropped from `rows` at the end."""
+    """`frame` holds the rows of the subset; those with a missing value are dropped from `rows` at the end.
+
+    Under missing="impute", a row stays if its gaps are in the variables of predictors.
+    """
 
     def __init__(self, rows: Rows, frame: pd.DataFrame, missing: str) -> None:
         self.rows, self.frame, self.missing = rows, frame, missing
@@ -48,24 +51,29 @@ class Reader:
             self._gaps[what] = gaps
 
     def evaluate(
-        self, factors: list[tuple[Factor, Inputs]], extras: dict[str, pd.Series], numbers: Array,
-        names: list[Hashable],
+        self, response: list[tuple[Factor, Inputs]], predictors: list[tuple[Factor, Inputs]],
+        extras: dict[str, pd.Series], numbers: Array, names: list[Hashable],
     ) -> tuple[list[Evaluated], Array]:  # fmt: skip
         """Each factor's values on the complete rows, and the positions of those rows in `frame`.
 
         A lag must see the rows as they stand, so the factors are evaluated first and cut afterwards.
         Knots and centres come from the complete rows, so a factor that has some is then evaluated again.
         """
-        count = len(self.frame)
+        count, factors, imputes = len(self.frame), [*response, *predictors], self.missing == "impute"
         complete = np.ones(count, dtype=bool)
         for what, part in extras.items():
             self._note_gaps(what, part.isna().to_numpy())
-        for j in np.flatnonzero(np.isnan(fingerprint_of(numbers))):
+        for j in () if imputes else np.flatnonzero(np.isnan(fingerprint_of(numbers))):
             self._note_gaps(names[j], np.isnan(numbers[:, j]))
+        for name, values in (item for _, inputs in predictors for item in inputs.items()) if imputes else ():
+            if missing_in(values, count).all():
+                raise ValueError(nothing_observed(name))
         found = [factor.learn(inputs, count, complete) for factor, inputs in factors]
-        for (factor, inputs), (evaluated, _) in zip(factors, found):
-            self._note_made_gaps(factor, inputs, evaluated.missing)
-            self._note_gaps(factor.name, evaluated.missing)
+        for place, ((factor, inputs), (evaluated, _)) in enumerate(zip(factors, found)):
+            self._note_made_gaps(factor, inputs, gaps := evaluated.missing)
+            if imputes and place >= len(response):
+                gaps = self._beyond_imputation(factor, inputs, gaps)
+            self._note_gaps(factor.name, gaps)
         complete = ~np.logical_or.reduce([~complete, *self._gaps.values()])
         for i, (factor, inputs) in enumerate(factors):
             if factor.learns_from_rows_in_use and complete.any() and not complete.all():
@@ -76,6 +84,21 @@ class Reader:
         require_rows(self.rows, max(self._gaps, key=lambda what: self._gaps[what].sum(), default=None))
         kept = np.flatnonzero(complete)
         return [evaluated.take(kept) for evaluated, _ in found], kept
+
+    def _beyond_imputation(self, factor: Factor, inputs: Inputs, gaps: Array) -> Array:
+        """Those of a predictor's gaps that would remain if its row's variables were filled in."""
+        lacks_input = np.logical_or.reduce(
+            [gaps & False, *(missing_in(x, len(gaps)) for x in inputs.values())]
+        )
+        is_by_row = not (factor.mixes_rows or _USES_A_LAG.search(factor.name))
+        if is_by_row and not any(isinstance(each, np.ndarray) for each in inputs.values()):
+            return gaps & ~lacks_input
+        if gaps.any() and lacks_input.any():
+            self.notes.append(
+                f"{factor.name} is not worked out from its own row's columns alone, so it is not imputed, "
+                f"and the {gaps.sum()} rows that lack it are dropped. To keep them, make it a column."
+            )
+        return gaps
 
     def _note_made_gaps(self, factor: Factor, inputs: Inputs, missing: Array) -> None:
         if not missing.any() or _USES_A_LAG.search(factor.name):

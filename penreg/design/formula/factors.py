@@ -51,7 +51,10 @@ class Evaluated(NamedTuple):
             return self
         if self.is_numeric:
             return Evaluated(np.where(self.gaps[:, None], np.nan, self.values))
-        return Evaluated(self.values.astype(object).mask(self.gaps), self.forced)
+        has_order = isinstance(self.values.dtype, pd.CategoricalDtype)
+        return Evaluated(
+            (self.values if has_order else self.values.astype(object)).mask(self.gaps), self.forced
+        )
 
     def equals(self, other: "Evaluated") -> bool:
         ours, theirs = self.masked().values, other.masked().values

@@ -13,7 +13,15 @@ from patsy import EvalEnvironment
 from penreg._messages import listing
 from penreg._typing import Array, Column, DesignMatrix, Frame
 from penreg.design import columns
-from penreg.design.design import Design, Schema, constant_column, fingerprint_of, require_finite, require_rows
+from penreg.design.design import (
+    Design,
+    FormulaRows,
+    Schema,
+    constant_column,
+    fingerprint_of,
+    require_finite,
+    require_rows,
+)
 from penreg.design.formula.code import BUILT_IN
 from penreg.design.formula.evaluation import Reader
 from penreg.design.formula.factors import Evaluated, Factor
@@ -43,7 +51,7 @@ def read_formula(
     require_rows(rows)
     if source.subset is not None:
         frame = frame.iloc[rows.keep_subset(source.subset)]
-    left, right = sides(source.formula)
+    (left, right), in_data = sides(source.formula), rows.positions
     outside = source.environment.namespace
     parser = Parser(frame.columns, lambda name: name in outside or name in BUILT_IN)
     reader = Reader(rows, frame, missing)
@@ -67,26 +75,28 @@ def read_formula(
     inputs += map(reader.inputs, factors.values())
 
     names = list(copied.values())
+    read = list(zip([*response, *factors.values()], inputs))
     evaluated, kept = reader.evaluate(
-        list(zip([*response, *factors.values()], inputs)), extras, numbers_of(frame, names), names
+        read[: len(response)], read[len(response) :], extras, numbers_of(frame, names), names
     )
     complete = slice(None) if len(kept) == len(frame) else kept
-    values = dict(zip(factors, evaluated[len(response) :]))
+    values = {name: each.masked() for name, each in zip(factors, evaluated[len(response) :])}
     notes += reader.notes
     for name, factor in factors.items():
         notes += _settle_levels(factor, values[name], rows)
 
     schema = _lay_out(terms, copied, factors, values, response, has_intercept)
     assert schema.recipe is not None
-    X = schema.recipe.fill(frame, kept, values, is_fitted=True)
-    require_finite(X, schema.names, rows, fingerprint_of(X))
+    X = schema.recipe.fill(frame, kept, values, is_fitted=missing != "impute")
+    require_finite(X, schema.names, rows, fingerprint_of(X), allow_nan=missing == "impute")
     schema.sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
     schema.formula = f"{left} ~ {_spelt_out(terms)}" if uses_dot(right) else source.formula
     schema.intercept = _intercept(X, schema)
     extras = {name: part.iloc[complete] for name, part in extras.items()}
     return Design(
-        schema, X, response_columns(evaluated[: len(response)]), extras, rows, list(dict.fromkeys(notes))
-    )
+        schema, X, response_columns(evaluated[: len(response)]), extras, rows, list(dict.fromkeys(notes)),
+        formula_rows=FormulaRows(frame, in_data, kept, {factor.name: each for factor, each in read}, values),
+    )  # fmt: skip
 
 
 def response_columns(evaluated: list[Evaluated]) -> list[pd.Series]:
@@ -203,7 +213,12 @@ def _intercept(X: DesignMatrix, schema: Schema) -> Array:
     """The intercept's own column, else a constant one, else a term whose columns add up to one."""
     intercept = constant_column(X)
     for first, end in schema.terms.values() if not intercept.any() else ():
-        if end - first > 1 and np.allclose(X[:, first:end] @ np.ones(end - first), 1, rtol=0, atol=1e-12):
+        if end - first > 1 and _are_ones(X[:, first:end] @ np.ones(end - first)):
             intercept[first:end] = 1.0
             break
     return intercept
+
+
+def _are_ones(sums: Array) -> bool:
+    """But for gaps that will be imputed."""
+    return np.allclose(sums[~np.isnan(sums)], 1, rtol=0, atol=1e-12)

@@ -1,7 +1,7 @@
 """How a formula's columns are built from a data frame; the same code serves fitting and prediction."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,28 +37,36 @@ class Recipe:
     def variables(self) -> set[Hashable]:
         return {*self.copied, *(name for factor in self.factors.values() for name in factor.columns_read)}
 
-    def _products(self, evaluated: dict[str, Evaluated]) -> list[Product]:
-        rows = {}  # each factor's codes or numbers
-        for name, factor in self.factors.items():
-            values, is_numeric = evaluated[name].values, evaluated[name].is_numeric
-            if factor.levels is not None:
+    def coded(self, evaluated: dict[str, Evaluated]) -> dict[str, Array]:
+        """Each factor's codes or numbers."""
+        rows = {}
+        for name, each in evaluated.items():
+            values, is_numeric, levels = each.values, each.is_numeric, self.factors[name].levels
+            if levels is not None:
                 labels = pd.Series(values[:, 0]) if is_numeric else values
-                rows[name] = columns.codes_of(labels, factor.levels, repr(name)).astype(np.int32)
+                rows[name] = columns.codes_of(labels, levels, repr(name)).astype(np.int32)
             else:
                 rows[name] = values if is_numeric else columns.as_numbers(values, repr(name))[:, None]
-        return [
-            Product(first, [(contrast, rows[name]) for name, contrast in part]) for first, part in self.parts
-        ]
+        return rows
 
     def fill(
         self, frame: pd.DataFrame, rows: Array, evaluated: dict[str, Evaluated], is_fitted: bool
     ) -> DesignMatrix:
         """The design matrix of these rows, at which the factors were evaluated. Missing values give NaN."""
-        products, count, width = self._products(evaluated), len(rows), len(self.names)
-        coded = to_be_coded(products, count, width, is_fitted)
+        return self.matrix(self._numbers(frame, rows), self.coded(evaluated), len(rows), is_fitted)
+
+    def matrix(
+        self, numbers: Iterable[tuple[slice, Array]], factors: dict[str, Array], count: int, is_fitted: bool
+    ) -> DesignMatrix:
+        """From the `copied` columns, in runs of rows, and what `coded` gives."""
+        products = [
+            Product(first, [(contrast, factors[name]) for name, contrast in part])
+            for first, part in self.parts
+        ]
+        coded = to_be_coded(products, count, len(self.names), is_fitted)
         if is_fitted:
             self._refuse_if_too_large(set(products) - set(coded), count)
-        return matrix_of(self._numbers(frame, rows), self.copied_at, products, coded, (count, width))
+        return matrix_of(numbers, self.copied_at, products, coded, (count, len(self.names)))
 
     def _numbers(self, frame: pd.DataFrame, rows: Array) -> Iterator[tuple[slice, Array]]:
         """The `copied` columns in runs of rows, so that a large frame is not copied twice."""

@@ -1,0 +1,117 @@
+"""What a model keeps of its imputations, and the two ways to get there."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from penreg._messages import listing
+from penreg._typing import Array, Column, DesignMatrix
+from penreg.design.design import Design, Observations, Schema
+from penreg.imputation.frames import Imputations
+from penreg.imputation.gaps import Donors, Gaps
+from penreg.imputation.given import given_of
+from penreg.imputation.ingredients import copied_names
+from penreg.imputation.settings import Impute
+from penreg.imputation.stack import Stack
+from penreg.imputation.variables import gaps_of
+
+_MOST_VARIABLES_NAMED = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Imputed:
+    """The members after `notes` have rows, and are None once those are removed."""
+
+    count: int  # of imputations
+    filled: dict[Hashable, int]  # how many values of each variable
+    how: str
+    notes: list[str]  # for the summary
+    stack: Stack | None = None
+    observed: DesignMatrix | None = None  # with NaN for what was imputed
+    has_response: Array | None = None  # marks the rows whose response was observed
+    gaps: Gaps | None = None  # None for frames that were completed elsewhere
+    donors: Donors | None = None
+
+    def without_rows(self) -> "Imputed":
+        return Imputed(self.count, self.filled, self.how, self.notes)
+
+    def facts(self) -> list[tuple[str, str]]:
+        total = sum(self.filled.values())
+        return [
+            ("Imputed", f"{total} value{'s' * (total != 1)}, {self.count} times"),
+            ("Imputed by", self.how),
+        ]
+
+    def restacked(self, schema: Schema, own: Observations, counts: Array, rng: np.random.Generator) -> Stack:
+        """The rows of a resample, in which row i occurs counts[i] times, imputed from those alone."""
+        assert self.stack is not None and self.gaps is not None
+        rows = np.flatnonzero(counts)
+        gaps, copies_all = self.gaps.take(rows), bool((self.stack.layout.imputations >= 0).all())
+        stack = gaps.stack(
+            schema, own.take(rows), gaps.equations.donors(self.count, counts[rows], rng), copies_all
+        )
+        return replace(stack, layout=replace(stack.layout, rows=rows[stack.layout.rows]))
+
+
+def _counted(filled: dict[Hashable, int]) -> str:
+    names = sorted(filled, key=lambda name: -filled[name])
+    rest = len(names) - _MOST_VARIABLES_NAMED
+    shown = ", ".join(f"{name} {filled[name]}" for name in names[:_MOST_VARIABLES_NAMED])
+    return f"Imputed values: {shown}{f', and those of {rest} more variables' * (rest > 0)}."
+
+
+def _about_equations(gaps: Gaps, filled: dict[Hashable, int], response: str, settings: Impute) -> list[str]:
+    variables = [each for each in gaps.equations.variables if each.name in filled]
+    methods = {"predictive mean matching" if each.codes is None else "logistic models" for each in variables}
+    also = ", with the auxiliary ones" * (settings.auxiliary is not None)
+    notes = [
+        f"{_counted(filled)} They were drawn by {' and '.join(sorted(methods, reverse=True))} (seed "
+        f"{settings.seed}), given {response} and the other variables{also}. That assumes them to be missing "
+        "at random."
+    ]
+    if bent := [x.name for x in variables if len(x.partners) or (x.codes is None and len(x.features) > 1)]:
+        notes.append(
+            f"The model has curves or interactions in {listing(bent)}, which the imputation follows only in "
+            "part. With many gaps, the estimates of those terms are somewhat biased."
+        )
+    return notes
+
+
+def by_chained_equations(
+    design: Design,
+    observations: Observations,
+    responses: tuple[Array, str],
+    settings: Impute,
+    copies_all: bool,
+) -> Imputed | None:
+    """None if nothing is missing. `responses` are the columns that stand for the response, and their name."""
+    schema, gaps = design.schema, gaps_of(design, observations, responses[0], settings)
+    in_model = {*gaps.inputs, *copied_names(schema)}
+    filled = {x.name: int(x.is_missing.sum()) for x in gaps.equations.variables if x.name in in_model}
+    if not filled:
+        return None
+    counts = observations.arrays.get("freq_weights", 1.0) * observations.has_weight
+    donors = gaps.equations.donors(settings.m, counts, np.random.default_rng(settings.seed))
+    stack, has_response = (
+        gaps.stack(schema, observations, donors, copies_all),
+        np.ones(len(counts), dtype=bool),
+    )
+    notes, observed = _about_equations(gaps, filled, responses[1], settings), design.X
+    observed = gaps.ingredients.numbers if schema.recipe is None else observed  # a copy of the caller's
+    return Imputed(
+        settings.m, filled, "chained equations", notes, stack, observed, has_response, gaps, donors
+    )
+
+
+def from_frames(
+    design: Design, frames: Imputations, row_arguments: dict[str, Column],
+    observe: Callable[[Design], Observations], copies_all: bool,
+) -> Imputed:  # fmt: skip
+    stacked, layout, observed, has_response, filled = given_of(design, frames, row_arguments, copies_all)
+    stack = Stack(observe(stacked), layout)
+    weighted = np.bincount(layout.rows, stack.observations.has_weight / layout.copies).round(9)
+    wanted = "it must be 0 in all the frames or in none, so that they hold the same rows"
+    design.rows.require(weighted % 1 == 0, np.zeros(len(weighted)), "In some frames the weight", wanted)
+    notes = [_counted(filled)] * bool(filled)
+    return Imputed(len(frames), filled, "the frames given", notes, stack, observed, has_response)

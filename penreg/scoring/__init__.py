@@ -1,0 +1,1 @@
+"""How well a fit predicts some rows: error, discrimination and calibration."""
