@@ -55,11 +55,14 @@ bench: $(VENV)/with-bench $(VENV)-adelie/base $(VENV)-frames/base
 		|| echo "Could not install R's conquer; going on without it."
 	$(RUN) -m benchmarks.speed --adelie-python $(VENV)-adelie/bin/python \
 		--frames-python $(VENV)-frames/bin/python $(if $(PART),--part $(PART)) --write
+	$(if $(PART),,$(RUN) -m benchmarks.imputation_study cost --write)
 
 coverage: $(VENV)/base
 	$(if $(EXTERNAL),PENREG_EXTERNAL_DATA="$(EXTERNAL)") $(RUN) -m benchmarks.coverage --write
 	$(RUN) -m benchmarks.outcome_coverage --write
 	$(RUN) -m benchmarks.cluster_tuning --write
+	$(RUN) -m benchmarks.validation_study --write
+	$(RUN) -m benchmarks.imputation_study coverage --write
 
 realdata: $(VENV)/with-realdata
 	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.real_data --write

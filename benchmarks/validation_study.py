@@ -11,11 +11,12 @@ from joblib import Parallel, delayed
 from scipy import special
 
 import penreg
+from benchmarks.coverage_designs import HAZARDS, LOGISTIC, coefficients
 from benchmarks.pages import DOCS, publish
 from benchmarks.workloads import correlated_columns
 
 NEW_ROWS = 10_000
-EFFECTS = np.array([0.8, -0.6, 0.0, 0.5, 0.0, 0.0, 0.3, 0.0, 0.0, -0.2])
+WEAK = {"b1": 0.8, "b2": -0.6, "b4": 0.5, "b7": 0.3, "b10": -0.2}  # neighbours largely cancel
 INCOMPLETE_COLUMNS, SHARE_MISSING = 5, 0.3
 
 
@@ -23,27 +24,29 @@ class Design(NamedTuple):
     model: str
     n: int
     p: int
-    has_signal: bool = True
+    effects: dict[str, float]
     lam: Any = "auto"
     penalty: str = "scad"
     has_gaps: bool = False
 
 
 DESIGNS = {
-    "Logistic": Design("logit", 200, 20),
-    "Logistic, lambda 0": Design("logit", 200, 20, lam=0),
-    "Cox": Design("cox", 200, 20),
-    "Cox, lambda 0": Design("cox", 200, 20, lam=0),
-    "Logistic, lambda 0, imputed": Design("logit", 200, 20, lam=0, has_gaps=True),
-    "Noise, logistic, p 1,000": Design("logit", 100, 1000, False, "cv", "lasso"),
-    "Noise, Cox, p 1,000": Design("cox", 100, 1000, False, "cv", "lasso"),
+    "Logistic": Design("logit", 200, 20, LOGISTIC),
+    "Logistic, lambda 0": Design("logit", 200, 20, LOGISTIC, 0),
+    "Logistic, lambda 0, imputed": Design("logit", 200, 20, LOGISTIC, 0, has_gaps=True),
+    "Logistic, weak effects": Design("logit", 200, 20, WEAK),
+    "Logistic, weak effects, lambda 0": Design("logit", 200, 20, WEAK, 0),
+    "Cox": Design("cox", 200, 20, HAZARDS),
+    "Cox, lambda 0": Design("cox", 200, 20, HAZARDS, 0),
+    "Noise, logistic, p 1,000": Design("logit", 100, 1000, {}, "cv", "lasso"),
+    "Noise, Cox, p 1,000": Design("cox", 100, 1000, {}, "cv", "lasso"),
 }
 REFITS = {20: 40, 1000: 10}  # by the number of columns
 
 
 def draw(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame:
     X = correlated_columns(rng, n, design.p)
-    eta = X[:, : len(EFFECTS)] @ EFFECTS * design.has_signal
+    eta = X @ coefficients(design.p, **design.effects) if design.effects else np.zeros(n)
     if design.has_gaps:
         X[:, :INCOMPLETE_COLUMNS][rng.random((n, INCOMPLETE_COLUMNS)) < SHARE_MISSING] = np.nan
     frame = pd.DataFrame(X).add_prefix("x")
@@ -63,9 +66,7 @@ def one_data_set(design: Design, seed: np.random.SeedSequence) -> list[dict[str,
             "y ~ .", draw(design, design.n, rng), penalty=design.penalty, **options
         )
         res = model.fit(design.lam)
-        truth = (
-            res.evaluate(draw(design, NEW_ROWS, rng)).table["estimate"] if design.has_signal else {"c": 0.5}
-        )
+        truth = res.evaluate(draw(design, NEW_ROWS, rng)).table["estimate"] if design.effects else {"c": 0.5}
         found = {method: res.validate(REFITS[design.p], method) for method in ("bootstrap", "cv")}
     return [
         {

@@ -237,9 +237,10 @@ class CoxLoss(Loss):
             )
 
     def row_influence(self, eta: Array) -> Array:
-        """The derivative of the summed loss in each row's weight."""
+        """About what one more row like each would add to the summed loss."""
         eta, risk, totals = self._risks(eta)
-        at_risk = self._per_time(self._mass * np.log(totals * self.total)) / self._per_time(self._mass)
+        deaths = self._per_time(self._mass)
+        at_risk = self._per_time(self._mass * np.log(totals)) / deaths - np.log(deaths)
         expected = self._expected_events(risk, totals) / self.weights
         return self.sets.at_death(at_risk) - self.status * eta + expected
 
