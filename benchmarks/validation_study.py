@@ -41,7 +41,7 @@ DESIGNS = {
     "Noise, logistic, p 1,000": Design("logit", 100, 1000, {}, "cv", "lasso"),
     "Noise, Cox, p 1,000": Design("cox", 100, 1000, {}, "cv", "lasso"),
 }
-REFITS = {20: 40, 1000: 10}  # by the number of columns
+REFITS = {20: {"bootstrap": 30, "cv": 10}, 1000: {"bootstrap": 5, "cv": 10}}  # by the number of columns
 
 
 def draw(design: Design, n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -67,7 +67,7 @@ def one_data_set(design: Design, seed: np.random.SeedSequence) -> list[dict[str,
         )
         res = model.fit(design.lam)
         truth = res.evaluate(draw(design, NEW_ROWS, rng)).table["estimate"] if design.effects else {"c": 0.5}
-        found = {method: res.validate(REFITS[design.p], method) for method in ("bootstrap", "cv")}
+        found = {method: res.validate(reps, method) for method, reps in REFITS[design.p].items()}
     return [
         {
             "method": method,

@@ -26,6 +26,10 @@ from penreg.scoring.scorer import Scorer, Scores
 from penreg.storage.kinds import storage_of
 from penreg.tuning.search import LambdaSearch, Search, SubsetSearch
 
+# The correction is itself uncertain, by about this share of its size. Without it, 95% intervals for the C of
+# an overfitted logistic model covered 81% to 93%. docs/validation.md measures them with it.
+_DOUBT = 1 / 3
+
 
 def _procedure(
     data: ModelData, fit: FitValues, search: Search, resampler: Resampler, horizon: float | None
@@ -67,17 +71,16 @@ def _corrected(apparent: Scores, found: Resamples) -> Scores:
     new, own = found.held_out, found.own
     errors, curve_errors = (np.sqrt(_finite_mean(each**2)) for each in (new.errors, new.observed_errors))
     if own is None:
-        # The rounds differ only by their folds, which the errors of one round do not know of.
-        errors, values = np.hypot(errors, _spread(new.values)), _finite_mean(new.values) + 0 * apparent.values
+        values = _finite_mean(new.values) + 0 * apparent.values
+        # Each row both trains and tests, which on pure noise doubles the variance, and never does more.
+        errors = np.hypot(errors, np.minimum(_DOUBT * np.abs(apparent.values - values), errors))
         return Scores(values, errors, _finite_mean(new.predicted), _finite_mean(new.observed), curve_errors)
-    # The optimism varies between resamples as the apparent value does about the true one.
-    optimism, in_groups = (
-        own.values - new.values,
-        (own.observed - own.predicted) - (new.observed - new.predicted),
-    )
+    # The optimism varies between samples as the apparent value does about the true one.
+    each, in_groups = own.values - new.values, own.observed - own.predicted - (new.observed - new.predicted)
+    optimism = _finite_mean(each)
     return Scores(
-        apparent.values - _finite_mean(optimism),
-        np.fmax(_spread(optimism), errors),
+        apparent.values - optimism,
+        np.hypot(np.fmax(_spread(each), errors), _DOUBT * optimism),
         apparent.predicted,
         apparent.observed - _finite_mean(in_groups),
         np.fmax(_spread(in_groups), curve_errors),
@@ -124,7 +127,8 @@ def _about_resamples(scorer: Scorer, found: Resamples, apparent: Scores, scored_
     notices, values = [], found.held_out.values - (0.0 if found.own is None else found.own.values)
     if found.unsettled:
         text = (
-            f"{found.unsettled} of the {found.fits} refits were separated or did not converge; they are kept."
+            f"{found.unsettled} of the {found.fits} refits were separated or did not converge. They count "
+            "for every measure but the deviance and the calibration slope and intercept."
         )
         notices.append(Notice(text))
     lacking = (~np.isfinite(values)).sum(axis=0) * np.isfinite(apparent.values)

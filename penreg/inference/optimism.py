@@ -1,5 +1,6 @@
 """Internal validation: the whole procedure again in each resample, scored on rows that it has not seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from penreg.tuning.cross_validation import Folds
 from penreg.tuning.predictors import predictor_of
 from penreg.tuning.sample import Sample
 from penreg.tuning.search import Search
+
+_UNBOUNDED = ("deviance", "calibration_slope", "calibration_intercept")
 
 
 class Refit(NamedTuple):
@@ -62,13 +65,23 @@ def _stacked(each: list[Scores]) -> Scores:
     return Scores(*map(np.array, zip(*each)))
 
 
+def _scores(scorer: Scorer, scored: Scored, is_unsettled: bool) -> Scores:
+    """Without the measures that would only show where a diverging fit was stopped."""
+    scores = scorer(scored)
+    is_lost = is_unsettled & np.isin(scorer.names, _UNBOUNDED)
+    return scores._replace(
+        **{name: np.where(is_lost, np.nan, getattr(scores, name)) for name in ("values", "errors")}
+    )
+
+
 def _twice_scored(
     procedure: Procedure, scorer: Scorer, counts: Array, rng: np.random.Generator
 ) -> tuple[Scores, Scores, bool, int]:
     refit, rows = procedure.refit(counts, rng), procedure.rows
     original = procedure.scored(refit.predictor, rows, procedure.dependence)
     own = procedure.scored(refit.predictor, rows.reweighted(counts, procedure.population.by_strata))
-    return scorer(original), scorer(own), refit.is_unsettled, int(original.forecast.is_known.sum())
+    known = int(original.forecast.is_known.sum())
+    return _scores(scorer, original, refit.is_unsettled), scorer(own), refit.is_unsettled, known
 
 
 def by_bootstrap(procedure: Procedure, scorer: Scorer, resampler: Resampler) -> Resamples:
@@ -111,7 +124,7 @@ def _held_out(procedure: Procedure, fold: _HeldOut) -> tuple[Forecast, bool] | V
     return attempt(lambda _: counts, forecast, fold.seed)
 
 
-def _round_of(procedure: Procedure, folds: list[_HeldOut], forecasts: list[Forecast]) -> Scored:
+def _round_of(procedure: Procedure, folds: Sequence[_HeldOut], forecasts: Sequence[Forecast]) -> Scored:
     rows, codes = np.concatenate([fold.rows for fold in folds]), procedure.rows.codes
     return Scored(
         procedure.rows.raw_loss.take(rows, np.concatenate([fold.counts for fold in folds])),
@@ -130,9 +143,10 @@ def by_cross_validation(procedure: Procedure, scorer: Scorer, resampler: Resampl
     found = parallel_map(partial(_held_out, procedure), tasks, resampler.n_jobs, "folds")
     fits, outcomes, scores, known = resampler.successes(found, "folds"), iter(found), [], []
     for folds in rounds:
-        done = [(fold, each[0]) for fold, each in zip(folds, outcomes) if not isinstance(each, ValueError)]
+        done = [(fold, *each) for fold, each in zip(folds, outcomes) if not isinstance(each, ValueError)]
         if done:
-            scored = _round_of(procedure, *map(list, zip(*done)))
-            scores.append(scorer(scored))
-            known.append(len(np.unique(np.concatenate([x.rows for x, _ in done])[scored.forecast.is_known])))
+            kept, forecasts, unsettled = zip(*done)
+            scored = _round_of(procedure, kept, forecasts)
+            scores.append(_scores(scorer, scored, any(unsettled)))
+            known.append(len(np.unique(np.concatenate([x.rows for x in kept])[scored.forecast.is_known])))
     return Resamples(_stacked(scores), None, len(fits), sum(each[1] for each in fits), float(np.mean(known)))
