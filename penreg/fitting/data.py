@@ -38,6 +38,7 @@ class ModelData:
     fingerprint: Array | None = None  # set while X is the caller's own memory
     default_cv: CV | None = None  # penreg.sklearn sets the folds of "auto" and "cv"
     imputed: Imputed | None = None  # `stored` is then the first completed data set
+    fills_gaps: bool = False  # of other rows; the model may have been asked to impute, and found nothing to
 
     def __getstate__(self) -> dict[str, object]:
         """Without what is worked out again when it is needed."""
@@ -123,7 +124,7 @@ class ModelData:
         loss, calibration = self.outcome.loss(observations), self.outcome.calibration()
         sample = self.outcome.sample_of(
             observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth,
-            codes=observations.arrays.get("absorb"), layout=layout,
+            codes=observations.arrays.get("absorb"), layout=layout, observed=layout and self.observed,
         )  # fmt: skip
         if sample.codes is not None and sample.effects.rank >= loss.nobs:
             raise ValueError(
@@ -185,10 +186,11 @@ class ModelData:
         imputed = self.imputed and self.imputed.without_rows()
         return replace(self, stored=None, rows=Rows(0), fingerprint=None, imputed=imputed)
 
-    def other_observations(self, given: Frame | Validation) -> Observations:
+    def other_observations(self, given: Frame | Validation, fills_gaps: bool = False) -> Observations:
         """Validation or test data, read as the model's own were."""
         given = given if isinstance(given, Validation) else Validation(given)
-        design = other_rows(self.schema, given.data, given.row_arguments)
+        design = other_rows(self.schema, given.data, given.row_arguments, fills_gaps)
+        design.X = self.sample.best_guess().filled(design.X) if fills_gaps else design.X
         return self.outcome.observe(design, training=False).weighted()[0]
 
     def holdout(self, other: Observations) -> Holdout:

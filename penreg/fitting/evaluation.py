@@ -42,6 +42,7 @@ def _dependence(rows: Rows, groups: Column) -> Dependence:
     ]
     if len(ways) > 2:
         raise ValueError(f"groups gives {len(ways)} ways of clustering, but only one or two are possible.")
+    ways = [way for way in ways if way.max() > 0]  # the test rows may well be one site's
     return Dependence(ways[0] if ways else None, None, ways[1] if len(ways) == 2 else None)
 
 
@@ -113,9 +114,9 @@ def evaluation_of(
         facts.append(("Test rows dropped", f"{left_out} with missing values"))
     if known.dependence.clusters is not None:
         facts.append(("Test clusters", f"{units:g}"))
-    elif fit.cov_type in ("cluster", "HAC"):
+    elif fit.cov_type in ("cluster", "HAC") or groups is not None:
         notices.append(
-            Notice("The intervals take the test rows as independent. If they are not, pass groups=.")
+            Notice("The intervals take the test rows as independent. groups= needs two clusters or more.")
         )
     if unknown := len(first.loss.y) - len(known.loss.y):
         notices.append(

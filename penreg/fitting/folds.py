@@ -10,6 +10,7 @@ from penreg._messages import listing
 from penreg._typing import Array, DesignMatrix
 from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
+from penreg.losses.binomial import BinomialLoss
 from penreg.scoring.measures import FOR_TUNING, kind_of
 from penreg.storage.kinds import storage_of
 from penreg.tuning.cross_validation import Folds
@@ -44,8 +45,11 @@ def folds_of(data: ModelData, cv: CV, clusters: Array | None) -> Folds:
             f"folds={folds} is more than the {count} clusters, which stay whole; use at most {count}."
         )
     if cv.measure not in (offered := FOR_TUNING[kind_of(data.sample.raw_loss)]):
+        shares = ", or give the shares as successes + failures" * isinstance(
+            data.sample.raw_loss, BinomialLoss
+        )
         raise ValueError(
-            f"measure={cv.measure!r} does not apply to this model. Use one of {listing(offered)}."
+            f"measure={cv.measure!r} does not apply to this model. Use one of {listing(offered)}{shares}."
         )
     return Folds(folds, cv.rule, cv.seed, clusters, cv.measure)
 

@@ -17,6 +17,7 @@ from penreg.tuning.grid import NEGLIGIBLE_MISFIT
 from penreg.tuning.tuned_fit import TunedFit
 
 _GROSS_LOSS = 10  # times the scale squared: about twenty times the mean loss of normal errors
+_MANY_GAPS = 0.15  # of the cells; on noise, the lasso's CV kept 1.5 of 20 columns at 0.1, and 8 at 0.3
 
 
 class Notice(NamedTuple):
@@ -39,7 +40,11 @@ def _predictors(data: ModelData, columns: Array) -> Array:
 
 
 def about_imputation(data: ModelData) -> list[Notice]:
-    return [] if data.imputed is None else [Notice(text, None) for text in data.imputed.notes]
+    text = (
+        "The measures of fit are those of the completed data. Imputed values draw on the response and so "
+        "flatter them; validate() says how well the model predicts."
+    )
+    return [] if data.imputed is None else [Notice(each, None) for each in (*data.imputed.notes, text)]
 
 
 def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
@@ -204,7 +209,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
             f"tol={solver.tol:g}."
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
-    notices += _about_remedies(data, tuned) + _about_loadings(data, tuned)
+    notices += _about_remedies(data, tuned) + _about_loadings(data, tuned) + _about_folds(data, tuned)
     notices += map(Notice, data.outcome.doubts(data.sample, tuned.coef))
     if tuned.how.startswith(("AIC", "BIC", "EBIC")):
         notices += _about_weights_as_trials(data.sample.raw_loss)
@@ -221,6 +226,17 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
             Notice("This loss has several minima, so the search for the best subset is not exact.", None)
         )
     return notices
+
+
+def _about_folds(data: ModelData, tuned: TunedFit) -> list[Notice]:
+    cells = data.rows.used * int(np.count_nonzero(~data.schema.is_intercept))
+    if data.imputed is None or tuned.folds is None or sum(data.imputed.filled.values()) < _MANY_GAPS * cells:
+        return []
+    text = (
+        "The training folds' imputed values were drawn with the held-out responses too. With so many gaps, "
+        "cross-validation therefore keeps noise columns; 'bic' is less affected."
+    )
+    return [Notice(text, None)]
 
 
 def _about_loadings(data: ModelData, tuned: TunedFit) -> list[Notice]:

@@ -77,7 +77,7 @@ def search_of(
     elif isinstance(lam, CV):
         rule = folds_of(data, lam, clusters)
     elif isinstance(lam, Validation):
-        rule = data.holdout(data.other_observations(lam))
+        rule = data.holdout(data.other_observations(lam, data.fills_gaps))
     elif isinstance(lam, PriorRule):
         if settings.method.startswith("tcs"):
             raise ValueError(

@@ -81,12 +81,18 @@ def about_undefined(scorer: Scorer, scores: Scores, loss: Loss, is_empty: bool, 
     notices, line = [], [name for name in lost if name.startswith("calibration")]
     if loss.event_count() == 0 or (np.ptp(loss.y) == 0 and not loss.has_events and lost):
         return [Notice(f"The {rows} all have the same outcome, so {listing(lost)} cannot be measured.")]
+    if scorer.horizon is not None and scorer.horizon > loss.y.max() and "brier" not in lost:
+        text = f"All the {rows} have their event before the horizon, {scorer.horizon:g}. Give an earlier one."
+        notices.append(Notice(text))
     if line:
         why = (
             "The model selects nothing" if is_empty else f"The predictions separate the outcome in the {rows}"
         )
         why += "" if is_empty else ", or do not vary"
-        notices.append(Notice(f"{why}, so there is no calibration slope.", None))
+        also = " Its true C is 0.5, whatever the resamples' fits gave." * (
+            is_empty and rows == "rows" and "c" in scorer.names
+        )
+        notices.append(Notice(f"{why}, so there is no calibration slope.{also}", None))
     if "brier" in lost and scorer.horizon is not None:
         text = f"None of the {rows} is followed until the horizon, {scorer.horizon:g}, so there is no Brier"
         notices.append(Notice(f"{text} score. Give an earlier horizon."))

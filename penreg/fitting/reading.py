@@ -42,6 +42,8 @@ def read_model_data(
             raise ValueError("Imputations are already complete, so leave out missing='impute'.")
         first = frames.frames[0]
         endog, exog = (replace(endog, data=first), exog) if has_formula else (endog, first)
+    elif has_formula and isinstance(frames, list | tuple) and frames and isinstance(frames[0], pd.DataFrame):
+        raise TypeError("data is a list of frames. If they are imputations, pass penreg.Imputations(frames).")
     how = "impute" if isinstance(missing, Impute) else missing
     design = read_design(endog, exog, row_arguments, how, outcome.has_intercept, absorb)
     spec, observations = spec_of(design.schema), outcome.observe(design, training=True)
@@ -49,6 +51,7 @@ def read_model_data(
     data = ModelData(
         outcome, design.schema, spec, penalty, observations, design.rows, design.notes, design.fingerprint
     )
+    data.fills_gaps = isinstance(frames, Imputations) or isinstance(missing, Impute)
     if isinstance(frames, Imputations):
         observe = partial(outcome.observe, training=True)
         data.imputed = from_frames(design, frames, row_arguments, observe, outcome.separates_imputations)
@@ -66,11 +69,16 @@ def read_model_data(
 
 def imputed_frames(data: ModelData) -> list[pd.DataFrame]:
     imputed, frame = data.imputed, data.rows.frame
-    if imputed is None or imputed.gaps is None or imputed.donors is None or frame is None:
-        raise ValueError(
-            "Only a model that imputed some values with missing='impute' has completed frames. It must have "
-            "been built from a data frame, and not saved or stripped since."
-        )
+    if imputed is None:
+        why = "its predictors have no gaps to fill" if data.fills_gaps else "it lacks missing='impute'"
+        raise ValueError(f"The model imputed nothing, since {why}.")
+    if data.schema.recipe is None:
+        stack, names, labels = data.stack, data.schema.names, data.rows.labels
+        return [pd.DataFrame(stack.completed(k).X, labels, names) for k in range(imputed.count)]
+    if frame is None:
+        raise ValueError("A saved or stripped model has no data frame to complete. Build the model again.")
+    if imputed.gaps is None or imputed.donors is None:
+        raise ValueError("The model was given its frames; they are the attribute frames of that Imputations.")
     used, layout = (
         frame.iloc[data.rows.positions],
         Layout.of(imputed.count, np.ones(data.rows.used, dtype=bool)),

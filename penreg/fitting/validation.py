@@ -29,6 +29,7 @@ from penreg.tuning.search import LambdaSearch, Search, SubsetSearch
 # The correction is itself uncertain, by about this share of its size. Without it, 95% intervals for the C of
 # an overfitted logistic model covered 81% to 93%. docs/validation.md measures them with it.
 _DOUBT = 1 / 3
+_FEW_ROWS_IN_A_FOLD = 3
 
 
 def _procedure(
@@ -139,6 +140,8 @@ def _about_resamples(scorer: Scorer, found: Resamples, apparent: Scores, scored_
             f"{'rounds' if found.own is None else 'samples'}, as when the model is empty or separates the "
             "outcome. Those are left out for that measure."
         )
+        if found.own is None and found.fits * _FEW_ROWS_IN_A_FOLD > len(values) * scored_rows:
+            text = f"{names} compare the rows within a fold, and these folds are too small. Use fewer."
         notices.append(Notice(text, None))
     if (unknown := scored_rows - found.known_rows) > 0:
         text = (

@@ -56,7 +56,7 @@ class FitValues:
     absorbed: AbsorbedValues | None = None  # `edf` and `n_params` include their degrees of freedom
     at_bound: Array | None = None  # a mark for each column, if the model has bounds
     nuisance: Nuisance | None = None  # `edf` and `n_params` leave these parameters out
-    best_guess: BestGuess | None = None  # for the gaps of rows to predict, if the model imputed its own
+    best_guess: BestGuess | None = None  # for the gaps of rows to predict, if the model imputes
     # What the independent units are, for test rows.
     clusters_named: str | list[str] | None = None
     by_trial: bool = False
@@ -170,7 +170,7 @@ def values_of(
         absorbed=absorbed_values_of(data, params),
         at_bound=None if (bounds := data.penalty_spec.bounds) is None else bounds.reached(params),
         nuisance=nuisance_of(sample, params, uncertainty.joint),
-        best_guess=sample.best_guess(params),
+        best_guess=sample.best_guess(params) if data.fills_gaps else None,
         clusters_named=cov_spec.named,
         by_trial=cov_spec.by_trial,
     )

@@ -20,6 +20,7 @@ from penreg.imputation import draws
 # A variable is predicted from all the others, unless that leaves too few of its rows for each predictor. It
 # then takes those that are most correlated with it, with its being missing, or with the response.
 _ROWS_PER_PREDICTOR, _MOST_PREDICTORS = 3, 200
+_CLEARLY_OFF = 0.01  # standard deviations
 _BATCH_CELLS = 2**22  # chains go together while their features are no larger than this
 
 
@@ -61,12 +62,17 @@ class Equations:
 
     def donors(self, count: int, counts: Array, rng: np.random.Generator) -> dict[Hashable, Array]:
         """For each variable, the donors (count, gaps) of its missing values. Row i occurs counts[i] times."""
-        chains = _Chains(self, counts / min(counts[counts > 0].mean(), 1.0), rng)
+        chains = _Chains(self, counts)
         batches = runs(count, max(1, _BATCH_CELLS // self.features.size))
         cycles = self.cycles if len(chains.steps) > 1 or len(self.groups) else 1  # alone, one draw is exact
         with Progress(len(batches) * cycles * len(chains.steps), "imputing") as progress:
-            found = [chains.run(len(range(count)[batch]), cycles, progress) for batch in batches]
+            found = [chains.run(len(range(count)[batch]), cycles, rng, progress) for batch in batches]
         return {name: np.vstack([each[name] for each in found]) for name in found[0]}
+
+    def never_seen(self, counts: Array) -> list[Hashable]:
+        """The variables that are missing in all the rows of some level, or of some other kind."""
+        chains = _Chains(self, counts)
+        return [step.variable.name for step in chains.steps if chains.extrapolates(step)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +89,8 @@ class _Step:
 
 
 class _Chains:
-    def __init__(self, equations: Equations, counts: Array, rng: np.random.Generator) -> None:
-        self.equations, self.counts, self.rng = equations, counts, rng
+    def __init__(self, equations: Equations, counts: Array) -> None:
+        self.equations, self.counts = equations, counts / min(counts[counts > 0].mean(), 1.0)
         self.features = _standardized(equations.features, counts)
         steps = [self._step(each) for each in equations.variables if each.is_missing.any()]
         self.steps = sorted(steps, key=lambda step: len(step.missing))
@@ -117,20 +123,29 @@ class _Chains:
     def _with_response(self) -> Array:
         return np.abs(self.features @ (self.features[: self.equations.responses] * self.counts).T).max(axis=1)
 
-    def run(self, chains: int, cycles: int, progress: Progress) -> dict[Hashable, Array]:
+    def extrapolates(self, step: _Step) -> bool:
+        """Whether the rows to fill break a relation that the complete predictors have in the others."""
+        complete = step.predictors[~np.isnan(self.equations.features[step.predictors]).any(axis=1)]
+        X = np.vstack([np.ones(len(self.counts)), self.features[complete]])
+        spread, axes = np.linalg.eigh(X[:, step.observed] @ X[:, step.observed].T / len(step.observed))
+        return bool((np.abs(axes[:, spread < draws.UNSEEN].T @ X[:, step.missing]) > _CLEARLY_OFF).any())
+
+    def run(
+        self, chains: int, cycles: int, rng: np.random.Generator, progress: Progress
+    ) -> dict[Hashable, Array]:
         state, donors = np.tile(self.features, (chains, 1, 1)), {}
         for cycle in range(cycles + 1):
             for step in self.steps:
                 if cycle == 0:
-                    places = self.rng.integers(len(step.observed), size=(chains, len(step.missing)))
+                    places = rng.integers(len(step.observed), size=(chains, len(step.missing)))
                 else:
-                    places = self._drawn(step, state)
+                    places = self._drawn(step, state, rng)
                     progress.advance()
                 donors[step.variable.name] = step.donors(places)
                 state[:, step.variable.features[:, None], step.missing] = step.pool[:, places].swapaxes(0, 1)
         return donors
 
-    def _drawn(self, step: _Step, state: Array) -> Array:
+    def _drawn(self, step: _Step, state: Array, rng: np.random.Generator) -> Array:
         variable, (chains, _, n) = step.variable, state.shape
         parts = [np.ones((chains, 1, n)), state[:, step.predictors]]
         parts += [state[:, : self.equations.responses] * state[:, j, None] for j in step.partners]
@@ -138,7 +153,7 @@ class _Chains:
             parts.append(_means_of_others(members, state[:, np.append(step.predictors, variable.features)]))
         X = np.concatenate(parts, axis=1)
         regression = draws.Regression(
-            X.take(step.observed, axis=2), X.take(step.missing, axis=2), self.counts[step.observed], self.rng
+            X.take(step.observed, axis=2), X.take(step.missing, axis=2), self.counts[step.observed], rng
         )
         if variable.codes is not None:
             return draws.by_logit(regression, variable.codes[step.observed])

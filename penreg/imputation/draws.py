@@ -21,6 +21,7 @@ _LEAST_DONORS = 10
 # Harrell's four knots. With a lognormal confounder, they raised the coverage from about 73% to about 90%.
 _KNOTS, _LEAST_GAP, _LEAST_ROWS_TO_BEND = np.array([0.05, 0.35, 0.65, 0.95]), 1e-2, 60
 _MOST_MATCHED_DIRECTIONS = 3  # in more, the nearest rows are no longer near
+UNSEEN = 1e-9  # a direction of the standardized predictors with less variance than this is not shown
 _MOST_STEPS, _LAST_STEP, _LONGEST_STEP = 30, 0.05, 2.0
 
 
@@ -30,10 +31,15 @@ class Regression(NamedTuple):
     counts: Array  # how often each observed row occurs
     rng: np.random.Generator
 
-    def noise(self, precision: Array, width: int = 1) -> Array:
-        """Normal columns (chains, k, width) whose covariance is the inverse of `precision`."""
-        standard = self.rng.standard_normal((*precision.shape[:2], width))
-        return np.linalg.solve(np.linalg.cholesky(precision).mT, standard)
+    def noise(self, gram: Array, prior: Array, width: int = 1) -> Array:
+        """Normal columns (chains, k, width) with the posterior's covariance.
+
+        There is none in a direction that the rows do not show, such as the effect of a site at which the
+        variable was never measured: draws from the prior alone would be wild.
+        """
+        standard = self.rng.standard_normal((*gram.shape[:2], width))
+        noise = np.linalg.solve(np.linalg.cholesky(gram + prior).mT, standard)
+        return np.linalg.solve(gram + UNSEEN * self.counts.sum() * np.eye(len(prior)), gram @ noise)
 
     def linear_means(self, targets: Array) -> tuple[Array, Array]:
         """Of `targets` (width, rows) under coefficients from their posterior: observed, then missing.
@@ -42,23 +48,25 @@ class Regression(NamedTuple):
         """
         X, wanted, counts = self.observed, self.missing, self.counts
         rooted = X if (counts == 1).all() else X * np.sqrt(counts)
-        precision, moments = rooted @ rooted.mT + _prior(X, _LINEAR_PRIOR), X @ (targets * counts).T
-        coefs, bends, k = np.linalg.solve(precision, moments), X[:, :0], X.shape[1]
+        gram, moments, bends, k = rooted @ rooted.mT, X @ (targets * counts).T, X[:, :0], X.shape[1]
+        coefs = np.linalg.solve(gram + _prior(k, _LINEAR_PRIOR), moments)
         if len(counts) >= _LEAST_ROWS_TO_BEND * len(targets):
             index = coefs.mT @ X
             knots = np.sort(index)[..., (_KNOTS * len(counts)).astype(int)] + _LEAST_GAP * _KNOTS
             bends, wanted = _spline(index, knots), np.hstack([wanted, _spline(coefs.mT @ wanted, knots)])
             weighted = bends * counts
-            cross, own = weighted @ X.mT, weighted @ bends.mT + _LINEAR_PRIOR * np.eye(bends.shape[1])
-            precision = np.block([[precision, cross.mT], [cross, own]])
-            coefs = np.linalg.solve(precision, np.hstack([moments, weighted @ targets.T]))
+            cross, moments = weighted @ X.mT, np.hstack([moments, weighted @ targets.T])
+            gram = np.block([[gram, cross.mT], [cross, weighted @ bends.mT]])
+            coefs = np.linalg.solve(gram + _prior(gram.shape[1], _LINEAR_PRIOR), moments)
 
         def fitted() -> Array:
             return coefs.mT[..., :k] @ X + coefs.mT[..., k:] @ bends
 
         squares = (targets - fitted()) ** 2 @ counts
         variance = squares / self.rng.chisquare(max(counts.sum() - wanted.shape[1], 1), squares.shape)
-        coefs += self.noise(precision, len(targets)) * np.sqrt(variance)[:, None]
+        coefs += (
+            self.noise(gram, _prior(gram.shape[1], _LINEAR_PRIOR), len(targets)) * np.sqrt(variance)[:, None]
+        )
         # Rows with the same predictors would otherwise always meet the same neighbours.
         observed, missing = (
             each + 1e-9 * self.rng.random(each.shape) for each in (fitted(), coefs.mT @ wanted)
@@ -70,8 +78,8 @@ class Regression(NamedTuple):
         return self.rng.gamma(self.counts, size=(len(self.observed), len(self.counts))) + 1e-300
 
 
-def _prior(predictors: Array, precision: float) -> Array:
-    return np.diag(np.append(_INTERCEPT_PRIOR, np.full(predictors.shape[1] - 1, precision)))
+def _prior(k: int, precision: float) -> Array:
+    return np.diag(np.append(_INTERCEPT_PRIOR, np.full(k - 1, precision)))
 
 
 def _spline(x: Array, knots: Array) -> Array:
@@ -150,19 +158,19 @@ def _logit_coefficients(regression: Regression, rows: Array, is_event: Array) ->
     X, counts, prior = (
         regression.observed.take(rows, axis=2),
         regression.counts[rows],
-        _prior(regression.observed, _LOGISTIC_PRIOR),
+        _prior(regression.observed.shape[1], _LOGISTIC_PRIOR),
     )
     coefs = np.zeros((*X.shape[:2], 1))
     coefs[:, 0] = special.logit(counts @ is_event / counts.sum())
     for _ in range(_MOST_STEPS):
         chances = special.expit(coefs.mT @ X)
-        precision = (X * (counts * chances * (1 - chances))) @ X.mT + prior
-        step = np.linalg.solve(precision, X @ (counts * (is_event - chances)).mT - prior @ coefs)
+        gram = (X * (counts * chances * (1 - chances))) @ X.mT
+        step = np.linalg.solve(gram + prior, X @ (counts * (is_event - chances)).mT - prior @ coefs)
         longest = np.abs(step).max(axis=1, keepdims=True)
         coefs += step / np.maximum(longest / _LONGEST_STEP, 1)
         if longest.max() < _LAST_STEP:
             break
-    return coefs + regression.noise(precision)
+    return coefs + regression.noise(gram, prior)
 
 
 def _chosen(log_chances: Array, rng: np.random.Generator) -> Array:

@@ -13,6 +13,7 @@ from penreg._typing import Array, Frame
 from penreg.design import columns
 
 _BY_CHANCE = 0.01  # the expected number of cells in which all frames but one agree, below which one is odd
+_MOST_IMPUTED, _LEAST_REORDERED = 0.9, 20  # a share of a column's rows, and a number of its distinct values
 
 
 class Imputations:
@@ -124,11 +125,17 @@ class Imputations:
                     )
             return given.isna().to_numpy() & versions[0].notna().to_numpy(), []
         is_imputed = self._differences[name][rows]
-        if is_imputed.all():
+        if is_imputed.all() or _is_reordered(_comparable(versions)[:, is_imputed]):
+            how = "every row" if is_imputed.all() else "the order of its values"
             raise ValueError(
-                f"The frames differ in {name!r} in every row, so none of its values was observed. Check that "
-                "they hold the same rows in the same order, or leave that column out of the model."
+                f"The frames differ in {name!r} in {how}, which imputation does not explain. Check that they "
+                "hold the same rows in the same order, or leave that column out of the model."
             )
+        if is_imputed.mean() > _MOST_IMPUTED:
+            text = (
+                f"The frames differ in {name!r} in {is_imputed.mean():.0%} of the rows. Unless so many values"
+            )
+            return is_imputed, [f"{text} were missing, check that the rows are in the same order."]
         return is_imputed, _doubts(name, versions, is_imputed) if is_imputed.any() else []
 
 
@@ -147,6 +154,16 @@ def differ(versions: list[pd.Series]) -> Array:
     marks = (others != first).any(axis=0)
     marks[marks] = ~np.isclose(others[:, marks], first[marks], 1e-14, 0, True).all(axis=0)
     return marks
+
+
+def _is_reordered(cells: Array) -> bool:
+    """Whether some frame has the very values of the first, in other rows; too many to be so by chance."""
+    for other in cells[1:]:
+        moved = other != cells[0]
+        own = np.sort(cells[0, moved])
+        if np.array_equal(own, np.sort(other[moved])) and np.count_nonzero(np.diff(own)) >= _LEAST_REORDERED:
+            return True
+    return False
 
 
 def _rows_named(column: pd.Series, marks: Array) -> str:

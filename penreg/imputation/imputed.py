@@ -17,6 +17,7 @@ from penreg.imputation.stack import Stack
 from penreg.imputation.variables import gaps_of
 
 _MOST_VARIABLES_NAMED = 15
+_MOST_MEAN_COUNT = 1.2  # of the incomplete rows; it multiplies the variance between the imputations
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,21 @@ def _about_equations(gaps: Gaps, filled: dict[Hashable, int], response: str, set
     return notes
 
 
+def _doubts(gaps: Gaps, counts: Array) -> list[str]:
+    doubts, own = [], counts[gaps.ingredients.has_gaps]
+    if names := gaps.equations.never_seen(counts):
+        doubts.append(
+            f"No row of some level, site or similar kind has a value of {listing(names)}. The imputation "
+            "assumes that such rows are like the others, which the data cannot check."
+        )
+    if own @ own > _MOST_MEAN_COUNT * own.sum():
+        doubts.append(
+            "The observations that an incomplete row stands for all get the same imputed value, so the "
+            "errors are too large. Give each its own row, as data.loc[data.index.repeat(counts)] does."
+        )
+    return doubts
+
+
 def by_chained_equations(
     design: Design,
     observations: Observations,
@@ -92,6 +108,7 @@ def by_chained_equations(
     if not filled:
         return None
     counts = observations.arrays.get("freq_weights", 1.0) * observations.has_weight
+    design.notes += _doubts(gaps, counts)
     donors = gaps.equations.donors(settings.m, counts, np.random.default_rng(settings.seed))
     stack, has_response = (
         gaps.stack(schema, observations, donors, copies_all),

@@ -42,7 +42,8 @@ class Procedure:
         part = self.population.part(counts, rng)
         tuned = self.search.run(part)
         (columns, coefs), codes = part.original(tuned.fit), self.rows.codes
-        return Refit(predictor_of(part, columns, coefs[0], self.horizon, codes), is_unsettled(tuned))
+        predictor = predictor_of(part, columns, coefs[0], self.horizon, codes, part.layout is not None)
+        return Refit(predictor, is_unsettled(tuned))
 
     def scored(self, predictor: Predictor, rows: Sample, dependence: Dependence | None = None) -> Scored:
         forecast = predictor.forecast(rows.X, rows.raw_loss, None if self.is_within else rows.codes)

@@ -173,6 +173,7 @@ def state_of(saved: Saved) -> dict[str, Any]:
             [data.schema, data.penalty_spec, data.penalty, data.stored, data.rows, data.notes]
         ),
         "imputed": _flattened(data.imputed),
+        "fills_gaps": data.fills_gaps,
         "fit": _flattened(saved.values),
         "procedure": _flattened(saved.search),
         "middle": _flattened(saved.cov_spec),
@@ -184,7 +185,7 @@ def state_of(saved: Saved) -> dict[str, Any]:
 
 def saved_from(state: dict[str, Any]) -> Saved:
     data = ModelData(_built(*_MODELS[state["model"]], state["settings"]), *_raised(state["parts"]))
-    data.imputed = _raised(state.get("imputed"))
+    data.imputed, data.fills_gaps = _raised(state.get("imputed")), state.get("fills_gaps", False)
     values, search, cov_spec = (_raised(state[key], data) for key in ("fit", "procedure", "middle"))
     path = state["path"] and _built(*_PATH, state["path"])
     return Saved(data, values, search, cov_spec, path, state["path_table"], _raised(state.get("debiased")))

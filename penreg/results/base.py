@@ -183,7 +183,7 @@ class PenalizedResults(Validating, Hypotheses):
         -------
         Series or ndarray
             A prediction for each row, labelled if the rows are. A row with a missing value gives
-            NaN, even if that value is in a dropped column. But a model that imputed its own rows
+            NaN, even if that value is in a dropped column. But a model that imputes
             predicts a missing column from the row's other selected ones.
 
         See Also

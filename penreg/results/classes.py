@@ -57,7 +57,7 @@ class ClassResults(PenalizedResults):
         -------
         DataFrame, Series or ndarray
             The probabilities have a row for each row, and a column for each of `classes`. A row
-            with a missing value gives NaN, unless the model imputed its own rows.
+            with a missing value gives NaN, unless the model imputes.
 
         See Also
         --------

@@ -79,7 +79,7 @@ def rows_for_intervals(
     X, shift, rows = rows_to_predict(data, exog, transform, offset, exposure)
     if exog is not None:
         _warn_of_unidentified(data, X, rows)
-    if data.imputed is not None and len(lost := np.flatnonzero(~storage_of(X).finite_rows())):
+    if data.fills_gaps and len(lost := np.flatnonzero(~storage_of(X).finite_rows())):
         warn(
             f"{len(lost)} of these rows have missing values (the first is row {rows.label(int(lost[0]))!r}), "
             "and get no interval. predict() gives their means."

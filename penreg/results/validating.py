@@ -55,7 +55,7 @@ class Validating:
         test : data frame, tuple or Imputations
             The rows, with their response: a data frame for a formula model, and ``(endog, exog)`` for
             one that was built from arrays. Incomplete rows are left out with a warning, unless the
-            model imputed its own. The measures of `penreg.Imputations` are pooled by Rubin's rules.
+            model imputes. The measures of `penreg.Imputations` are pooled by Rubin's rules.
         groups : array_like or str, optional
             A cluster label for each test row, or the column that holds them, for the intervals. The
             default is the column that gave the fit its clusters, if the test rows have it.

@@ -45,7 +45,9 @@ class Scored:
         """Without the rows that have no forecast, and net of any effects."""
         own, rows = self, np.flatnonzero(self.forecast.is_known)
         if not len(rows):
-            raise ValueError("No row can be predicted: the fit has seen none of their absorbed levels.")
+            raise ValueError(
+                "No row can be scored: each has an imputed response, or a level that the fit has not seen."
+            )
         if len(rows) < len(self.loss.y):
             codes, folds = (None if each is None else each[rows] for each in (self.codes, self.folds))
             dependence = self.dependence and self.dependence.on_rows(rows)

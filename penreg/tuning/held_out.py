@@ -89,12 +89,20 @@ class Fold:
         """With every lambda fitted, and without the rows."""
         self.advance(np.array([len(lams) for _, lams in self.plans]))
         del self._sample, self._training, self.solvers, self._walks
-        vars(self).pop("_testing", None)
+        for name in ("_scored", "_testing"):
+            vars(self).pop(name, None)
         return self
 
     @cached_property
+    def _scored(self) -> Sample:
+        """All the rows, with the test rows as new ones would be given."""
+        if self._sample.observed is None:
+            return self._sample
+        return self._sample.with_guesses(self._test, self._training.best_guess())
+
+    @cached_property
     def _testing(self) -> Sample:
-        return self._sample.take(self._test)
+        return self._scored.take(self._test)
 
     @property
     def has_a_score(self) -> bool:
@@ -107,7 +115,7 @@ class Fold:
         if isinstance(whole, CoxLoss) and self._measure == "brier":
             horizon = default_horizon(whole.y[whole.events()])
         for fit, coef in enumerate(coefs):
-            predictor = predictor_of(self._training, columns, coef, horizon, test.codes, fills_gaps=False)
+            predictor = predictor_of(self._training, columns, coef, horizon, test.codes)
             forecast = predictor.forecast(test.X, test.raw_loss, test.codes)
             if forecast.is_known.any():
                 scored = Scored(test.raw_loss, forecast).known()
@@ -115,7 +123,7 @@ class Fold:
         return -scores if self._measure in HIGHER_IS_BETTER else scores
 
     def _deviance(self, columns: Array, coefs: Array) -> Array:
-        whole, train, test = self._sample.unscaled, self._train, self._test
+        whole, train, test = self._scored.unscaled, self._train, self._test
 
         def deviance(rows: Array) -> Array:
             part = _cut(whole, rows, columns) if self._sample.codes is None else self._net(rows, columns)
@@ -131,7 +139,7 @@ class Fold:
 
     def _net(self, rows: Array, columns: Array) -> Objective:
         """Of these rows, with the effects fitted to them alone."""
-        sample = self._training if rows is self._train else self._sample
+        sample = self._training if rows is self._train else self._scored
         return (sample if len(rows) == len(sample.rows) else sample.take(rows)).unscaled.on_columns(columns)
 
 

@@ -11,7 +11,7 @@ from penreg.tuning.sample import Sample
 
 def predictor_of(
     sample: Sample, columns: Array, coefs: Array, horizon: float | None, other_codes: Array | None,
-    fills_gaps: bool = True,
+    fills_gaps: bool = False,
 ) -> Predictor:  # fmt: skip
     """`coefs` are those of these original columns. `other_codes` are the other rows' absorbed levels."""
     loss, params = sample.raw_loss, np.zeros(len(sample.in_every_eta(np.arange(sample.X.shape[1]))))

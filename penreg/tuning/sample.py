@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from penreg._typing import Array, DesignMatrix
 from penreg.absorption.effects import FixedEffects
@@ -25,6 +26,7 @@ from penreg.objective.penalty_term import Blocks
 from penreg.objective.rows import RowObjective
 from penreg.solvers.problem import Problem
 from penreg.solvers.solutions import Solutions
+from penreg.storage.kinds import storage_of
 
 # Settles what a loss must learn from the data (a robust scale), anew or not; gives the problem and any notes.
 Calibration = Callable[[Problem, bool], tuple[Problem, list[str]]]
@@ -46,6 +48,7 @@ class Sample:
     copies: Array | None = None  # how often a resample drew each row
     codes: Array | None = None  # (n, m): the levels of absorbed effects, which every part projects out itself
     layout: Layout | None = None  # if the rows are stacked imputations
+    observed: DesignMatrix | None = None  # and then the columns of all the model's rows, with their gaps
 
     @property
     def repeats(self) -> int:
@@ -252,12 +255,25 @@ class Sample:
             values[fits] = loss.held_out(X.times(coefs[fits]), other.loss, other.eta(coefs[fits]))
         return values
 
-    def best_guess(self, params: Array) -> BestGuess | None:
-        """How a fit with these coefficients fills the gaps of other rows; None unless it imputed its own."""
-        if self.layout is None:
-            return None
-        columns = np.flatnonzero(params.reshape(-1, self.X.shape[1]).any(axis=0))
-        return BestGuess.of(self.X, columns, self.standardized, self.raw_loss.weights, self.raw_loss.nobs)
+    def best_guess(self, params: Array | None = None) -> BestGuess:
+        """For the gaps of other rows, from the columns that a fit uses or else from all."""
+        p, loss = self.X.shape[1], self.raw_loss
+        columns = np.arange(p) if params is None else np.flatnonzero(params.reshape(-1, p).any(axis=0))
+        return BestGuess.of(self.X, columns, self.standardized, loss.weights, loss.nobs)
+
+    def with_guesses(self, rows: Array, guess: BestGuess) -> "Sample":
+        """For scoring these rows, whose imputed values were drawn from the very response to be predicted."""
+        assert self.observed is not None
+        observed = self.observed[self.rows[rows]]
+        lacking = np.flatnonzero(~storage_of(observed).finite_rows())
+        changes = (
+            storage_of(guess.filled(observed[lacking])).dense() - storage_of(self.X[rows[lacking]]).dense()
+        )
+        places = sparse.csc_array(
+            (np.ones(len(lacking)), (rows[lacking], np.arange(len(lacking)))), (len(self.rows), len(lacking))
+        )
+        X = storage_of(self.X).standard() + places @ sparse.csc_array(changes)
+        return replace(self, X=X, raw_loss=self.loss, calibration=None)
 
     def blocks_holding(self, columns: Array) -> Array:
         return self.problem.blocks.sums(np.isin(self.standardized.source, columns).astype(int)) > 0

@@ -95,7 +95,8 @@ def test_further_knowledge_of_a_row_is_used(how):
 
 def test_what_is_not_imputed():
     data = gapped(frame("ols"), ["a", "y", "d"])
-    res = model("ols", data, "y ~ a + a.isna() + d.fillna(0)", missing=FEW).fit(0)
+    with pytest.warns(Notice, match="No row of some level"):
+        res = model("ols", data, "y ~ a + a.isna() + d.fillna(0)", missing=FEW).fit(0)
     assert res.nobs == data["y"].count() and "Rows dropped" in str(res.summary())
     used, exog = data.dropna(subset="y"), pd.DataFrame(res.model.exog, columns=res.model.exog_names)
     assert_allclose(exog[["a.isna()[T.True]", "d.fillna(0)"]].T, [used["a"].isna(), used["d"].fillna(0)])
@@ -144,6 +145,7 @@ def frames():
         (lambda d: d.set_axis(d.index + 1), r"index of frames\[1\] differs"),
         (lambda d: d.drop(columns="e"), r"Only one of frames\[0\] and frames\[1\] has 'e'"),
         (lambda d: d.assign(y=d["y"] + 1), "differ in 'y' in every row"),
+        (lambda d: d.iloc[[0, *range(119, 0, -1)]].set_axis(d.index), "'b' in the order of its values"),
         (lambda d: d.assign(b=d["b"].mask(d.index == 7)), "'b' is missing in row 7 of only one"),
     ],
 )
@@ -180,3 +182,27 @@ def test_frames_with_an_imputed_response():
     assert_allclose(res.debiased().params, np.mean(each, axis=0))
     observed = res.evaluate(data.dropna(subset="copper").assign(chol=res.model.data.frame["chol"]))
     assert_allclose(res.validate(2).table["apparent"], observed.table["estimate"], rtol=0.01)
+
+
+@pytest.mark.parametrize("absent", [0, 3])
+def test_a_variable_that_one_site_never_measured(absent):
+    complete = frame("ols", 400).assign(site=lambda d: d.index % 4)
+    data = complete.assign(a=complete["a"].mask(complete["site"] == absent))
+    with pytest.warns(Notice, match="No row of some level, site or similar kind has a value of 'a'"):
+        res = model("ols", data, "y ~ a + b + C(site)", missing="impute").fit(0)
+    full = model("ols", complete, "y ~ a + b + C(site)").fit(0)
+    assert abs(res.params["a"] - full.params["a"]) < 2 * res.bse["a"] < 3 * full.bse["a"]
+
+
+def test_counts_of_incomplete_rows_get_a_warning():
+    with pytest.warns(Notice, match="all get the same imputed value.*index.repeat"):
+        model("ols", gapped(frame("ols")), freq_weights=np.full(120, 3), missing=FEW).fit()
+
+
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_a_model_that_imputes_uses_every_other_row(has_gaps):
+    data, other = gapped(frame("ols")) if has_gaps else frame("ols"), gapped(frame("ols", seed=1))
+    res = model("ols", data, penalty="ridge", missing=FEW).fit(penreg.Validation(other), [0.1, 0.0])
+    errors = other["y"] - res.path.at(0.0).predict(other)
+    assert errors.notna().all()
+    assert_allclose(res.path.table["validation"][0.0], np.mean(errors**2))

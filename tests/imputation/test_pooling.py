@@ -80,16 +80,16 @@ def test_the_fit_minimizes_the_mean_of_the_frames_objectives(kind, monkeypatch):
         )
 
 
-def nearly_the_same(data):
-    """Frames that differ in half of the rows, by next to nothing."""
-    nudge = 1e-10 * (np.arange(len(data)) % 2)
+def nearly_the_same(data, lam):
+    """Frames that differ in half of the rows by next to nothing. Folds would take those values as unknown."""
+    nudge = 1e-10 * (np.arange(len(data)) % 2) * (not isinstance(lam, penreg.CV))
     return penreg.Imputations([data.assign(a=data["a"] + k * nudge) for k in range(3)])
 
 
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
 CASES = [
     *((kind, {}, {"lam": "bic", "lams": [0.3, 0.1, 0.03, 0.01]}) for kind in MODELS),
-    ("ols", {"freq_weights": "w", "var_weights": "v", "offset": "d"}, {"lam": "cv", **CLUSTERED}),
+    ("ols", {"freq_weights": "w", "var_weights": "v", "offset": "d"}, {"lam": "gcv", **CLUSTERED}),
     ("ols", {"absorb": "k", "bounds": {"b": (-0.5, 0)}}, {"cov_type": "HC1"}),
     ("ols", {"penalty": "lasso"}, {"lam": "plugin"}),
     ("ols", {"penalty": "ridge"}, {"cov_type": "HAC"}),
@@ -102,7 +102,9 @@ CASES = [
 @pytest.mark.parametrize(("kind", "options", "how"), CASES)
 def test_frames_that_all_but_agree_give_the_fit_of_one(kind, options, how):
     data = frame(kind).join(with_factors(n=120)[["g", "k", "w", "site"]]).assign(v=lambda d: 1 + d["k"] % 3)
-    one, many = (model(kind, each, **options).fit(**how) for each in (data, nearly_the_same(data)))
+    one, many = (
+        model(kind, each, **options).fit(**how) for each in (data, nearly_the_same(data, how.get("lam")))
+    )
     assert many.nobs == one.nobs and many.selected == one.selected
     for name in ("params", "bse", "llf", "bic", "lam", "thresholds_se", "alpha_se"):
         if hasattr(one, name):
@@ -215,3 +217,17 @@ def test_the_bootstrap_shows_what_the_gaps_cost():
         assert each.fit(0).bootstrap(40).bse["a"] > 1.35 * complete
     with pytest.raises(ValueError, match="no single influence"):
         built.fit(0).get_influence()
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_a_fold_is_scored_without_its_imputed_values():
+    data, folds = gapped(frame("ols")), np.arange(120) % 3
+    frames, errors = model("ols", data, missing=FEW).imputed_frames(), []
+    res = model("ols", penreg.Imputations(frames), penalty="ridge").fit(penreg.CV(folds), [0.2, 0.1])
+    unknown = data.mask(data.isna() & sum(each != frames[0] for each in frames).eq(0), frames[0])
+    for fold in range(3):
+        training = penreg.Imputations(each[folds != fold] for each in frames)
+        fit, test = model("ols", training, penalty="ridge").fit(0.1), unknown[folds == fold]
+        errors += list(test["y"] - fit.predict(test))
+    assert_allclose(res.path.table["cv"][0.1], np.mean(np.square(errors)))
+    assert "cross-validation therefore keeps noise columns" in str(res.summary())

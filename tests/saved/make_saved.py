@@ -86,6 +86,19 @@ def fits_of_other_outcomes():
         }
 
 
+def imputed_fits():
+    formula, settings = "time ~ age + np.log(copper) + ascites + chol", penreg.Impute(m=3)
+    births = data_of("ols").assign(lwt=lambda d: d["lwt"].mask(d.index % 5 == 0))
+    frames = penreg.logit("low ~ lwt + smoke", births, missing=settings).imputed_frames()
+    patients = data_of("cox").assign(ascites=lambda d: d["ascites"].mask(d.index % 7 == 0))
+    return {
+        "cox-imputed": penreg.cox(formula, patients, status="dead", missing=settings).fit("bic"),
+        "glm-imputations": penreg.logit("low ~ lwt + smoke", penreg.Imputations(frames)).fit(
+            penreg.CV(measure="brier")
+        ),
+    }
+
+
 def own_numbers(fit):
     """What only some kinds of fit have."""
     names = ("thresholds", "thresholds_se", "alpha", "alpha_se", "q", "at_bound")
@@ -137,6 +150,7 @@ def fits():
         **stripped,
         **fits_since_format_2(),
         **fits_of_other_outcomes(),
+        **imputed_fits(),
     }
 
 
@@ -150,6 +164,7 @@ def debiased_fits():
     return {
         "narrow": (narrow.debiased(), False),
         "wide-stripped": (wide.debiased(["x_010", "x_040", "x_090"]), True),
+        "imputed": (imputed_fits()["cox-imputed"].debiased(), False),
         "mnlogit": (penreg.mnlogit("race ~ lwt + smoke", births).fit().debiased(), False),
         "double-selection": (
             penreg.ols("bwt ~ lwt + low + ui", births).fit().debiased("ui", "double_selection"),
@@ -160,6 +175,7 @@ def debiased_fits():
 
 def debiased_numbers(debiased):
     parts = {"params": debiased.params, "limits": debiased.conf_int(), "cov": debiased.cov_params()}
+    parts |= {} if debiased.fmi is None else {"fmi": debiased.fmi}
     return {
         name: np.asarray(each).tolist()
         for name, each in (parts | {"tests": debiased.wald_test_terms().table}).items()

@@ -107,6 +107,8 @@ def test_the_fits_clusters_are_found_in_the_test_rows():
     assert res.evaluate(data).table.equals(res.evaluate(data, groups=data["site"]).table)
     with pytest.warns(Notice, match="take the test rows as independent.*groups="):
         res.evaluate(data.drop(columns="site"))
+    with pytest.warns(Notice, match="needs two clusters or more"):
+        assert np.isfinite(res.evaluate(data.assign(site=1)).bse).all()
 
 
 @pytest.mark.parametrize("kind", ["logit", "mnlogit", "ordinal"])

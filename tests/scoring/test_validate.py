@@ -60,7 +60,9 @@ def test_the_optimism_is_that_of_refitting_by_hand(kind):
 def test_leaving_one_out_gives_press():
     res = model("ols", frame("ols", 25)).fit(0)
     press = np.mean((res.resid / (1 - res.get_influence().hat_matrix_diag)) ** 2)
-    assert_allclose(res.validate(1, "cv", folds=25).table["corrected"]["deviance"], press)
+    found = res.validate(1, "cv", folds=25)
+    assert_allclose(found.table["corrected"]["deviance"], press)
+    assert "these folds are too small" in found.notes[0]
 
 
 @pytest.mark.filterwarnings(QUIET)
@@ -158,6 +160,13 @@ def test_new_clusters_are_scored_within_their_absorbed_levels():
     assert 0 < table["optimism"]["r2"] < 0.05
     unclustered = model("ols", data, absorb="site").fit(0)
     assert_allclose(unclustered.validate(10, "cv").table["apparent"]["r2"], unclustered.rsquared)
+
+
+def test_a_separated_refit_has_no_deviance():
+    data = frame("logit").assign(rare=lambda d: d.index.isin([d["y"].idxmin(), d["y"].idxmax()]))
+    with pytest.warns(Notice, match="refits were separated"):
+        table = model("logit", data, "y ~ a + rare").fit(0).validate(10, "cv").table
+    assert list(table.dropna().index) == ["c", "brier"]
 
 
 def test_what_is_said_and_refused():
