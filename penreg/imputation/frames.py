@@ -12,7 +12,7 @@ from penreg._messages import listing
 from penreg._typing import Array, Frame
 from penreg.design import columns
 
-_BY_CHANCE = 0.01  # the expected number of cells in which all frames but one agree, below which one is odd
+_BY_CHANCE = 1e-3  # a pattern that imputation would give more seldom than this is suspect
 _MOST_IMPUTED, _LEAST_REORDERED = 0.9, 20  # a share of a column's rows, and a number of its distinct values
 
 
@@ -124,19 +124,14 @@ class Imputations:
                         f"{_rows_named(given, is_changed)}. Only gaps may be filled. Are the rows in order?"
                     )
             return given.isna().to_numpy() & versions[0].notna().to_numpy(), []
-        is_imputed = self._differences[name][rows]
-        if is_imputed.all() or _is_reordered(_comparable(versions)[:, is_imputed]):
+        is_imputed, numbers = self._differences[name][rows], _comparable(versions)
+        if is_imputed.all() or _is_reordered(numbers[:, is_imputed]):
             how = "every row" if is_imputed.all() else "the order of its values"
             raise ValueError(
                 f"The frames differ in {name!r} in {how}, which imputation does not explain. Check that they "
                 "hold the same rows in the same order, or leave that column out of the model."
             )
-        if is_imputed.mean() > _MOST_IMPUTED:
-            text = (
-                f"The frames differ in {name!r} in {is_imputed.mean():.0%} of the rows. Unless so many values"
-            )
-            return is_imputed, [f"{text} were missing, check that the rows are in the same order."]
-        return is_imputed, _doubts(name, versions, is_imputed) if is_imputed.any() else []
+        return is_imputed, _doubts(name, versions[0], numbers, is_imputed)
 
 
 def _comparable(versions: list[pd.Series]) -> Array:
@@ -188,28 +183,35 @@ def _like(first: pd.DataFrame, frame: pd.DataFrame, what: str) -> pd.DataFrame:
     return frame[first.columns]
 
 
-def _doubts(name: Hashable, versions: list[pd.Series], is_imputed: Array) -> list[str]:
-    """An observed value that was changed in one frame shows as a cell in which all the others agree."""
-    count, first = len(versions), versions[0]
-    cells = np.sort(_comparable(versions)[:, is_imputed], axis=0)
-    is_odd = (cells[0] == cells[-2]) | (cells[1] == cells[-1])
-    if count < 3 or not is_odd.any():
-        return []
-    # How often two imputations of a cell agree. Some cells have few likely donors, hence the square root.
-    others = cells[:, ~is_odd]
-    agreement = (first.value_counts(normalize=True) ** 2).sum()
-    if others.size:
-        agreement = max(agreement, np.sqrt((others[1:] == others[:-1]).mean()))
-    chance = count * agreement ** (count - 2)
-    if (
-        chance * max(others.shape[1], 1) > _BY_CHANCE
-        and chance ** (is_odd.sum() * is_odd.all()) > _BY_CHANCE**2
-    ):
-        return []
-    marks = np.zeros(len(first), dtype=bool)
-    marks[np.flatnonzero(is_imputed)[is_odd]] = True
+def _look_changed(cells: Array, known: Array) -> Array:
+    """Marks the `cells` (frames, k) that look like an observed value which was changed in one frame.
+
+    All the other frames agree there. They may do so by chance on a value that other rows have, as matching
+    gives, but hardly on a new one, and the odd frame is not always the same one.
+    """
+    usual = np.sort(cells, axis=0)[1]
+    is_odd = cells != usual
+    if len(cells) < 3 or not (has_one := is_odd.sum(axis=0) == 1).any():
+        return np.zeros(len(usual), dtype=bool)
+    if np.count_nonzero(is_odd.any(axis=1)) == 1 and len(cells) ** (1.0 - len(usual)) < _BY_CHANCE:
+        return has_one
+    values = np.unique(known[~np.isnan(known)])
+    is_new = (
+        ~np.isin(usual, values) & (values.min(initial=np.inf) < usual) & (usual < values.max(initial=-np.inf))
+    )
+    return has_one & is_new & (len(values) > len(known) / 2)
+
+
+def _doubts(name: Hashable, column: pd.Series, numbers: Array, is_imputed: Array) -> list[str]:
+    if is_imputed.mean() > _MOST_IMPUTED:
+        return [
+            f"The frames differ in {name!r} in {is_imputed.mean():.0%} of the rows. Unless so many values "
+            "were missing, check that the rows are in the same order."
+        ]
+    marks = is_imputed.copy()
+    marks[is_imputed] = _look_changed(numbers[:, is_imputed], numbers[0, ~is_imputed])
     return [
-        f"One frame differs from all the others in {name!r}, in {_rows_named(first, marks)}. That looks like "
+        f"One frame differs from all the others in {name!r}, in {_rows_named(column, marks)}. That looks like "
         "an observed value that was changed, but it is taken as an imputed one. Imputations(frames, "
         "original=...) checks it."
-    ]
+    ] * bool(marks.any())

@@ -13,8 +13,8 @@ class Impute:
     ``missing="impute"`` means ``missing=Impute()``. The data are completed `m` times by chained
     equations: each variable with gaps is drawn in turn, given the model's other variables and its
     response. A binary variable or a factor is drawn from a logistic model. Any other is drawn by
-    predictive mean matching. It takes values that were observed or, if it is continuous, values a
-    little beyond them; a positive variable stays positive. The formula's transforms and interactions
+    predictive mean matching. It takes values that were observed or, if it is continuous, values
+    beyond them; a positive variable stays positive. The formula's transforms and interactions
     are then worked out from the completed variables.
 
     One selection serves all the imputations, and every standard error allows for them. This

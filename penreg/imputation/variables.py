@@ -22,7 +22,7 @@ _MOST_INDICATORS, _LEAST_ROWS_PER_INDICATOR, _ALWAYS_INDICATED = 50, 10, 5
 _MOST_IMPUTED_LEVELS = 200  # each has a logit model of its own
 # A variable with so many values is continuous, and an end that holds more than this share of them is a limit.
 _LEAST_CONTINUOUS, _LARGEST_PILE = 15, 0.02
-_STEPS_BEYOND = np.geomspace(0.01, 3, 60)  # times the observed range
+_STEPS_BEYOND = np.geomspace(0.01, 1, 50)  # times the observed range; an outlying predictor asks for more
 
 
 def _coded(name: Hashable, column: pd.Series) -> Array:

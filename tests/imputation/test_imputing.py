@@ -160,6 +160,12 @@ def test_an_observed_value_that_was_changed(frames):
         model("ols", penreg.Imputations(changed)).fit()
     with pytest.raises(ValueError, match=r"frames\[5\] differs from the original.*'b' in row 7"):
         model("ols", penreg.Imputations(changed, original=gapped(frame("ols"))))
+    signs = [
+        each.assign(b=np.sign(each["b"]) * np.where(each.index < 5 * (k == 2), -1, 1))
+        for k, each in enumerate(frames)
+    ]
+    with pytest.warns(Notice, match="differs from all the others in 'b', in rows 0, 1, 2 and 2 more"):
+        model("ols", penreg.Imputations(signs)).fit()
     with pytest.warns(Notice, match="The frames are the same"):
         model("ols", penreg.Imputations([frames[0]] * 2)).fit()
     with pytest.raises(ValueError, match="at least two frames"):
@@ -206,3 +212,14 @@ def test_a_model_that_imputes_uses_every_other_row(has_gaps):
     errors = other["y"] - res.path.at(0.0).predict(other)
     assert errors.notna().all()
     assert_allclose(res.path.table["validation"][0.0], np.mean(errors**2))
+
+
+@pytest.mark.parametrize("is_capped", [False, True])
+def test_values_go_beyond_the_observed_ones_unless_those_pile_up(is_capped):
+    a = np.random.default_rng(0).lognormal(0, 0.6, 300)
+    data = pd.DataFrame(
+        {"y": a + np.random.default_rng(1).normal(0, 0.1, 300), "a": np.minimum(a, 2 if is_capped else 99)}
+    )
+    data["a"] = data["a"].mask(data["y"] > 2.5)
+    imputed = model("ols", data, "y ~ a", missing=FEW).imputed_frames()[0]["a"][data["a"].isna()]
+    assert imputed.max() == 2 if is_capped else abs(imputed.mean() - a[data["a"].isna()].mean()) < 0.4
