@@ -84,15 +84,14 @@ def about_undefined(scorer: Scorer, scores: Scores, loss: Loss, is_empty: bool, 
     if scorer.horizon is not None and scorer.horizon > loss.y.max() and "brier" not in lost:
         text = f"All the {rows} have their event before the horizon, {scorer.horizon:g}. Give an earlier one."
         notices.append(Notice(text))
-    if line:
-        why = (
-            "The model selects nothing" if is_empty else f"The predictions separate the outcome in the {rows}"
+    if line and is_empty:
+        also = " Its true C is 0.5." * ("c" in scorer.names and loss.offset is None)
+        notices.append(Notice(f"The model selects nothing, so there is no calibration slope.{also}", None))
+    elif line:
+        text = (
+            f"The predictions separate the outcome in the {rows}, or do not vary, so there is no calibration"
         )
-        why += "" if is_empty else ", or do not vary"
-        also = " Its true C is 0.5, whatever the resamples' fits gave." * (
-            is_empty and rows == "rows" and "c" in scorer.names
-        )
-        notices.append(Notice(f"{why}, so there is no calibration slope.{also}", None))
+        notices.append(Notice(f"{text} slope.", None))
     if "brier" in lost and scorer.horizon is not None:
         text = f"None of the {rows} is followed until the horizon, {scorer.horizon:g}, so there is no Brier"
         notices.append(Notice(f"{text} score. Give an earlier horizon."))

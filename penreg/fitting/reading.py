@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from penreg._messages import choose
@@ -18,7 +17,6 @@ from penreg.fitting.data import ModelData
 from penreg.imputation.frames import Imputations
 from penreg.imputation.imputed import by_chained_equations, from_frames
 from penreg.imputation.settings import Impute
-from penreg.imputation.stack import Layout
 from penreg.outcomes.base import Outcome
 from penreg.penalties import Penalty
 
@@ -65,33 +63,3 @@ def read_model_data(
         if data.imputed is not None:
             data.stored, data.fingerprint = data.stack.completed(0), None
     return data
-
-
-def imputed_frames(data: ModelData) -> list[pd.DataFrame]:
-    imputed, frame = data.imputed, data.rows.frame
-    if imputed is None:
-        why = "its predictors have no gaps to fill" if data.fills_gaps else "it lacks missing='impute'"
-        raise ValueError(f"The model imputed nothing, since {why}.")
-    if data.schema.recipe is None:
-        stack, names, labels = data.stack, data.schema.names, data.rows.labels
-        return [pd.DataFrame(stack.completed(k).X, labels, names) for k in range(imputed.count)]
-    if frame is None:
-        raise ValueError("A saved or stripped model has no data frame to complete. Build the model again.")
-    if imputed.gaps is None or imputed.donors is None:
-        raise ValueError("The model was given its frames; they are the attribute frames of that Imputations.")
-    used, layout = (
-        frame.iloc[data.rows.positions],
-        Layout.of(imputed.count, np.ones(data.rows.used, dtype=bool)),
-    )
-    sources = imputed.gaps.sources(layout, imputed.donors)
-    frames = [used.copy() for _ in range(imputed.count)]
-    for name in [name for name in sources if name in used]:
-        (variable, source), column = sources[name], used[name]
-        pool = (
-            pd.concat([column, pd.Series(variable.beyond).astype(column.dtype)])
-            if len(variable.beyond)
-            else column
-        )
-        for number, each in enumerate(frames):
-            each[name] = pool.iloc[source[layout.in_imputation(number)]].set_axis(used.index)
-    return frames

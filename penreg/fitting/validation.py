@@ -35,23 +35,16 @@ _FEW_ROWS_IN_A_FOLD = 3
 def _procedure(
     data: ModelData, fit: FitValues, search: Search, resampler: Resampler, horizon: float | None
 ) -> Procedure:
-    population, clusters = resampler.population, resampler.clusters
+    population = resampler.population
     rows = population.sample
     X = rows.X if data.imputed is None else data.observed[rows.rows]
     loss = at_fitted_scale(rows.raw_loss.take(np.arange(len(rows.rows))), fit)
-    is_within = (
-        rows.codes is not None
-        and clusters is not None
-        and any(
-            is_nested(codes, way)
-            for codes in rows.codes.T
-            for way in (clusters, resampler.crossed)
-            if way is not None
-        )
-    )
+    dependence = Dependence(resampler.clusters, None, resampler.crossed)
+    effects = [] if rows.codes is None else list(rows.codes.T)
+    is_within = any(is_nested(codes, way) for codes in effects for way in dependence.ways[:2])
     return Procedure(
         population, resampler.repeatable(search), replace(rows, X=X, raw_loss=loss, calibration=None),
-        Dependence(clusters, None, resampler.crossed), None if population.by_strata else horizon, is_within,
+        dependence, None if population.by_strata else horizon, is_within,
         None if data.imputed is None else data.imputed.has_response,
     )  # fmt: skip
 

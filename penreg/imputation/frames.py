@@ -110,11 +110,8 @@ class Imputations:
     def _imputed_in(self, name: Hashable, rows: Array) -> tuple[Array, list[str]]:
         """Which of these rows of a column were imputed, and any doubts that only such ones differ."""
         versions = [each[name] for each in self.frames]
-        versions = (
-            versions
-            if np.array_equal(rows, np.arange(len(versions[0])))
-            else [each.iloc[rows] for each in versions]
-        )
+        if not np.array_equal(rows, np.arange(len(versions[0]))):
+            versions = [each.iloc[rows] for each in versions]
         if self._original is not None and name in self._original:
             given = self._original[name].iloc[rows]
             for k, each in enumerate(versions):
@@ -211,7 +208,7 @@ def _doubts(name: Hashable, column: pd.Series, numbers: Array, is_imputed: Array
     marks = is_imputed.copy()
     marks[is_imputed] = _look_changed(numbers[:, is_imputed], numbers[0, ~is_imputed])
     return [
-        f"One frame differs from all the others in {name!r}, in {_rows_named(column, marks)}. That looks like "
-        "an observed value that was changed, but it is taken as an imputed one. Imputations(frames, "
+        f"One frame differs from all the others in {name!r}, in {_rows_named(column, marks)}. That looks "
+        "like an observed value that was changed, but it is taken as an imputed one. Imputations(frames, "
         "original=...) checks it."
     ] * bool(marks.any())

@@ -15,6 +15,7 @@ from penreg.imputation.ingredients import copied_names
 from penreg.imputation.settings import Impute
 from penreg.imputation.stack import Stack
 from penreg.imputation.variables import gaps_of
+from penreg.storage.kinds import storage_of
 
 _MOST_VARIABLES_NAMED = 15
 _MOST_MEAN_COUNT = 1.2  # of the incomplete rows; it multiplies the variance between the imputations
@@ -102,20 +103,20 @@ def by_chained_equations(
     copies_all: bool,
 ) -> Imputed | None:
     """None if nothing is missing. `responses` are the columns that stand for the response, and their name."""
+    if storage_of(design.X).finite_rows().all():
+        return None
     schema, gaps = design.schema, gaps_of(design, observations, responses[0], settings)
     in_model = {*gaps.inputs, *copied_names(schema)}
     filled = {x.name: int(x.is_missing.sum()) for x in gaps.equations.variables if x.name in in_model}
-    if not filled:
-        return None
     counts = observations.arrays.get("freq_weights", 1.0) * observations.has_weight
     design.notes += _doubts(gaps, counts)
     donors = gaps.equations.donors(settings.m, counts, np.random.default_rng(settings.seed))
-    stack, has_response = (
-        gaps.stack(schema, observations, donors, copies_all),
+    stack = gaps.stack(schema, observations, donors, copies_all)
+    notes, has_response = (
+        _about_equations(gaps, filled, responses[1], settings),
         np.ones(len(counts), dtype=bool),
     )
-    notes, observed = _about_equations(gaps, filled, responses[1], settings), design.X
-    observed = gaps.ingredients.numbers if schema.recipe is None else observed  # a copy of the caller's
+    observed = design.X if schema.recipe else gaps.ingredients.numbers  # an exog may be the caller's memory
     return Imputed(
         settings.m, filled, "chained equations", notes, stack, observed, has_response, gaps, donors
     )

@@ -11,6 +11,7 @@ from penreg.design import columns
 from penreg.design.design import Design, Observations
 from penreg.design.formula.products import Product
 from penreg.design.formula.recipe import Recipe
+from penreg.imputation.beyond import values_beyond
 from penreg.imputation.chained import Equations, Variable
 from penreg.imputation.gaps import Gaps
 from penreg.imputation.ingredients import Ingredients, coded_at, copied_names, inputs_of, is_gap
@@ -20,9 +21,6 @@ from penreg.imputation.settings import Impute
 # indicators.
 _MOST_INDICATORS, _LEAST_ROWS_PER_INDICATOR, _ALWAYS_INDICATED = 50, 10, 5
 _MOST_IMPUTED_LEVELS = 200  # each has a logit model of its own
-# A variable with so many values is continuous, and an end that holds more than this share of them is a limit.
-_LEAST_CONTINUOUS, _LARGEST_PILE = 15, 0.02
-_STEPS_BEYOND = np.geomspace(0.01, 1, 50)  # times the observed range; an outlying predictor asks for more
 
 
 def _coded(name: Hashable, column: pd.Series) -> Array:
@@ -76,27 +74,6 @@ class _Modelled(NamedTuple):
     beyond_values: Array = np.zeros((0, 1))
 
 
-def _values_beyond(column: pd.Series) -> Array:
-    """What a continuous variable may take outside its observed range.
-
-    Where high values are the ones that go missing, the highest were never seen, and to cap them would bias
-    the fit. But an end at which rows pile up is a limit, and so are 0, and 1 for a share.
-    """
-    if not columns.is_plain_number(column.dtype) or column.nunique() < _LEAST_CONTINUOUS:
-        return np.zeros(0)
-    values, found = column.dropna().to_numpy(float), [np.zeros(0)]
-    low, high = values.min(), values.max()
-    limits = 0.0 if low >= 0 else -np.inf, 0.0 if high <= 0 else 1.0 if 0 <= low < high <= 1 else np.inf
-    for end, limit, sign in zip((low, high), limits, (-1, 1)):
-        if np.count_nonzero(values == end) <= max(_LARGEST_PILE * len(values), 2):
-            steps = (high - low) * _STEPS_BEYOND
-            room = abs(limit - end)
-            found.append(end + sign * (steps if np.isinf(room) else steps * room / (room + steps)))
-    beyond = np.concatenate(found).astype(column.dtype)
-    beyond = np.unique(beyond.round() if (values == values.round()).all() else beyond)
-    return beyond[((beyond < low) | (beyond > high)) & ~np.isin(beyond, limits)].astype(float)
-
-
 def _modelled(
     name: Hashable, column: pd.Series, recipe: Recipe | None, factors: dict[str, Array], is_copied: bool,
     is_mixed: bool,
@@ -111,7 +88,7 @@ def _modelled(
     if own.ndim == 1:
         _refuse_many_levels(name, own)
         return _Modelled(is_missing, own)
-    beyond = np.zeros(0) if is_mixed or any(each.ndim == 1 for each in alone) else _values_beyond(column)
+    beyond = np.zeros(0) if is_mixed or any(each.ndim == 1 for each in alone) else values_beyond(column)
     further = [beyond[:, None]] * is_raw
     try:
         further += [coded_at(recipe, factor, {name: beyond}) for factor in factors if recipe and len(beyond)]
@@ -205,10 +182,8 @@ def _partners(
     for _, part in design.schema.recipe.parts if design.schema.recipe else ():
         if any(variable in read.get(name, ()) for name, _ in part):
             for name, _ in part:
-                keys = (
-                    [("variable", x) for x in read[name] if x != variable]
-                    if name in read
-                    else [("factor", name)]
-                )
-                found += [features.of[key] for key in keys]
+                if name in read:
+                    found += [features.of["variable", other] for other in read[name] if other != variable]
+                else:
+                    found.append(features.of["factor", name])
     return np.unique(np.concatenate(found))

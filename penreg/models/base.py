@@ -20,9 +20,10 @@ from penreg.design.formula.read import FormulaSource
 from penreg.design.penalty_spec import PenaltySpec, penalty_spec_of, with_bounds
 from penreg.fitting import notices, options
 from penreg.fitting.absorbed import about_absorbed
+from penreg.fitting.imputed_frames import imputed_frames
 from penreg.fitting.options import LamOrRule
 from penreg.fitting.protocol import DataModel, attached
-from penreg.fitting.reading import Missing, imputed_frames, read_model_data
+from penreg.fitting.reading import Missing, read_model_data
 from penreg.fitting.values import path_values_of
 from penreg.outcomes.base import Outcome
 from penreg.penalties.base import Penalty, as_penalty

@@ -107,7 +107,7 @@ class Fold:
     @property
     def has_a_score(self) -> bool:
         """Whether the measure exists for the test rows, as the concordance of one class does not."""
-        return bool(np.isfinite(self._other_measure(np.zeros(0, dtype=int), np.zeros((1, 0)))[0]))
+        return not np.isnan(self._other_measure(np.zeros(0, dtype=int), np.zeros((1, 0)))[0])
 
     def _other_measure(self, columns: Array, coefs: Array) -> Array:
         """With the sign that makes a lower one better."""

@@ -22,10 +22,8 @@ def predictor_of(
         if isinstance(loss, ProfiledLoss):
             nuisance = loss.best_nuisance(loss.with_offset(sample.X @ params))
         if isinstance(loss, CoxLoss) and horizon is not None:
-            baseline, seen = (
-                loss.baseline(sample.X @ params),
-                None if loss.strata is None else np.unique(loss.strata),
-            )
+            baseline = loss.baseline(sample.X @ params)
+            seen = None if loss.strata is None else np.unique(loss.strata)
     if other_codes is not None:
         own = sample.effects
         counts = [max(present[-1], other.max()) + 1 for present, other in zip(own.present, other_codes.T)]

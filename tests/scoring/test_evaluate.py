@@ -198,6 +198,12 @@ def test_cross_validation_by_another_measure(kind, measure):
     assert f"3-fold CV, {measure}" in str(res.summary()) and measure in res.path.plot_criterion().get_ylabel()
 
 
+@pytest.mark.filterwarnings(QUIET)
+def test_a_measure_under_a_link_that_has_no_mean_at_zero():
+    res = penreg.glm("bili ~ albumin", pbc(), "gamma").fit(penreg.CV(measure="mae"), [0.5, 0.1])
+    assert (res.path.table["cv"] < np.abs(pbc()["bili"] - pbc()["bili"].mean()).mean() * 1.05).all()
+
+
 def test_a_measure_that_does_not_apply():
     with pytest.raises(ValueError, match="measure='auc' does not apply.*'deviance', 'mse', 'mae'"):
         model("ols", frame("ols")).fit(penreg.CV(measure="auc"))
