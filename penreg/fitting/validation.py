@@ -30,6 +30,7 @@ from penreg.tuning.search import LambdaSearch, Search, SubsetSearch
 # an overfitted logistic model covered 81% to 93%. docs/validation.md measures them with it.
 _DOUBT = 1 / 3
 _FEW_ROWS_IN_A_FOLD = 3
+_CROWDED = 0.25  # columns for each row; at 0.4, the bootstrap gave least squares on noise a slope of 0.4
 
 
 def _procedure(
@@ -93,7 +94,8 @@ def _about_procedure(
     likelihood = problem.likelihood
     if (
         method == "bootstrap"
-        and problem.n_predictors + likelihood.absorbed_df > likelihood.etas_per_row * likelihood.nobs / 2
+        and problem.n_predictors + likelihood.absorbed_df
+        > likelihood.etas_per_row * likelihood.nobs * _CROWDED
     ):
         text = "With so many columns for the rows, the bootstrap's correction is too small. Use method='cv'."
         notices.append(Notice(text))

@@ -107,7 +107,7 @@ class Validating:
         method : {"bootstrap", "cv"}, default "bootstrap"
             "bootstrap" is Efron's and Harrell's correction. The optimism is the mean amount by which a
             sample's fit does better on that sample than on the original rows. "cv" is nested
-            cross-validation. Use it where there are more than half as many columns as rows, since the
+            cross-validation. Use it where there are over a quarter as many columns as rows, since the
             bootstrap then stays optimistic.
         $seed_and_n_jobs
         $groups

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from support import Notice
@@ -223,3 +224,23 @@ def test_values_go_beyond_the_observed_ones_unless_those_pile_up(is_capped):
     data["a"] = data["a"].mask(data["y"] > 2.5)
     imputed = model("ols", data, "y ~ a", missing=FEW).imputed_frames()[0]["a"][data["a"].isna()]
     assert imputed.max() == 2 if is_capped else abs(imputed.mean() - a[data["a"].isna()].mean()) < 0.4
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_the_imputations_vary_as_the_posterior_of_the_regression_does(is_binary):
+    data = frame("ols", 1500).assign(c=lambda d: 1.0 * (d["c"] > 0) if is_binary else d["c"] + d["d"])
+    seen = smf.ols("c ~ y + d + e", data[:100]).fit()
+    data["c"] = data["c"].mask(data.index >= 100)
+    built = model("ols", data, "y ~ c + d + e", missing=penreg.Impute(m=100))
+    draws = np.array([built._data.stack.completed(k).X[100:, 1] for k in range(100)])
+    coefs = np.linalg.lstsq(data[["y", "d", "e"]][100:].assign(one=1).iloc[:, [3, 0, 1, 2]], draws.T)[0]
+    assert_allclose(coefs.std(axis=1), seen.bse, rtol=0.3)
+
+
+def test_a_skewed_confounder_is_followed_where_it_bends():
+    rng = np.random.default_rng(0)
+    z = rng.lognormal(0.3, 0.6, 8000)
+    x = 0.7 * z + 0.8 * rng.standard_normal(8000)
+    data = pd.DataFrame({"x": x, "z": z, "y": 0.5 * x + 0.7 * z + rng.standard_normal(8000)})
+    data["z"] = data["z"].mask(rng.random(8000) < expit(data["y"] - 3.3))
+    assert abs(model("ols", data, "y ~ x + z", missing=FEW).fit(0).params["x"] - 0.5) < 0.05

@@ -194,3 +194,15 @@ def test_the_plot_shows_an_overfitted_model_to_be_too_extreme():
             model("ols", data, "y ~ .").fit(0).validate(20, method).plot_calibration().lines
         )
         assert np.polyfit(*apparent.get_data(), 1)[0] > 0.8 and np.polyfit(*corrected.get_data(), 1)[0] < 0.55
+
+
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.parametrize("method", ["bootstrap", "cv"])
+def test_an_overfitted_models_intervals_are_wider_than_a_test_sets(method):
+    rng = np.random.default_rng(0)
+    train, test = (pd.DataFrame(rng.standard_normal((100, 41))).add_prefix("x") for _ in range(2))
+    res = model("ols", train, "x0 ~ .").fit(0)
+    found = res.validate(20, method)
+    assert found.bse["calibration_slope"] > 1.2 * res.evaluate(test).bse["calibration_slope"]
+    covers_the_truth = found.conf_int().loc["calibration_slope"].prod() < 0
+    assert covers_the_truth if method == "cv" else "Use method='cv'" in found.notes[0]
