@@ -197,6 +197,12 @@ def test_the_nearly_collinear_meats_converge(penalty, method):
     assert fit.converged and fit.path.optimality.max() <= 1e-6 and fit.rsquared > 0.97
 
 
+@pytest.mark.filterwarnings(QUIET)
+def test_the_lasso_needs_few_sweeps_among_nearly_collinear_columns():
+    built = penreg.ols("fat ~ . - water - protein", penreg.datasets.load("meats"), penalty="lasso")
+    assert built.fit(method="cd", maxiter=100).path.optimality.max() <= 1e-6
+
+
 def test_the_eye_data_converge(external):
     fit = penreg.ols("trim32 ~ .", external("eyedata")).fit()
     assert fit.converged and fit.method == "cd" and 0 < len(fit.selected) < 40

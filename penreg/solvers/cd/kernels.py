@@ -12,7 +12,7 @@ import numpy as np
 from penreg._compiling import helper, inlined, kernel
 from penreg._typing import Array
 
-_INNER_STEPS = 4
+_INNER_STEPS, _PATIENT_SWEEPS = 4, 16
 
 
 @inlined
@@ -412,7 +412,10 @@ def descend(
                 to_come = math.log(target / worst) / math.log(min(worst / previous, 0.99))
                 cost = 3 + active * (active + 40) / (8 * (len(b) + 40))
                 if since_exact > cost or (switched == 0 and to_come > cost and since_exact > cost / 8):
-                    for _ in range(1 + min(sweeps // 16, active)):
+                    # Among nearly collinear columns each step drops only one, and a sweep brings them back.
+                    # A concave penalty has fewer steps, since they could lead to another local minimum.
+                    rounds = sweeps // _PATIENT_SWEEPS
+                    for _ in range(1 + (active if is_convex and rounds else min(rounds, active))):
                         if not _exact_step(table, H, b, gradient, starts, lam, ridge, limits):
                             break
                     worst, since_exact = _violation(table, b, gradient, starts, lam, ridge, limits), 0
