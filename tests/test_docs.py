@@ -17,7 +17,7 @@ from penreg.results.validating import Validating
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def few_resamples(monkeypatch):
     """An example that validates with the default number would take minutes."""
     monkeypatch.setattr(Validating, "validate", partialmethod(Validating.validate, reps=2))
@@ -34,7 +34,7 @@ def examples(page):
 
 @pytest.mark.filterwarnings("error::UserWarning:penreg", "error::FutureWarning:penreg")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+def test_the_examples_run_without_a_warning(page, tmp_path, monkeypatch, few_resamples):
     monkeypatch.chdir(tmp_path)
     study = penreg.datasets.load("pbc").drop(columns=["id", "time"])
     study["outcome"] = np.where(study.pop("status") == 2, "died", "alive")
@@ -46,7 +46,7 @@ def test_the_examples_run_without_a_warning(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_output_shown_is_what_the_example_prints(page, tmp_path, monkeypatch):
+def test_the_output_shown_is_what_the_example_prints(page, tmp_path, monkeypatch, few_resamples):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
     found = list(outputs.outputs(text))

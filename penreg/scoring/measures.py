@@ -35,6 +35,7 @@ FOR_TUNING = {
     "survival": ("deviance", "brier", "c"),
 }
 HIGHER_IS_BETTER = ("auc", "c")
+_TIED = 1e-9  # so that rounding does not pick the class in an empty model of balanced classes
 
 
 def kind_of(loss: Loss) -> str:
@@ -124,11 +125,12 @@ class Measures:
 
     @property
     def error(self) -> Measure:
-        """The share of the rows that are not in their most probable class."""
-        y, chances = self.loss.y, self.forecast.expected
-        return self._mean(
-            chances.argmax(axis=0) != y if self.loss.has_classes else np.abs(y - (chances > 0.5))
-        )
+        """The share of the rows that are not in their most probable class. A tie counts as a random guess."""
+        observed, chances = self.observed, self.forecast.expected
+        if not self.loss.has_classes:
+            observed, chances = (np.array([1 - each, each]) for each in (observed, chances))
+        is_best = chances >= chances.max(axis=0) - _TIED
+        return self._mean(observed * (1 - is_best / is_best.sum(axis=0)))
 
     @property
     def c(self) -> Measure:

@@ -55,7 +55,8 @@ class CV:
         - "auc" and "c" are the concordance, as in the results' ``validate``, and are maximized.
           They are for binary outcomes, classes and grades; "c" is also for survival times.
         - "brier" is the Brier score of those outcomes; in a Cox model, at the median event time.
-        - "error" is the share of the rows that are not in their most probable class.
+        - "error" is the share of the rows that are not in their most probable class. A tie
+          counts as a random guess among the tied classes.
 
     See Also
     --------

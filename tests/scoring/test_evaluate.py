@@ -167,7 +167,7 @@ BY_HAND = {
     "mae": metrics.mean_absolute_error,
     "auc": metrics.roc_auc_score,
     "brier": metrics.brier_score_loss,
-    "error": lambda y, chances: 1 - metrics.accuracy_score(y, chances > 0.5),
+    "error": lambda y, chances: np.where(np.isclose(chances, 0.5), 0.5, y != (chances > 0.5)).mean(),
 }
 
 
@@ -211,3 +211,13 @@ def test_a_measure_that_does_not_apply():
         model("logit", frame("logit", 30)).fit(penreg.CV(30, measure="auc"))
     with pytest.raises(ValueError, match="Did you mean 'brier'"):
         penreg.CV(measure="briar")
+
+
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.parametrize(("kind", "classes"), [("logit", 2), ("mnlogit", 3), ("ordinal", 3)])
+def test_tied_classes_count_as_a_random_guess(kind, classes):
+    """The training rows are balanced, and the test rows all have one class."""
+    data = frame("ols", 61).assign(y=np.arange(61) % classes)
+    built, train = model(kind, pd.concat([data, data[60:]]), penalty="lasso"), np.arange(60)
+    res = built.fit(penreg.CV([(train, [60, 61])], measure="error"), [20.0, 10.0])
+    assert_allclose(res.path.table["cv"], 1 - 1 / classes)
