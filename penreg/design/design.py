@@ -106,6 +106,11 @@ class Observations:
             positive &= self.arrays[name] > 0
         return positive
 
+    @property
+    def counts(self) -> Array:
+        """How often each row occurs; 0 for one without weight."""
+        return self.arrays.get("freq_weights", 1.0) * self.has_weight
+
     def weighted(self) -> tuple["Observations", Array]:
         """The rows of positive weight, and their positions."""
         rows = np.flatnonzero(self.has_weight)

@@ -64,7 +64,7 @@ class ModelData:
         """The rows of positive weight; of imputed data, those of the stack."""
         if self.imputed is None:
             return self._sample_of(*self.observations.weighted())
-        return self.stacked_sample(self.stack)
+        return self._stacked_sample(self.stack, self.observations.counts)
 
     @property
     def stack(self) -> Stack:
@@ -72,9 +72,13 @@ class ModelData:
             raise ValueError(NO_DATA)
         return self.imputed.stack
 
-    def stacked_sample(self, stack: Stack) -> Sample:
+    def _stacked_sample(self, stack: Stack, counts: Array) -> Sample:
+        """`counts` says how often each of the model's rows occurs."""
+        assert self.imputed is not None
         observations, layout = stack.weighted()
-        return self._sample_of(observations, layout.rows, layout)
+        sample = self._sample_of(observations, layout.rows, layout)
+        sample.redrawing = self.imputed.redrawing(self.schema, counts)
+        return sample
 
     def resampled(self, counts: Array, by_strata: bool, rng: np.random.Generator, one_frame: bool) -> Sample:
         """Imputed data in which the unstacked sample's rows occur `counts` times.
@@ -86,7 +90,8 @@ class ModelData:
         own, (by_row, times) = self.unstacked.sample, np.zeros((2, len(self.observations.y)))
         by_row[own.rows], times[own.rows] = counts, counts / own.raw_loss.freq
         if self.imputed.gaps is not None:
-            whole = self.stacked_sample(self.imputed.restacked(self.schema, self.observations, by_row, rng))
+            stack = self.imputed.restacked(self.schema, self.observations, by_row, rng)
+            whole = self._stacked_sample(stack, by_row)
         else:
             whole = self.completed(int(rng.integers(self.imputed.count))).sample if one_frame else self.sample
         part = whole.reweighted(whole.raw_loss.freq * times[whole.rows], by_strata)

@@ -17,7 +17,6 @@ from penreg.tuning.grid import NEGLIGIBLE_MISFIT
 from penreg.tuning.tuned_fit import TunedFit
 
 _GROSS_LOSS = 10  # times the scale squared: about twenty times the mean loss of normal errors
-_MANY_GAPS = 0.15  # of the cells; on noise, the lasso's CV kept 1.5 of 20 columns at 0.1, and 8 at 0.3
 
 
 class Notice(NamedTuple):
@@ -229,12 +228,15 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
 
 
 def _about_folds(data: ModelData, tuned: TunedFit) -> list[Notice]:
-    cells = data.rows.used * int(np.count_nonzero(~data.schema.is_intercept))
-    if data.imputed is None or tuned.folds is None or sum(data.imputed.filled.values()) < _MANY_GAPS * cells:
+    imputed = data.imputed
+    if imputed is None or tuned.folds is None or not imputed.misleads_folds(data.schema, data.rows.used):
         return []
+    if imputed.gaps is not None:
+        return [Notice("Each training fold was imputed anew, from its own rows.", None)]
     text = (
         "The training folds' imputed values were drawn with the held-out responses too. With so many gaps, "
-        "cross-validation therefore keeps noise columns; 'bic' is less affected."
+        "cross-validation therefore keeps noise columns. 'bic' is less affected, and missing='impute' "
+        "imputes each fold anew."
     )
     return [Notice(text, None)]
 

@@ -31,14 +31,7 @@ class Gaps:
     def stack(self, schema: Schema, observations: Observations, donors: Donors, copies_all: bool) -> Stack:
         """The `observations` give all but the design matrix."""
         layout = Layout.of(self.count, self.ingredients.has_gaps | copies_all)
-        X = self._completed(schema, layout, donors)
-        if not storage_of(X).finite_rows().all():
-            with np.errstate(all="ignore"):
-                name = schema.names[int(np.argmin(np.isfinite(X.T @ np.ones(X.shape[0]))))]
-            raise ValueError(
-                f"{name} is not finite for some of the imputed values of its variables. Compute it as a "
-                "column of the data, so that it is imputed itself."
-            )
+        X = self.completed(schema, layout, donors)
         arrays = {name: values[layout.rows] for name, values in observations.arrays.items()}
         return Stack(Observations(X, observations.y[layout.rows], arrays), layout)
 
@@ -53,7 +46,7 @@ class Gaps:
                 sources[variable.name] = variable, rows
         return sources
 
-    def _completed(self, schema: Schema, layout: Layout, donors: Donors) -> DesignMatrix:
+    def completed(self, schema: Schema, layout: Layout, donors: Donors) -> DesignMatrix:
         own, sources, names = self.ingredients, self.sources(layout, donors), copied_names(schema)
 
         def filled(name: Hashable, values: Array) -> Array:
@@ -70,4 +63,16 @@ class Gaps:
                 }
                 factors[name] = values[layout.rows]
                 factors[name][rows] = coded_at(schema.recipe, name, inputs)
-        return own.matrix(schema, layout.rows, places, Ingredients(numbers.T, factors))
+        X = own.matrix(schema, layout.rows, places, Ingredients(numbers.T, factors))
+        _require_finite(X, schema)
+        return X
+
+
+def _require_finite(X: DesignMatrix, schema: Schema) -> None:
+    if not storage_of(X).finite_rows().all():
+        with np.errstate(all="ignore"):
+            name = schema.names[int(np.argmin(np.isfinite(X.T @ np.ones(X.shape[0]))))]
+        raise ValueError(
+            f"{name} is not finite for some of the imputed values of its variables. Compute it as a "
+            "column of the data, so that it is imputed itself."
+        )

@@ -12,12 +12,16 @@ from penreg.imputation.frames import Imputations
 from penreg.imputation.gaps import Donors, Gaps
 from penreg.imputation.given import given_of
 from penreg.imputation.ingredients import copied_names
+from penreg.imputation.redrawing import Redrawing
 from penreg.imputation.settings import Impute
 from penreg.imputation.stack import Stack
 from penreg.imputation.variables import gaps_of
 from penreg.storage.kinds import storage_of
 
 _MOST_VARIABLES_NAMED = 15
+# A share of the values. Folds that shared their imputations raised the lasso's test error by 0.2% at this
+# share, and by 8% at 0.3. Imputing each fold costs about as much again as the first imputation did.
+_MANY_GAPS = 0.1
 _MOST_MEAN_COUNT = 1.2  # of the incomplete rows; it multiplies the variance between the imputations
 
 
@@ -44,6 +48,16 @@ class Imputed:
             ("Imputed", f"{total} value{'s' * (total != 1)}, {self.count} times"),
             ("Imputed by", self.how),
         ]
+
+    def misleads_folds(self, schema: Schema, rows: int) -> bool:
+        """Whether so much was imputed that a training fold learns of the held-out responses through it."""
+        return sum(self.filled.values()) >= _MANY_GAPS * rows * len(schema.term_columns())
+
+    def redrawing(self, schema: Schema, counts: Array) -> Redrawing | None:
+        """None unless the folds of a cross-validation are to be imputed anew, and can be."""
+        if self.gaps is None or not self.misleads_folds(schema, len(counts)):
+            return None
+        return Redrawing(self.gaps, schema, counts)
 
     def restacked(self, schema: Schema, own: Observations, counts: Array, rng: np.random.Generator) -> Stack:
         """The rows of a resample, in which row i occurs counts[i] times, imputed from those alone."""
@@ -108,7 +122,7 @@ def by_chained_equations(
     schema, gaps = design.schema, gaps_of(design, observations, responses[0], settings)
     in_model = {*gaps.inputs, *copied_names(schema)}
     filled = {x.name: int(x.is_missing.sum()) for x in gaps.equations.variables if x.name in in_model}
-    counts = observations.arrays.get("freq_weights", 1.0) * observations.has_weight
+    counts = observations.counts
     design.notes += _doubts(gaps, counts)
     donors = gaps.equations.donors(settings.m, counts, np.random.default_rng(settings.seed))
     stack = gaps.stack(schema, observations, donors, copies_all)

@@ -154,7 +154,9 @@ def cross_validate(
     sample: Sample, plans: list[Plan], folds: Folds, n_jobs: int | None, hopeless: float = 0.0
 ) -> tuple[list[Curve], str]:
     """A curve for each plan, and the folds' name. With `hopeless_below`'s deviance, a curve may end early."""
-    each = [Fold(sample, plans, split, folds.measure) for split in folds.splits(sample)]
+    splits = folds.splits(sample)
+    seeds = np.random.SeedSequence(folds.seed).spawn(len(splits))
+    each = [Fold(sample, plans, split, folds.measure, seed) for split, seed in zip(splits, seeds)]
     name = folds.name(sample, len(each))
     if folds.measure != "deviance":  # which may still improve where the deviance has long been rising
         each, hopeless = _with_a_score(each, folds.measure), 0.0

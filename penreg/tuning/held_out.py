@@ -29,9 +29,10 @@ class Fold:
     """Its arrays have an entry for each lambda of each plan. The scores are means, and NaN until known."""
 
     def __init__(
-        self, sample: Sample, plans: list[Plan], split: tuple[Array, Array], measure: str = "deviance"
-    ) -> None:
-        self._measure = measure
+        self, sample: Sample, plans: list[Plan], split: tuple[Array, Array], measure: str = "deviance",
+        seed: np.random.SeedSequence | int = 0,
+    ) -> None:  # fmt: skip
+        self._measure, self._seed = measure, seed
         self._sample, self.plans, (self._train, self._test) = sample, plans, split
         self.weight = sample.loss.total * sample.loss.weights[self._test].sum()
         self.held_out, self.fitted = ([np.full(len(lams), np.nan) for _, lams in plans] for _ in range(2))
@@ -46,7 +47,7 @@ class Fold:
                 "A training fold holds only one kind of outcome, so it cannot be fitted. "
                 "Use other folds, or a criterion such as lam='bic'."
             )
-        return training
+        return training.redrawn(np.random.default_rng(self._seed))
 
     @cached_property
     def solvers(self) -> list[PenalizedSolver]:
@@ -139,7 +140,7 @@ class Fold:
 
     def _net(self, rows: Array, columns: Array) -> Objective:
         """Of these rows, with the effects fitted to them alone."""
-        sample = self._training if rows is self._train else self._scored
+        sample = self._training if rows is self._train and self._sample.redrawing is None else self._scored
         return (sample if len(rows) == len(sample.rows) else sample.take(rows)).unscaled.on_columns(columns)
 
 

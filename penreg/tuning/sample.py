@@ -13,6 +13,7 @@ from penreg.absorption.within import Within, fitted_effects, within
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.standardize import Standardized, standardize, standardize_net
 from penreg.imputation.best_guess import BestGuess
+from penreg.imputation.redrawing import Redrawing
 from penreg.imputation.stack import Layout
 from penreg.losses.augmented import WalledLoss
 from penreg.losses.base import Loss
@@ -49,6 +50,7 @@ class Sample:
     codes: Array | None = None  # (n, m): the levels of absorbed effects, which every part projects out itself
     layout: Layout | None = None  # if the rows are stacked imputations
     observed: DesignMatrix | None = None  # and then the columns of all the model's rows, with their gaps
+    redrawing: Redrawing | None = None  # set if a training fold is to be imputed anew
 
     @property
     def repeats(self) -> int:
@@ -191,6 +193,15 @@ class Sample:
         """Some of the rows, under the same loss."""
         loss, copies = self.loss.take(rows), None if self.copies is None else self.copies[rows]
         return replace(self._cut(rows, loss), recalibrates=False, copies=copies)
+
+    def redrawn(self, rng: np.random.Generator) -> "Sample":
+        """Imputed from these rows alone, if that is called for and they can be."""
+        if self.redrawing is None or self.layout is None:
+            return self
+        try:
+            return replace(self, X=self.redrawing.matrix(self.layout, rng))
+        except ValueError:  # none of them has some variable
+            return self
 
     def reweighted(self, counts: Array, by_strata: bool = False) -> "Sample":
         """A new data set in which each row appears `counts` times.

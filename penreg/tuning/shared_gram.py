@@ -14,7 +14,7 @@ def training_gram(sample: Sample, training: Sample, train: Array) -> Array | Non
     problem, whole, own = sample.problem, sample.standardized, training.standardized
     is_worth_it = problem.n * problem.p**2 >= _LEAST_WORK and problem.p <= _MOST_COLUMNS
     is_plain = problem.likelihood.quadratic and sample.codes is None and whole.transform is None
-    if not (is_worth_it and is_plain and problem.is_narrow):
+    if not (is_worth_it and is_plain and problem.is_narrow and sample.redrawing is None):
         return None
     if ((whole.sd > _LARGEST_SD_RATIO * own.sd) & (own.sd > 0)).any():
         return None
