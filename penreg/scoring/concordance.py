@@ -32,15 +32,20 @@ def _ranks(risk: Array) -> Array:
     return ranks
 
 
-def _beyond(keys: Array, rank: Array, weights: Array, own_keys: Array, own_rank: Array) -> Array:
+def _beyond(
+    keys: Array, rank: Array, weights: Array, own_keys: Array, own_rank: Array, may_be_lower: bool
+) -> Array:
     """For each query, the weight of the items with a larger key: of those that rank lower, and of all.
 
     An equal rank counts one half.
     """
     order = np.argsort(-keys, kind="stable")
     counts, weights = np.searchsorted(-keys[order], -own_keys), weights[order]
-    lower = _earlier_and_lower(rank[order], weights, np.tile(counts, 2), np.append(own_rank, own_rank + 1))
-    return np.array([lower.reshape(2, -1).mean(axis=0), np.append(0.0, np.cumsum(weights))[counts]])
+    lower = np.zeros(len(counts))
+    if may_be_lower:
+        limits = np.append(own_rank, own_rank + 1)
+        lower = _earlier_and_lower(rank[order], weights, np.tile(counts, 2), limits).reshape(2, -1).mean(0)
+    return np.array([lower, np.append(0.0, np.cumsum(weights))[counts]])
 
 
 def concordance(
@@ -57,18 +62,20 @@ def concordance(
     exits = base + 2 * np.searchsorted(distinct, time) + ~died
     entries = base - 1 if entry is None else base + 2 * np.searchsorted(distinct, entry) + 1
     # Rows of later strata lie beyond both keys, and so cancel like those that have yet to enter.
-    ends = [(1, exits), *[(-1, entries)] * (strata is not None or entry is not None)]
+    ends = [(1, exits, True), *[(-1, entries, entry is not None)] * (strata is not None or entry is not None)]
+    if strata is not None:  # A later stratum ranks higher, which spares the search among its rows.
+        rank = np.unique(strata.astype(np.int64) * len(rank) + rank, return_inverse=True)[1]
     sums = np.zeros((2, len(risk)))  # each row's concordant pairs, and all its pairs
-    for sign, keys in ends:
-        sums[:, died] += sign * _beyond(keys, rank, weights, exits[died], rank[died])
+    for sign, keys, may_be_lower in ends:
+        sums[:, died] += sign * _beyond(keys, rank, weights, exits[died], rank[died], may_be_lower)
     concordant, pairs = sums @ weights
     if not pairs > 1e-14 * weights[died].sum() * weights.sum():
         return UNDEFINED
     if not with_influence:
         return Measure(float(concordant / pairs))
     rank = rank.max() - rank
-    for sign, keys in ends:  # and as the second row of a pair
-        sums += sign * _beyond(-exits[died], rank[died], weights[died], -keys, rank)
+    for sign, keys, may_be_lower in ends:  # and as the second row of a pair
+        sums += sign * _beyond(-exits[died], rank[died], weights[died], -keys, rank, may_be_lower)
     return Measure(float(concordant / pairs), weights * (sums[0] - sums[1] * concordant / pairs) / pairs)
 
 

@@ -38,12 +38,14 @@ def test_a_cox_model_against_survival():
     assert_allclose([x[-1], y[-1]], [risks[top].mean(), 1 - curve.surv_prob[curve.surv_times <= 2000][-1]])
 
 
-def test_concordance_and_its_influence_by_counting_pairs():
+@pytest.mark.parametrize("has_entry", [True, False])
+def test_concordance_and_its_influence_by_counting_pairs(has_entry):
     rng = np.random.default_rng(0)
     risk, time, strata = rng.integers(8, size=60), rng.integers(3, 12, 60), rng.integers(2, size=60)
     status, entry, weights = rng.random(60) < 0.7, rng.integers(3, size=60) * 2 % time, rng.random(60)
     at_risk = (time[:, None] < time) | ((time[:, None] == time) & ~status)
-    pairs = status[:, None] & at_risk & (entry < time[:, None]) & (strata[:, None] == strata)
+    pairs = status[:, None] & at_risk & (entry * has_entry < time[:, None]) & (strata[:, None] == strata)
+    entry = entry if has_entry else None
 
     def counted(w):
         return w @ (pairs * (1 + np.sign(risk[:, None] - risk)) / 2) @ w / (w @ pairs @ w)
