@@ -9,6 +9,7 @@ from with_gaps import FEW, MODELS, frame, gapped, model
 
 import penreg
 from penreg.imputation import imputed
+from penreg.imputation.chained import Equations
 from penreg.tuning import held_out, shared_gram
 
 pytestmark = pytest.mark.filterwarnings(QUIET)
@@ -81,3 +82,28 @@ def test_a_variable_that_only_one_fold_has_is_no_obstacle():
     data = frame("ols").assign(a=lambda d: d["a"].where(d.index < 40))
     res = model("ols", data, missing=FEW).fit(penreg.CV(np.arange(120) // 40), LAMS)
     assert np.isfinite(res.path.table["cv"]).all()
+
+
+def test_a_fold_is_imputed_with_the_counts_of_its_rows(monkeypatch):
+    counts, donors = [], Equations.donors
+
+    def watched(equations, count, own, rng):
+        counts.append(own)
+        return donors(equations, count, own, rng)
+
+    monkeypatch.setattr(Equations, "donors", watched)
+    data = gapped(frame("ols")).assign(w=1 + np.arange(120) % 3)
+    res = model("ols", data, missing=FEW, freq_weights="w").fit(penreg.CV(2), LAMS)
+    res.validate(2)
+    assert len(counts) == 9  # of the data and of two resamples, each followed by its two folds
+    for whole, one, other in zip(*[iter(counts)] * 3):
+        assert_array_equal(np.sort(np.append(one, other)), np.sort(whole[whole > 0]))
+
+
+def test_imputing_anew_adds_nothing_to_the_score_of_absorbed_effects():
+    data = gapped(frame("ols")).assign(k=np.minimum(np.arange(120) // 20, 5))
+    data.loc[100:, ["y", "a", "b", "c"]] = 1.0  # a level that its own effect fits exactly
+    split = penreg.CV([(np.arange(100), np.arange(100, 120))])
+    res = model("ols", data, missing=FEW, absorb="k").fit(split, LAMS)
+    assert "imputed anew" in str(res.summary())
+    assert_allclose(res.path.table["cv"], 0, atol=1e-10)
