@@ -135,8 +135,9 @@ def _about_resamples(scorer: Scorer, found: Resamples, apparent: Scores, scored_
             f"{'rounds' if found.own is None else 'samples'}, as when the model is empty or separates the "
             "outcome. Those are left out for that measure."
         )
-        if found.own is None and found.fits * _FEW_ROWS_IN_A_FOLD > len(values) * scored_rows:
-            text = f"{names} compare the rows within a fold, and these folds are too small. Use fewer."
+        has_small_folds = found.own is None and found.fits * _FEW_ROWS_IN_A_FOLD > len(values) * scored_rows
+        if has_small_folds and dict(zip(scorer.names, lacking)).get("c"):
+            text = "C compares the rows within a fold, and these folds are too small. Use fewer."
         notices.append(Notice(text, None))
     if (unknown := scored_rows - found.known_rows) > 0:
         text = (

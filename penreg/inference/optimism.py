@@ -19,6 +19,7 @@ from penreg.tuning.sample import Sample
 from penreg.tuning.search import Search
 
 _UNBOUNDED = ("deviance", "calibration_slope", "calibration_intercept")
+_MOST_PAIRS_IN_CLUSTERS = 0.02  # which moves C by at most 0.01
 
 
 class Refit(NamedTuple):
@@ -115,24 +116,58 @@ def _folds_of(resampler: Resampler, count: int, seed: np.random.SeedSequence) ->
     return [_HeldOut(np.flatnonzero(each), each[each > 0], own) for each, own in pairs if each.any()]
 
 
-def _held_out(procedure: Procedure, fold: _HeldOut) -> tuple[Forecast, bool] | ValueError:
-    def forecast(counts: Array, rng: np.random.Generator) -> tuple[Forecast, bool]:
-        refit = procedure.refit(counts, rng)
-        return procedure.scored(refit.predictor, procedure.rows.take(fold.rows)).forecast, refit.is_unsettled
+class _Predicted(NamedTuple):
+    forecast: Forecast  # of a fold's rows
+    level: Array  # the mean of its fit's eta over all the rows
+    is_unsettled: bool
+
+
+def _level(forecast: Forecast, weights: Array) -> Array:
+    if not (known := forecast.is_known).any():
+        return np.zeros((*forecast.eta.shape[:-1], 1))
+    eta, weights = forecast.eta[..., known], weights[known]
+    return eta[..., :1] + ((eta - eta[..., :1]) @ weights / weights.sum())[..., None]  # exact for a constant
+
+
+def _held_out(procedure: Procedure, fold: _HeldOut) -> _Predicted | ValueError:
+    def predicted(counts: Array, rng: np.random.Generator) -> _Predicted:
+        refit, rows = procedure.refit(counts, rng), procedure.rows
+        whole = procedure.scored(refit.predictor, rows).forecast
+        return _Predicted(whole.take(fold.rows), _level(whole, rows.raw_loss.weights), refit.is_unsettled)
 
     counts = procedure.rows.raw_loss.freq.copy()
     counts[fold.rows] -= fold.counts
-    return attempt(lambda _: counts, forecast, fold.seed)
+    return attempt(lambda _: counts, predicted, fold.seed)
 
 
-def _round_of(procedure: Procedure, folds: Sequence[_HeldOut], forecasts: Sequence[Forecast]) -> Scored:
+def _levelled(each: Sequence[_Predicted]) -> Forecast:
+    """As if all the fits had one mean, since a fit without a fold leans away from that fold's outcomes.
+
+    The folds' own means still differ, as they should where a predictor varies between clusters.
+    """
+    common = np.mean([own.level for own in each], axis=0)
+    parts = [own.forecast._replace(eta=own.forecast.eta - own.level + common) for own in each]
+    return Forecast(*(np.concatenate(part, axis=-1) for part in zip(*parts)))
+
+
+def _mostly_other_clusters(folds: Array, clusters: Array, counts: Array) -> bool:
+    """Whether the pairs of rows within a fold stand for all pairs, of which few share a cluster."""
+    in_clusters, in_folds = (np.sum(np.bincount(x, counts) ** 2) - counts @ counts for x in (clusters, folds))
+    return bool(in_clusters < _MOST_PAIRS_IN_CLUSTERS * in_folds)
+
+
+def _round_of(
+    procedure: Procedure, folds: Sequence[_HeldOut], each: Sequence[_Predicted], clusters: Array | None
+) -> Scored:
     rows, codes = np.concatenate([fold.rows for fold in folds]), procedure.rows.codes
+    counts = np.concatenate([fold.counts for fold in folds])
+    labels = np.repeat(np.arange(len(folds)), [len(fold.rows) for fold in folds])
     return Scored(
-        procedure.rows.raw_loss.take(rows, np.concatenate([fold.counts for fold in folds])),
-        Forecast(*(np.concatenate(parts, axis=-1) for parts in zip(*forecasts))),
+        procedure.rows.raw_loss.take(rows, counts),
+        _levelled(each),
         procedure.dependence.on_rows(rows),
         codes[rows] if procedure.is_within and codes is not None else None,
-        np.repeat(np.arange(len(folds)), [len(fold.rows) for fold in folds]),
+        labels if clusters is None or _mostly_other_clusters(labels, clusters[rows], counts) else None,
     )
 
 
@@ -144,10 +179,11 @@ def by_cross_validation(procedure: Procedure, scorer: Scorer, resampler: Resampl
     found = parallel_map(partial(_held_out, procedure), tasks, resampler.n_jobs, "folds")
     fits, outcomes, scores, known = resampler.successes(found, "folds"), iter(found), [], []
     for folds in rounds:
-        done = [(fold, *each) for fold, each in zip(folds, outcomes) if not isinstance(each, ValueError)]
+        done = [(fold, each) for fold, each in zip(folds, outcomes) if not isinstance(each, ValueError)]
         if done:
-            kept, forecasts, unsettled = zip(*done)
-            scored = _round_of(procedure, kept, forecasts)
-            scores.append(_scores(scorer, scored, any(unsettled)))
+            kept, predicted = zip(*done)
+            scored = _round_of(procedure, kept, predicted, resampler.clusters)
+            scores.append(_scores(scorer, scored, any(each.is_unsettled for each in predicted)))
             known.append(len(np.unique(np.concatenate([x.rows for x in kept])[scored.forecast.is_known])))
-    return Resamples(_stacked(scores), None, len(fits), sum(each[1] for each in fits), float(np.mean(known)))
+    unsettled = sum(each.is_unsettled for each in fits)
+    return Resamples(_stacked(scores), None, len(fits), unsettled, float(np.mean(known)))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import softmax, xlogy
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
@@ -49,7 +49,7 @@ def kind_of(loss: Loss) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Measures:
-    """Each is the property of its name. The rows of different `folds` were predicted by different fits."""
+    """Each is the property of its name. C compares only rows that share one of the `folds`."""
 
     loss: Loss
     forecast: Forecast
@@ -69,16 +69,6 @@ class Measures:
             1.0 * (loss.y == np.arange(len(self.forecast.expected))[:, None]) if loss.has_classes else loss.y
         )
 
-    @cached_property
-    def _level_eta(self) -> Array:
-        """With the same mean in each fold. A fit without a fold leans away from that fold's outcomes."""
-        eta, weights = self.forecast.eta, self.loss.weights
-        if self.folds is None:
-            return eta
-        members = weights[:, None] * (self.folds[:, None] == np.unique(self.folds))
-        means = eta @ members / members.sum(axis=0)
-        return eta - means[..., np.unique(self.folds, return_inverse=True)[1]] + (eta @ weights)[..., None]
-
     def _mean(self, values: Array) -> Measure:
         """Summed over any classes."""
         return mean_of(np.atleast_2d(values).sum(axis=0), self.loss.weights)
@@ -87,8 +77,8 @@ class Measures:
     def deviance(self) -> Measure:
         loss, y = self.loss, self.loss.y
         if isinstance(loss, CoxLoss):
-            influence = self._mean(2 * loss.row_influence(self._level_eta)).influence
-            return Measure(2 * float(loss.evaluate(self._level_eta)[0]), influence)
+            influence = self._mean(2 * loss.row_influence(self.forecast.eta)).influence
+            return Measure(2 * float(loss.evaluate(self.forecast.eta)[0]), influence)
         # Counts of trials are scored trial by trial, however they are grouped.
         within = 0.0 if loss.trials is None else -xlogy(y, y) - xlogy(1 - y, 1 - y)
         return self._mean(2 * (self.forecast.losses + within))
@@ -149,10 +139,8 @@ class Measures:
             )
         if not loss.has_classes:
             return area_under_curve(risk, loss.y, loss.weights, folds)
-        each = [
-            area_under_curve(*pair, loss.weights, folds)
-            for pair in zip(self.forecast.expected, self.observed)
-        ]
+        chances = softmax(np.where(self.forecast.expected > 0, risk, -np.inf), axis=0)  # eta may be levelled
+        each = [area_under_curve(*pair, loss.weights, folds) for pair in zip(chances, self.observed)]
         if not (each := [area for area in each if not np.isnan(area.value)]):
             return UNDEFINED
         return Measure(*(np.mean(part, axis=0) for part in zip(*each)))
@@ -161,7 +149,7 @@ class Measures:
 
     @cached_property
     def _line(self) -> tuple[Measure, Measure]:
-        return slope_and_intercept(self.loss, self._level_eta)
+        return slope_and_intercept(self.loss, self.forecast.eta)
 
     @property
     def calibration_slope(self) -> Measure:

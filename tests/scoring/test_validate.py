@@ -62,7 +62,26 @@ def test_leaving_one_out_gives_press():
     press = np.mean((res.resid / (1 - res.get_influence().hat_matrix_diag)) ** 2)
     found = res.validate(1, "cv", folds=25)
     assert_allclose(found.table["corrected"]["deviance"], press)
+
+
+def test_leaving_one_out_gives_a_cox_deviance_but_no_c():
+    res = model("cox", data := frame("cox", 40)).fit(0)
+    found = res.validate(1, "cv", folds=40)
+    X, fits = data[list("abc")], [model("cox", data.drop(row)).fit(0).params for row in data.index]
+    eta = ((X - X.mean()) * np.array(fits)).sum(axis=1)
+    by_hand = res.evaluate(data.assign(a=eta / res.params["a"], b=0, c=0)).table["estimate"]
+    assert_allclose(found.table["corrected"]["deviance"], by_hand["deviance"])
     assert "these folds are too small" in found.notes[0]
+
+
+@pytest.mark.parametrize("kind", ["cox", "logit", "mnlogit", "ordinal"])
+def test_folds_of_whole_sites_keep_what_differs_between_the_sites(kind):
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(10), 100)
+    data = pd.DataFrame({"site": site, "u": np.linspace(-1.5, 1.5, 10)[site], "x": rng.standard_normal(1000)})
+    score = 1.5 * data["u"] + 0.3 * data["x"] + (rng.gumbel if kind == "cox" else rng.logistic)(size=1000)
+    y = {"cox": np.exp(-score), "logit": score > 0}.get(kind, np.digitize(score, [-1, 1]))
+    table = getattr(penreg, kind)("y ~ u + x", data.assign(y=y)).fit(0).validate(1, "cv", groups="site").table
+    assert abs(table["optimism"]["c"]) < 0.02 and abs(table["corrected"]["calibration_slope"] - 1) < 0.1
 
 
 @pytest.mark.filterwarnings(QUIET)
