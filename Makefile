@@ -63,6 +63,7 @@ coverage: $(VENV)/base
 	$(RUN) -m benchmarks.cluster_tuning --write
 	$(RUN) -m benchmarks.validation_study --write
 	$(RUN) -m benchmarks.imputation_study coverage --write
+	$(RUN) -m benchmarks.unequal_rows --write
 
 realdata: $(VENV)/with-realdata
 	OMP_NUM_THREADS=1 $(RUN) -m benchmarks.real_data --write

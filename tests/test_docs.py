@@ -10,7 +10,15 @@ import pytest
 from support import ROOT
 
 import penreg
-from benchmarks import coverage, imputation_study, outcome_coverage, outputs, real_data, validation_study
+from benchmarks import (
+    coverage,
+    imputation_study,
+    outcome_coverage,
+    outputs,
+    real_data,
+    unequal_rows,
+    validation_study,
+)
 from benchmarks.papers.__main__ import main as papers
 from penreg.results.validating import Validating
 
@@ -108,9 +116,12 @@ def test_the_coverage_study_runs(capsys):
     assert re.findall(r"^\| (.*, p 20) \|", capsys.readouterr().out, re.MULTILINE) == narrow
 
 
-def test_the_studies_of_validation_and_imputation_run(capsys):
+def test_the_studies_of_validation_and_imputation_run(capsys, monkeypatch):
     validation_study.main(["--reps", "1", "--jobs", "1", "--only", "Logistic, lambda 0"])
     imputation_study.main(["coverage", "--reps", "1", "--jobs", "1"])
     printed = capsys.readouterr().out
     assert "| Logistic, lambda 0 | 0." in printed and "| Cox, lognormal |" in printed
     assert re.fullmatch(r"[\d.]+, [\d.]+", imputation_study.cost("ols", 60, 10, "auto", 0.3))
+    monkeypatch.setattr(unequal_rows, "SIZES", [60])
+    unequal_rows.main(["--reps", "1", "--jobs", "1"])
+    assert "| Matched pairs |" in capsys.readouterr().out

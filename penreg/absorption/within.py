@@ -88,11 +88,12 @@ def net_columns(effects: FixedEffects, X: DesignMatrix) -> tuple[DesignMatrix, A
     return NetMatrix(X, effects.indicators, kept), is_absorbed
 
 
-def within(effects: FixedEffects, X: DesignMatrix, loss: Loss) -> Within:
-    y = _projected(effects, loss.net_y[:, None], _LEAST_LEFT_OF_RESPONSE)[0][:, 0]
+def within(effects: FixedEffects, X: DesignMatrix, loss: Loss, finer: FixedEffects | None = None) -> Within:
+    """`finer` effects are taken out instead, though the degrees of freedom stay those of the `effects`."""
+    y = _projected(finer or effects, loss.net_y[:, None], _LEAST_LEFT_OF_RESPONSE)[0][:, 0]
     net_loss = WithinLoss(y, loss.freq, loss.var_weights)
     net_loss.effects, net_loss.absorbed_df = effects, effects.rank
-    X, is_absorbed = net_columns(effects, X)
+    X, is_absorbed = net_columns(finer or effects, X)
     return Within(X, net_loss, is_absorbed)
 
 

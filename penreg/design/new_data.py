@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from penreg._messages import reject_unknown, warn
-from penreg._typing import Column, DesignMatrix, Frame
+from penreg._typing import Array, Column, DesignMatrix, Frame
 from penreg.design import columns
 from penreg.design.absorbed import codes_of_new_rows
 from penreg.design.arrays import as_matrix, as_table, column_label, read_response
@@ -42,6 +42,21 @@ def new_rows(schema: Schema, exog: Frame, transform: bool = True) -> tuple[Desig
     if not storage_of(X).finite_rows(allow_nan=True).all():
         require_finite(X, schema.names, rows, fingerprint_of(X))
     return X, rows
+
+
+def invalid_rows(schema: Schema, X: DesignMatrix, rows: Rows) -> Array:
+    """Marks the new rows with a gap that is no missing value, and so may not be filled. It warns of them."""
+    marks = np.zeros(rows.count, dtype=bool)
+    if schema.recipe is None or rows.frame is None or storage_of(X).finite_rows().all():
+        return marks
+    for name, own in schema.recipe.made_gaps(rows.frame).items():
+        marks |= own
+        warn(
+            f"{name} is NaN in {own.sum()} rows whose inputs are present (the first is row "
+            f"{rows.label(int(own.argmax()))!r}), so they are not predicted. Make those inputs NaN if they "
+            "are unknown."
+        )
+    return marks
 
 
 def any_rows(schema: Schema, exog: Frame) -> DesignMatrix:
@@ -102,6 +117,8 @@ def other_rows(
             *(part.notna().to_numpy() for part in [*response, *extras.values()]),
         ]
     )
+    if keeps_gaps:
+        complete &= ~invalid_rows(schema, X, rows)
     codes = None
     if schema.absorbed:
         codes = codes_of_new_rows(schema.absorbed, row_arguments.get("absorb"), rows)

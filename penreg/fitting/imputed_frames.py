@@ -3,8 +3,19 @@
 import numpy as np
 import pandas as pd
 
+from penreg._typing import Array
 from penreg.fitting.data import ModelData
 from penreg.imputation.stack import Layout
+
+
+def _followed_by(column: pd.Series, values: Array) -> pd.Series:
+    """In the column's dtype, unless that is of integers too small for them."""
+    if column.dtype.kind in "iu":
+        limits = np.iinfo(getattr(column.dtype, "numpy_dtype", np.int64))
+        column = (
+            column if limits.min <= values.min() and values.max() <= limits.max else column.astype("Int64")
+        )
+    return pd.concat([column, pd.Series(values).astype(column.dtype)])
 
 
 def imputed_frames(data: ModelData) -> list[pd.DataFrame]:
@@ -24,9 +35,7 @@ def imputed_frames(data: ModelData) -> list[pd.DataFrame]:
     frames = [used.copy() for _ in range(imputed.count)]
     for name, (variable, source) in imputed.gaps.sources(layout, imputed.donors).items():
         if name in used:  # and not one of the caller's own variables
-            pool = used[name]
-            if len(variable.beyond):
-                pool = pd.concat([pool, pd.Series(variable.beyond).astype(pool.dtype)])
+            pool = _followed_by(used[name], variable.beyond) if len(variable.beyond) else used[name]
             for number, each in enumerate(frames):
                 each[name] = pool.iloc[source[layout.in_imputation(number)]].set_axis(used.index)
     return frames

@@ -16,6 +16,7 @@ from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.grid import NEGLIGIBLE_MISFIT
 from penreg.tuning.tuned_fit import TunedFit
 
+_ROWS_PER_SHARED = 8  # with an indicator for every 5 rows, an imputed column lost 8%; for every 10, 3%
 _GROSS_LOSS = 10  # times the scale squared: about twenty times the mean loss of normal errors
 
 
@@ -209,6 +210,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
         )
         notices.append(Notice(text + " Raise maxiter, or try the other method.", ConvergenceWarning))
     notices += _about_remedies(data, tuned) + _about_loadings(data, tuned) + _about_folds(data, tuned)
+    notices += _about_shared_coefficients(data, tuned)
     notices += map(Notice, data.outcome.doubts(data.sample, tuned.coef))
     if tuned.how.startswith(("AIC", "BIC", "EBIC")):
         notices += _about_weights_as_trials(data.sample.raw_loss)
@@ -225,6 +227,17 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
             Notice("This loss has several minima, so the search for the best subset is not exact.", None)
         )
     return notices
+
+
+def _about_shared_coefficients(data: ModelData, tuned: TunedFit) -> list[Notice]:
+    likelihood, count = tuned.solver.problem.likelihood, np.count_nonzero(tuned.coef)
+    if data.imputed is None or count * _ROWS_PER_SHARED < likelihood.nobs * likelihood.etas_per_row:
+        return []
+    text = (
+        f"The imputations share {count} coefficients, which is many for the rows. That pulls those of the "
+        "variables with gaps towards 0. debiased() fits each imputation by itself."
+    )
+    return [Notice(text, None)]
 
 
 def _about_folds(data: ModelData, tuned: TunedFit) -> list[Notice]:

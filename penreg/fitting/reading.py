@@ -17,6 +17,7 @@ from penreg.fitting.data import ModelData
 from penreg.imputation.frames import Imputations
 from penreg.imputation.imputed import by_chained_equations, from_frames
 from penreg.imputation.settings import Impute
+from penreg.imputation.variables import Response
 from penreg.outcomes.base import Outcome
 from penreg.penalties import Penalty
 
@@ -50,16 +51,15 @@ def read_model_data(
         outcome, design.schema, spec, penalty, observations, design.rows, design.notes, design.fingerprint
     )
     data.fills_gaps = isinstance(frames, Imputations) or isinstance(missing, Impute)
+    copies_all = outcome.separates_imputations or design.codes is not None
     if isinstance(frames, Imputations):
         observe = partial(outcome.observe, training=True)
-        data.imputed = from_frames(design, frames, row_arguments, observe, outcome.separates_imputations)
+        data.imputed = from_frames(design, frames, row_arguments, observe, copies_all)
         data.rows = replace(data.rows, frame=frames._as_observed())
         data.own_rows()
     elif isinstance(missing, Impute):
-        responses = outcome.for_imputing(observations)
-        data.imputed = by_chained_equations(
-            design, observations, responses, missing, outcome.separates_imputations
-        )
+        response = Response(*outcome.for_imputing(observations), outcome.log_information(observations))
+        data.imputed = by_chained_equations(design, observations, response, missing, copies_all)
         if data.imputed is not None:
             data.stored, data.fingerprint = data.stack.completed(0), None
     return data

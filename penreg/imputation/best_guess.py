@@ -39,8 +39,8 @@ class BestGuess:
         # The ridge is that of a prior under which the other columns explain about half of one.
         return cls(columns, mean, sd, np.linalg.inv(products / np.outer(sd, sd) + np.eye(k) * k / nobs))
 
-    def filled(self, X: DesignMatrix) -> DesignMatrix:
-        """Without gaps. Where there were any, the columns that the fit does not use are 0."""
+    def filled(self, X: DesignMatrix, invalid: Array | None = None) -> DesignMatrix:
+        """Without gaps, but for the `invalid` rows. If there were any, the fit's unused columns are 0."""
         if storage_of(X).finite_rows().all():
             return X
         block = storage_of(X).dense(self.columns)
@@ -53,6 +53,6 @@ class BestGuess:
                 own = self.precision[lacking]
                 scores[np.ix_(some, lacking)] = -np.linalg.solve(own[:, lacking], own @ scores[some].T).T
         block, (n, k) = np.where(gaps, self.mean + self.sd * scores, block), block.shape
-        return sparse.csr_array(
-            (block.ravel(), np.tile(self.columns, n), k * np.arange(n + 1)), X.shape
-        ).tocsc()
+        X = sparse.csr_array((block.ravel(), np.tile(self.columns, n), k * np.arange(n + 1)), X.shape).tocsc()
+        rows = np.flatnonzero(False if invalid is None else invalid)
+        return X + sparse.csc_array((np.nan * rows, (rows, 0 * rows)), X.shape) if len(rows) else X

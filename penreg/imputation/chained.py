@@ -16,10 +16,12 @@ from penreg._runs import runs
 from penreg._typing import Array
 from penreg.design.design import nothing_observed
 from penreg.imputation import draws
+from penreg.imputation.bands import bands_of, turns_of
 
 # A variable is predicted from all the others, unless that leaves too few of its rows for each predictor. It
 # then takes those that are most correlated with it, with its being missing, or with the response.
 _ROWS_PER_PREDICTOR, _MOST_PREDICTORS = 3, 200
+_ROWS_PER_PREDICTOR_IN_A_BAND = 10
 _CLEARLY_OFF = 0.01  # standard deviations
 _BATCH_CELLS = 2**22  # chains go together while their features are no larger than this
 
@@ -48,6 +50,7 @@ class Equations:
     variables: list[Variable]
     groups: Array  # (ways, n): labels with too many levels for indicators
     cycles: int
+    log_information: Array | None = None  # of each row's response, if it has a weight or an exposure
 
     def take(self, rows: Array) -> "Equations":
         variables = [
@@ -56,9 +59,11 @@ class Equations:
             )
             for each in self.variables
         ]
+        information = None if self.log_information is None else self.log_information[rows]
         return replace(
-            self, features=self.features[:, rows], variables=variables, groups=self.groups[:, rows]
-        )
+            self, features=self.features[:, rows], variables=variables, groups=self.groups[:, rows],
+            log_information=information,
+        )  # fmt: skip
 
     def donors(self, count: int, counts: Array, rng: np.random.Generator) -> dict[Hashable, Array]:
         """For each variable, the donors (count, gaps) of its missing values. Row i occurs counts[i] times."""
@@ -82,10 +87,17 @@ class _Step:
     missing: Array
     predictors: Array
     partners: Array
-    pool: Array  # the features of the observed rows, then of the values beyond them
+    pool: Array  # the features of the observed rows, then of the further values that may be drawn
+    donors: Array  # for each of those
 
-    def donors(self, places: Array) -> Array:
-        return np.append(self.observed, np.arange(-len(self.variable.beyond), 0))[places]
+    def within(self, band: Array, wanted: Array) -> "_Step":
+        """For the `wanted` rows, with a model of the band's observed ones. Any row may still be a donor."""
+        own = band[self.observed]
+        order = np.argsort(np.append(~own, np.ones(len(self.variable.beyond))), kind="stable")
+        return replace(
+            self, observed=self.observed[own], missing=self.missing[wanted[self.missing]],
+            pool=self.pool[:, order], donors=self.donors[order],
+        )  # fmt: skip
 
 
 class _Chains:
@@ -113,7 +125,28 @@ class _Chains:
         predictors = np.append(np.arange(responses), others)
         own = np.hstack([equations.features[variable.features][:, observed], variable.beyond_features])
         pool = _standardized(own, np.append(self.counts[observed], np.zeros(len(variable.beyond))))
-        return _Step(variable, observed, np.flatnonzero(variable.is_missing), predictors, partners, pool)
+        donors = np.append(observed, np.arange(-len(variable.beyond), 0))
+        return _Step(
+            variable, observed, np.flatnonzero(variable.is_missing), predictors, partners, pool, donors
+        )
+
+    def _bands(self, step: _Step) -> list[Array]:
+        equations, codes, support = self.equations, step.variable.codes, np.zeros(len(self.counts))
+        support[step.observed] = 1.0
+        if codes is not None:  # a logit model rests on its rarer levels
+            support *= 2 * (codes != np.bincount(codes[step.observed]).argmax())
+        width = (1 + len(step.predictors)) * (1 + len(equations.groups))
+        width += equations.responses * len(step.partners)
+        return bands_of(
+            equations.log_information, equations.groups, support / (_ROWS_PER_PREDICTOR_IN_A_BAND * width)
+        )
+
+    def _turns(self, step: _Step) -> list[list[_Step]]:
+        """For each turn, the step within each band that has rows to fill then."""
+        is_missing, bands = step.variable.is_missing, self._bands(step)
+        turns = turns_of(self.equations.groups, is_missing)
+        wanted = [is_missing & (turns == turn) for turn in range(turns.max() + 1)]
+        return [[step.within(band, band & rows) for band in bands if rows[band].any()] for rows in wanted]
 
     @cached_property
     def _varies(self) -> Array:
@@ -133,30 +166,46 @@ class _Chains:
     def run(
         self, chains: int, cycles: int, rng: np.random.Generator, progress: Progress
     ) -> dict[Hashable, Array]:
-        state, donors = np.tile(self.features, (chains, 1, 1)), {}
-        for cycle in range(cycles + 1):
-            for step in self.steps:
-                if cycle == 0:
-                    places = rng.integers(len(step.observed), size=(chains, len(step.missing)))
-                else:
-                    places = self._drawn(step, state, rng)
-                    progress.advance()
-                donors[step.variable.name] = step.donors(places)
-                state[:, step.variable.features[:, None], step.missing] = step.pool[:, places].swapaxes(0, 1)
+        state, donors = np.tile(self.features, (chains, 1, 1)), dict[Hashable, Array]()
+
+        def fill(step: _Step, places: Array, where: Array | slice) -> None:
+            donors[step.variable.name][:, where] = step.donors[places]
+            state[:, step.variable.features[:, None], step.missing] = step.pool[:, places].swapaxes(0, 1)
+
+        for step in self.steps:
+            places = rng.integers(len(step.observed), size=(chains, len(step.missing)))
+            donors[step.variable.name] = np.empty_like(places)
+            fill(step, places, slice(None))
+        for step, turns in [(step, self._turns(step)) for step in self.steps] * cycles:
+            for parts in turns:
+                in_groups = self._in_groups(step, state)
+                for part in parts:
+                    places = self._drawn(part, state, in_groups, rng)
+                    fill(part, places, np.searchsorted(step.missing, part.missing))
+            progress.advance()
         return donors
 
-    def _drawn(self, step: _Step, state: Array, rng: np.random.Generator) -> Array:
-        variable, (chains, _, n) = step.variable, state.shape
-        parts = [np.ones((chains, 1, n)), state[:, step.predictors]]
-        parts += [state[:, : self.equations.responses] * state[:, j, None] for j in step.partners]
-        for members in self._members:
-            parts.append(_means_of_others(members, state[:, np.append(step.predictors, variable.features)]))
-        X = np.concatenate(parts, axis=1)
+    def _in_groups(self, step: _Step, state: Array) -> list[Array]:
+        return [
+            each
+            for members in self._members
+            for each in _from_others(members, state[:, step.predictors], state[:, step.variable.features])
+        ]
+
+    def _drawn(self, step: _Step, state: Array, in_groups: list[Array], rng: np.random.Generator) -> Array:
+        def predictors(rows: Array) -> Array:
+            own = state.take(rows, axis=2)
+            parts = [np.ones((len(state), 1, len(rows))), own[:, step.predictors]]
+            parts += [own[:, : self.equations.responses] * own[:, j, None] for j in step.partners]
+            return np.concatenate(parts + [each.take(rows, axis=2) for each in in_groups], axis=1)
+
         regression = draws.Regression(
-            X.take(step.observed, axis=2), X.take(step.missing, axis=2), self.counts[step.observed], rng
+            predictors(step.observed), predictors(step.missing), self.counts[step.observed], rng
         )
-        if variable.codes is not None:
-            return draws.by_logit(regression, variable.codes[step.observed])
+        if in_groups or self.equations.log_information is not None:
+            regression = regression.standardized()
+        if step.variable.codes is not None:
+            return draws.by_logit(regression, step.variable.codes[step.observed])
         return draws.by_matching(regression, *np.split(step.pool, [len(step.observed)], axis=1))
 
     @cached_property
@@ -165,11 +214,17 @@ class _Chains:
         return [sparse.csr_array((np.ones(n), (codes, np.arange(n)))) for codes in self.equations.groups]
 
 
-def _means_of_others(members: sparse.csr_array, values: Array) -> Array:
-    """In each row's group. The overall mean, 0, counts as one more row, so that a lone row has one too."""
-    flat = values.reshape(-1, values.shape[-1]).T
-    sizes = members.T @ members.sum(axis=1)
-    return ((members.T @ (members @ flat) - flat) / sizes[:, None]).T.reshape(values.shape)
+def _from_others(members: sparse.csr_array, predictors: Array, own: Array) -> list[Array]:
+    """What the other rows of its group say of a row's `own` features: their mean, and how far the row's
+    `predictors` are from theirs. A lone row has 0 for both. The mean also comes shrunk, for a weak effect.
+    """
+    others = members.T @ members.sum(axis=1) - 1
+
+    def means(values: Array) -> Array:
+        flat = values.reshape(-1, values.shape[-1]).T
+        return (members.T @ (members @ flat) - flat).T.reshape(values.shape) / np.maximum(others, 1)
+
+    return [predictors * (others > 0) - means(predictors), (mean := means(own)), mean * others / (others + 1)]
 
 
 def _standardized(features: Array, counts: Array) -> Array:

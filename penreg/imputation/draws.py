@@ -5,6 +5,7 @@ imputed value is always a possible one, whatever its dtype. Predictors have the 
 start with a 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,13 @@ class Regression(NamedTuple):
     missing: Array  # and in those that lack it
     counts: Array  # how often each observed row occurs
     rng: np.random.Generator
+
+    def standardized(self) -> "Regression":
+        """By these rows' own means and spreads, which the priors assume."""
+        both = np.concatenate([self.observed, self.missing], axis=2)
+        mean, sd = both.mean(axis=2, keepdims=True), both.std(axis=2, keepdims=True)
+        mean[:, 0], sd = 0.0, np.where(sd**2 > UNSEEN, sd, 1.0)
+        return self._replace(observed=(self.observed - mean) / sd, missing=(self.missing - mean) / sd)
 
     def noise(self, gram: Array, prior: Array, width: int = 1) -> Array:
         """Normal columns (chains, k, width) with the posterior's covariance.
@@ -102,23 +110,23 @@ def by_matching(regression: Regression, observed: Array, beyond: Array) -> Array
         axes, lengths, _ = np.linalg.svd(observed - observed.mean(axis=1, keepdims=True), full_matrices=False)
         kept = lengths >= 1e-7 * lengths[0]
         pool = axes[:, kept].T @ pool * np.sqrt(count) / np.maximum(lengths[kept, None], 1e-300)
-    donor_of, donors = _donors_in_line if len(pool) == 1 else _donors_in_space, []
+    in_line, donors = partial(_donors_in_line, np.argsort(pool[0], kind="stable")), []
+    donor_of = in_line if len(pool) == 1 else _donors_in_space
     for means, wanted, weights in zip(*regression.linear_means(pool[:, :count]), regression.donor_weights()):
         donors.append(donor_of(pool, means, wanted, weights, regression.rng))
     return np.array(donors)
 
 
 def _donors_in_line(
-    pool: Array, means: Array, wanted: Array, weights: Array, rng: np.random.Generator
+    rising: Array, pool: Array, means: Array, wanted: Array, weights: Array, rng: np.random.Generator
 ) -> Array:
     (values,), (means,), (wanted,) = pool, means, wanted
     share, order = min(max(_LEAST_DONORS, np.sqrt(len(means))) / len(means), 0.5), np.argsort(means)
     ends = np.append(0.0, np.cumsum(weights[order])) / weights.sum()
     first = np.clip(ends[np.searchsorted(means[order], wanted)] - share / 2, 0, 1 - share)
     near = order[np.searchsorted(ends[1:-1], first + share * rng.random(len(first)))]
-    order = np.argsort(values, kind="stable")
-    return order[
-        np.searchsorted((values[order[1:]] + values[order[:-1]]) / 2, wanted + values[near] - means[near])
+    return rising[
+        np.searchsorted((values[rising[1:]] + values[rising[:-1]]) / 2, wanted + values[near] - means[near])
     ]
 
 

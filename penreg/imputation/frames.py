@@ -32,6 +32,7 @@ class Imputations:
     original : data frame, optional
         The data before the imputation, with their gaps. Every observed value is then checked in
         every frame. Without it, the cells in which the frames differ are taken to be the imputed ones.
+        It may have further rows, if its index tells them apart.
 
     Attributes
     ----------
@@ -72,6 +73,8 @@ class Imputations:
         self._original = None
         if original is not None:
             original = columns.as_frame(original, "original")
+            if original.index.is_unique and len(original) > len(copies[0]):  # a model may have dropped some
+                original = original[original.index.isin(copies[0].index)]
             shared = [name for name in copies[0].columns if name in original]
             self._original = _like(copies[0][shared], original[shared], "original").copy()
 

@@ -15,13 +15,14 @@ from penreg.imputation.ingredients import copied_names
 from penreg.imputation.redrawing import Redrawing
 from penreg.imputation.settings import Impute
 from penreg.imputation.stack import Stack
-from penreg.imputation.variables import gaps_of
+from penreg.imputation.variables import Response, gaps_of
 from penreg.storage.kinds import storage_of
 
 _MOST_VARIABLES_NAMED = 15
 # A share of the values. Folds that shared their imputations raised the lasso's test error by 0.2% at this
 # share, and by 8% at 0.3. Imputing each fold costs about as much again as the first imputation did.
 _MANY_GAPS = 0.1
+_UNEQUAL = 10  # the ratio of the 95th percentile to the 5th; docs/missing.md measures the bias
 _MOST_MEAN_COUNT = 1.2  # of the incomplete rows; it multiplies the variance between the imputations
 
 
@@ -91,6 +92,12 @@ def _about_equations(gaps: Gaps, filled: dict[Hashable, int], response: str, set
             f"The model has curves or interactions in {listing(bent)}, which the imputation follows only in "
             "part. With many gaps, the estimates of those terms are somewhat biased."
         )
+    information = gaps.equations.log_information
+    if information is not None and np.ptp(np.quantile(information, [0.05, 0.95])) > np.log(_UNEQUAL):
+        notes.append(
+            "The rows differ much in their weights, trials or exposures. The imputation follows that only in "
+            "part, which pulls the estimates of the variables with gaps somewhat towards 0."
+        )
     return notes
 
 
@@ -112,14 +119,14 @@ def _doubts(gaps: Gaps, counts: Array) -> list[str]:
 def by_chained_equations(
     design: Design,
     observations: Observations,
-    responses: tuple[Array, str],
+    response: Response,
     settings: Impute,
     copies_all: bool,
 ) -> Imputed | None:
-    """None if nothing is missing. `responses` are the columns that stand for the response, and their name."""
+    """None if nothing is missing."""
     if storage_of(design.X).finite_rows().all():
         return None
-    schema, gaps = design.schema, gaps_of(design, observations, responses[0], settings)
+    schema, gaps = design.schema, gaps_of(design, observations, response, settings)
     in_model = {*gaps.inputs, *copied_names(schema)}
     filled = {x.name: int(x.is_missing.sum()) for x in gaps.equations.variables if x.name in in_model}
     counts = observations.counts
@@ -127,7 +134,7 @@ def by_chained_equations(
     donors = gaps.equations.donors(settings.m, counts, np.random.default_rng(settings.seed))
     stack = gaps.stack(schema, observations, donors, copies_all)
     notes, has_response = (
-        _about_equations(gaps, filled, responses[1], settings),
+        _about_equations(gaps, filled, response.name, settings),
         np.ones(len(counts), dtype=bool),
     )
     observed = design.X if schema.recipe else gaps.ingredients.numbers  # an exog may be the caller's memory

@@ -23,6 +23,14 @@ _MOST_INDICATORS, _LEAST_ROWS_PER_INDICATOR, _ALWAYS_INDICATED = 50, 10, 5
 _MOST_IMPUTED_LEVELS = 200  # each has a logit model of its own
 
 
+class Response(NamedTuple):
+    """As the imputation models see it."""
+
+    columns: Array  # (n, r)
+    name: str
+    log_information: Array | None
+
+
 def _coded(name: Hashable, column: pd.Series) -> Array:
     """Numbers (n, 1), or codes (n,) for labels and for a column of two values."""
     if column.dtype.kind in "mM":
@@ -103,8 +111,8 @@ def _modelled(
     return _Modelled(is_missing, features, beyond[is_possible], outside[is_possible])
 
 
-def gaps_of(design: Design, observations: Observations, responses: Array, settings: Impute) -> Gaps:
-    """`responses` (n, r) stand for the response in the imputation models."""
+def gaps_of(design: Design, observations: Observations, response: Response, settings: Impute) -> Gaps:
+    responses = response.columns
     schema, ingredients, source = design.schema, Ingredients.of(design), design.formula_rows
     features, factors = _Features(responses), ingredients.factors
     read = {name: inputs_of(design, name) for name, values in factors.items() if is_gap(values).any()}
@@ -136,7 +144,12 @@ def gaps_of(design: Design, observations: Observations, responses: Array, settin
         )
     groups = np.array(features.groups, dtype=int).reshape(-1, len(responses))
     equations = Equations(
-        np.hstack(features.blocks).T.copy(), responses.shape[1], variables, groups, settings.cycles
+        np.hstack(features.blocks).T.copy(),
+        responses.shape[1],
+        variables,
+        groups,
+        settings.cycles,
+        response.log_information,
     )
     return Gaps(
         ingredients, {name: each.to_numpy(copy=True) for name, each in inputs.items()}, equations, settings.m
@@ -165,7 +178,10 @@ def _add_context(
         is_complete = not any(is_gap(factors[name]).any() for name, _ in part)
         if len(part) > 1 and is_complete and product.width <= _MOST_INDICATORS:
             features.add(("product", first), product.dense(len(observations.y)))
-    for name, values in {"offset": observations.shift, "weight": arrays.get("var_weights")}.items():
+    for name, values in {
+        "offset": observations.shift,
+        "weight": observations.loss_rows()["var_weights"],
+    }.items():
         if values is not None:
             features.add(("row", name), values[:, None])
     labels = [*arrays.get("absorb", np.zeros((0, 0))).T, *([arrays["strata"]] if "strata" in arrays else [])]

@@ -82,7 +82,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "layout": (Layout, "count rows imputations"),
     "gaps": (Gaps, "ingredients inputs equations count"),
     "ingredients": (Ingredients, "numbers factors"),
-    "equations": (Equations, "features responses variables groups cycles"),
+    "equations": (Equations, "features responses variables groups cycles log_information"),
     "variable": (Variable, "name is_missing features partners codes beyond beyond_features"),
     "best guess": (BestGuess, "columns mean sd precision"),
     "nuisance": (Nuisance, "estimates covariance"),

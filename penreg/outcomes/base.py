@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit, ndtri
+from scipy.special import expit, ndtri, softmax
 from statsmodels.genmod.families import links
 
 from penreg._typing import Array, DesignMatrix
@@ -47,11 +47,22 @@ class Outcome:
     def for_imputing(self, observations: Observations) -> tuple[Array, str]:
         """The columns (n, r) that stand for the response when a predictor is imputed, and their name.
 
-        The normal scores are there for skewed responses, and for those with outliers.
+        The normal scores are there for skewed responses, and for those with outliers. With an exposure,
+        the predictors follow the log of the observed over the expected, which small counts shrink towards 0.
         """
-        y = observations.y
+        y, shift = observations.y, observations.shift
+        if shift is not None and isinstance(self.link, links.Log) and y.min() >= 0 < y.max():
+            expected, prior = y.sum() * softmax(shift), 2 * y[y > 0].min()
+            return np.log((y + prior) / (expected + prior))[:, None], "the response"
         scores = ndtri(stats.rankdata(y) / (len(y) + 1))
         return np.column_stack([y, scores] if len(np.unique(y)) > 2 else [y]), "the response"
+
+    def log_information(self, observations: Observations) -> Array | None:
+        """How much each row's response says, by its weight, trials and exposure. None without those."""
+        weights, shift = observations.loss_rows()["var_weights"], observations.shift
+        parts = [] if weights is None else [np.log(np.maximum(weights, weights[weights > 0].min()))]
+        parts += [shift] if shift is not None and isinstance(self.link, links.Log) else []
+        return np.sum(parts, axis=0) if parts else None
 
     def check_penalty(self, penalty: Penalty) -> None:
         """Raise if this kind of model cannot have it."""

@@ -15,6 +15,7 @@ from penreg._docstrings import filled
 from penreg._messages import choose, flag, number
 from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Array, Column, DesignMatrix, Frame, Labelled
+from penreg.design.new_data import invalid_rows
 from penreg.design.rows import Rows
 from penreg.fitting import error_notices, notices
 from penreg.fitting.absorbed import about_absorbed, about_uncorrected
@@ -205,11 +206,11 @@ class PenalizedResults(Validating, Hypotheses):
     def _to_predict(
         self, exog: Frame, transform: bool, offset: Column, exposure: Column
     ) -> tuple[DesignMatrix, Array | float, Rows]:
-        (X, shift, rows), guess = (
-            rows_to_predict(self._data, exog, transform, offset, exposure),
-            self._values.best_guess,
-        )
-        return X if guess is None else guess.filled(X), shift, rows
+        X, shift, rows = rows_to_predict(self._data, exog, transform, offset, exposure)
+        if (guess := self._values.best_guess) is None:
+            return X, shift, rows
+        invalid = invalid_rows(self._data.schema, X, rows) if exog is not None and transform else None
+        return guess.filled(X, invalid), shift, rows
 
     def _predicted(self, X: DesignMatrix, shift: Array | float, rows: Rows, which: str) -> Labelled:
         eta = linear_predictor(X, self._values.params) + shift

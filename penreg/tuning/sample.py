@@ -63,7 +63,14 @@ class Sample:
 
     @cached_property
     def within(self) -> Within:
-        return within(self.effects, self.X, self.raw_loss)
+        """Each imputation has effects of its own. Shared ones would leave the draws' differences as noise in
+        the columns, and pull the coefficients towards 0."""
+        loss, layout, finer = self.raw_loss, self.layout, None
+        if layout is not None and self.codes is not None:
+            finer = FixedEffects(
+                self.codes * layout.count + layout.imputations[:, None], loss.weights, loss.freq
+            )
+        return within(self.effects, self.X, loss, finer)
 
     def effects_at(self, params: Array) -> Array:
         """The best absorbed effects (levels, fits) beside the coefficients `params` (fits, p)."""

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from support import Notice
-from with_gaps import FEW, frame, gapped, model, pbc
+from with_gaps import FEW, MODELS, frame, gapped, model, pbc
 
 import penreg
 
@@ -244,3 +244,29 @@ def test_a_skewed_confounder_is_followed_where_it_bends():
     data = pd.DataFrame({"x": x, "z": z, "y": 0.5 * x + 0.7 * z + rng.standard_normal(8000)})
     data["z"] = data["z"].mask(rng.random(8000) < expit(data["y"] - 3.3))
     assert abs(model("ols", data, "y ~ x + z", missing=FEW).fit(0).params["x"] - 0.5) < 0.05
+
+
+@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("term", ["np.log(c + 9)", "pd.cut(c, [-9, 0, 9])"])
+def test_a_value_that_the_formula_cannot_take_is_not_filled_as_a_gap(kind, term):
+    res = model(kind, gapped(frame(kind)), f"y ~ a + {term}", missing=FEW).fit(0)
+    new = frame(kind, seed=1).assign(c=lambda d: np.append([-99, np.nan], d["c"][2:]))
+    with pytest.warns(Notice, match=r"is NaN in 1 rows whose inputs are present \(the first is row 0\)"):
+        predicted = pd.DataFrame(res.predict(new))
+    assert predicted.isna().any(axis=1).tolist() == [True] + [False] * 119
+    with pytest.warns(Notice):
+        pd.testing.assert_frame_equal(res.evaluate(new).table, res.evaluate(new[1:]).table)
+
+
+@pytest.mark.parametrize("dtype", ["UInt8", "uint8[pyarrow]"])
+def test_small_integers_make_room_for_what_is_drawn(dtype):
+    births = gapped(penreg.datasets.load("birthwt").astype({"lwt": dtype}), ["lwt"])
+    wide = births.astype({"lwt": "Int64"})
+    found, expected = (penreg.ols("bwt ~ lwt", x, missing=FEW).imputed_frames()[0] for x in (births, wide))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_the_original_may_hold_rows_that_the_model_dropped():
+    built = penreg.ols("chol ~ age + copper", pbc(), missing=FEW)
+    again = penreg.ols("chol ~ age + copper", penreg.Imputations(built.imputed_frames(), original=pbc()))
+    assert_allclose(again.fit(0).params, built.fit(0).params)

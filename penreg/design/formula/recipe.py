@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from penreg._messages import listing
+from penreg._messages import listing, silenced
 from penreg._runs import runs
 from penreg._typing import Array, DesignMatrix
 from penreg.design import columns
@@ -96,6 +96,15 @@ class Recipe:
         require_columns(frame, self.copied)
         evaluated = dict(zip(self.factors, self.evaluate(list(self.factors.values()), frame)))
         return self.fill(frame, np.arange(len(frame)), evaluated, is_fitted=False)
+
+    def made_gaps(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """The rows in which a factor has no value though its variables have one, as the log of -99."""
+        found = {}
+        with silenced():  # building the rows has given any warnings
+            for name, factor in self.factors.items():
+                is_present = frame[list(factor.columns_read)].notna().all(axis=1).to_numpy()
+                found[name] = factor.apply(frame).missing & is_present
+        return {name: marks for name, marks in found.items() if marks.any()}
 
 
 def require_columns(frame: pd.DataFrame, needed: list[Any]) -> None:
