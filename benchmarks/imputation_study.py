@@ -64,12 +64,14 @@ def covers(design: str, seed: np.random.SeedSequence) -> list[bool]:
 
 COSTS = {
     "Linear, 20,000 by 50": ("ols", 20_000, 50, "auto"),
+    "Linear, 100,000 by 20": ("ols", 100_000, 20, "auto"),
     "Linear, 200 by 1,000, CV": ("ols", 200, 1000, "cv"),
     "Logistic, 500 by 20": ("logit", 500, 20, "auto"),
     "Logistic, 10,000 by 50": ("logit", 10_000, 50, "auto"),
     "Logistic, 200 by 1,000, CV": ("logit", 200, 1000, "cv"),
     "Cox, 500 by 20": ("cox", 500, 20, "auto"),
     "Cox, 5,000 by 50": ("cox", 5000, 50, "auto"),
+    "Cox, 20,000 by 20": ("cox", 20_000, 20, "auto"),
     "Cox, 200 by 1,000, CV": ("cox", 200, 1000, "cv"),
 }
 
