@@ -178,10 +178,7 @@ def _add_context(
         is_complete = not any(is_gap(factors[name]).any() for name, _ in part)
         if len(part) > 1 and is_complete and product.width <= _MOST_INDICATORS:
             features.add(("product", first), product.dense(len(observations.y)))
-    for name, values in {
-        "offset": observations.shift,
-        "weight": observations.loss_rows()["var_weights"],
-    }.items():
+    for name, values in [("offset", observations.shift), ("weight", observations.loss_rows()["var_weights"])]:
         if values is not None:
             features.add(("row", name), values[:, None])
     labels = [*arrays.get("absorb", np.zeros((0, 0))).T, *([arrays["strata"]] if "strata" in arrays else [])]
