@@ -69,7 +69,7 @@ def _version(
         for name, columns in design.schema.sources.items()
         if columns is not None and changed.intersection(np.atleast_1d(columns).tolist())
     }
-    numbers = numbers_of(frame, copied)[rows.positions]
+    numbers = numbers_of(frame, copied)[slice(None) if rows.kept is None else rows.kept]
     if recipe is None or source is None:
         return _Version(numbers, {}, first.response, extras)
 
@@ -100,7 +100,9 @@ def _joined(versions: list[_Version], join: Callable[[list[Array]], Array]) -> I
 def _stacked(
     design: Design, own: Ingredients, places: list[int], versions: list[_Version], layout: Layout
 ) -> Design:
-    order = np.maximum(layout.imputations, 0) * design.rows.used + layout.rows
+    order: Array | slice = slice(None)  # with every row copied, the frames just follow one another
+    if len(layout.rows) < layout.count * design.rows.used:
+        order = np.maximum(layout.imputations, 0) * design.rows.used + layout.rows
 
     def joined(parts: list[pd.Series]) -> pd.Series:
         return pd.concat(parts, ignore_index=True).iloc[order]
