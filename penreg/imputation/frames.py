@@ -125,13 +125,14 @@ class Imputations:
                     )
             return given.isna().to_numpy() & versions[0].notna().to_numpy(), []
         is_imputed, numbers = self._differences[name][rows], _comparable(versions)
-        if is_imputed.all() or _is_reordered(numbers[:, is_imputed]):
+        cells = numbers.compress(is_imputed, axis=1)
+        if is_imputed.all() or _is_reordered(cells):
             how = "every row" if is_imputed.all() else "the order of its values"
             raise ValueError(
                 f"The frames differ in {name!r} in {how}, which imputation does not explain. Check that they "
                 "hold the same rows in the same order, or leave that column out of the model."
             )
-        return is_imputed, _doubts(name, versions[0], numbers, is_imputed)
+        return is_imputed, _doubts(name, versions[0], cells, numbers[0][~is_imputed], is_imputed)
 
 
 def _comparable(versions: list[pd.Series]) -> Array:
@@ -147,7 +148,10 @@ def differ(versions: list[pd.Series]) -> Array:
     """In which rows. Numbers may be off by the rounding of a text file, and two gaps are the same."""
     first, others = (numbers := _comparable(versions))[0], numbers[1:]
     marks = (others != first).any(axis=0)
-    marks[marks] = ~np.isclose(others[:, marks], first[marks], 1e-14, 0, True).all(axis=0)
+    rows = np.flatnonzero(marks)
+    for other in others:  # the first of them settles nearly every row
+        rows = rows[np.isclose(other[rows], first[rows], 1e-14, 0, True)]
+    marks[rows] = False
     return marks
 
 
@@ -202,14 +206,14 @@ def _look_changed(cells: Array, known: Array) -> Array:
     return has_one & is_new & (len(values) > len(known) / 2)
 
 
-def _doubts(name: Hashable, column: pd.Series, numbers: Array, is_imputed: Array) -> list[str]:
+def _doubts(name: Hashable, column: pd.Series, cells: Array, known: Array, is_imputed: Array) -> list[str]:
     if is_imputed.mean() > _MOST_IMPUTED:
         return [
             f"The frames differ in {name!r} in {is_imputed.mean():.0%} of the rows. Unless so many values "
             "were missing, check that the rows are in the same order."
         ]
     marks = is_imputed.copy()
-    marks[is_imputed] = _look_changed(numbers[:, is_imputed], numbers[0, ~is_imputed])
+    marks[is_imputed] = _look_changed(cells, known)
     return [
         f"One frame differs from all the others in {name!r}, in {_rows_named(column, marks)}. That looks "
         "like an observed value that was changed, but it is taken as an imputed one. Imputations(frames, "

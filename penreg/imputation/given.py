@@ -50,7 +50,8 @@ def _columns_used(design: Design, frame: pd.DataFrame) -> list[Hashable]:
 
 def _require_the_same_gaps(frames: Imputations, name: Hashable) -> None:
     gaps = np.array([pd.isna(each[name].array) for each in frames])
-    for k, row in np.argwhere(gaps != gaps[0])[:1]:
+    if (is_odd := gaps != gaps[0]).any():
+        k, row = np.argwhere(is_odd)[0]
         raise ValueError(
             f"{name!r} is missing in row {listing(frames.frames[0].index[[row]])} of only one of frames[0] "
             f"and frames[{k}]. Every frame must fill the same gaps; if one is the data before the "
