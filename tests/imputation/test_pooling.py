@@ -26,6 +26,13 @@ def frames_of_mice():
     return penreg.Imputations(frames, original=pbc())
 
 
+def test_the_rounding_of_a_text_file_is_not_taken_for_imputation():
+    frames = frames_of_mice().frames
+    frames[2]["age"] = np.nextafter(frames[2]["age"], 0)
+    summary = penreg.ols("albumin ~ age + copper", penreg.Imputations(frames)).fit(0).summary()
+    assert "Imputed values: copper 108." in str(summary)
+
+
 def test_a_linear_model_is_pooled_as_by_mice():
     res = penreg.ols("albumin ~ C(stage) + age + np.log(copper) + ascites", frames_of_mice())
     debiased = res.fit("bic", cov_type="nonrobust").debiased()

@@ -67,3 +67,12 @@ def test_bands_part_the_rows_and_each_has_enough_of_them(seed):
 def test_the_gaps_of_a_small_group_take_turns():
     groups = np.array([[0, 1, 0, 1, 2, 2, 2, *[3] * 12]])
     assert_array_equal(turns_of(groups, np.arange(19) != 1), [0, 0, 1, 0, 0, 1, 2, *[0] * 12])
+
+
+def test_a_predictor_counts_in_a_band_in_which_it_varies_little():
+    rng = np.random.default_rng(0)
+    z, y = rng.standard_normal((2, 800))
+    is_heavy, is_gap, x = np.arange(800) < 400, np.arange(800) % 4 == 0, 1.0 * (z > 0)
+    gapped = pd.DataFrame({"y": y, "x": np.where(is_gap, np.nan, x), "z": np.where(is_heavy, z / 1000, z)})
+    built = penreg.ols("y ~ x + z", gapped, var_weights=1 + 99 * is_heavy, missing=penreg.Impute(m=3))
+    assert np.mean([(each["x"] == x)[is_gap & is_heavy] for each in built.imputed_frames()]) > 0.8
