@@ -102,7 +102,7 @@ def _stacked(
     design: Design, own: Ingredients, places: list[int], versions: list[_Version], layout: Layout
 ) -> Design:
     order: Array | slice = slice(None)  # with every row copied, the frames just follow one another
-    if len(layout.rows) < layout.count * design.rows.used:
+    if not layout.copies_all:
         order = np.maximum(layout.imputations, 0) * design.rows.used + layout.rows
 
     def joined(parts: list[pd.Series]) -> pd.Series:

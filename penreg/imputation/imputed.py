@@ -64,7 +64,7 @@ class Imputed:
         """The rows of a resample, in which row i occurs counts[i] times, imputed from those alone."""
         assert self.stack is not None and self.gaps is not None
         rows = np.flatnonzero(counts)
-        gaps, copies_all = self.gaps.take(rows), bool((self.stack.layout.imputations >= 0).all())
+        gaps, copies_all = self.gaps.take(rows), self.stack.layout.copies_all
         stack = gaps.stack(
             schema, own.take(rows), gaps.equations.donors(self.count, counts[rows], rng), copies_all
         )

@@ -34,6 +34,11 @@ class Layout:
         return np.where(self.imputations == COMMON, 1, self.count)
 
     @property
+    def copies_all(self) -> bool:
+        """Whether no row is shared. `of` then puts the imputations one after another."""
+        return bool((self.imputations != COMMON).all())
+
+    @property
     def repeats(self) -> int:
         """The rows beyond one for each of the model's."""
         return int(np.count_nonzero(self.imputations > 0))
