@@ -19,18 +19,19 @@ _REPS_PER_TASK = 5
 _thread = threading.local()
 
 
-def _someone_is_watching() -> bool:
+def someone_is_watching() -> bool:
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 class Progress:
     """Counts finished steps. Only the outermost count of the main thread is ever drawn."""
 
-    def __init__(self, total: int, label: str) -> None:
+    def __init__(self, total: int, label: str, started: float | None = None) -> None:
+        """`started` is when the work began, if these steps are only a part of it."""
         self._total, self._label = total, label
         self._done = 0
         self._bar: Any = None
-        self._started = time.monotonic()
+        self._started = time.monotonic() if started is None else started
         self._outer: Progress | None = getattr(_thread, "progress", None)
 
     def __enter__(self) -> "Progress":
@@ -55,7 +56,7 @@ class Progress:
         elif (
             time.monotonic() - self._started > DELAY_SECONDS
             and not getattr(_thread, "is_worker", False)
-            and _someone_is_watching()
+            and someone_is_watching()
         ):
             from tqdm import tqdm
 

@@ -9,8 +9,8 @@ from support import ROOT
 LAYERS = [
     "_version", "_typing", "_runs", "_docstrings", "_messages", "_threads", "_progress", "_compiling",
     "datasets", "penalties", "losses", "storage", "absorption", "design", "imputation", "report", "objective",
-    "solvers", "scoring", "tuning", "inference", "outcomes", "fitting", "io", "results", "_released_pickles",
-    "models", "theory", "simulation", "sklearn",
+    "solvers", "scoring", "tuning", "inference", "outcomes", "fitting", "partitioned", "io", "results",
+    "_released_pickles", "models", "theory", "simulation", "sklearn",
 ]  # fmt: skip
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file

@@ -14,6 +14,11 @@ _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "em
 _NEVER_FRAMES = ("builtins", "numpy", "pandas", "scipy")
 
 
+def is_dask(data: Any) -> bool:
+    """Whether this is a Dask DataFrame or Series, found without importing Dask."""
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "map_partitions")
+
+
 def to_pandas(data: Any) -> Any:
     """Another library's frame or column in pandas; anything else as it is."""
     if isinstance(data, pd.DataFrame | pd.Series) or type(data).__module__.startswith(_NEVER_FRAMES):
@@ -39,6 +44,10 @@ def to_pandas(data: Any) -> Any:
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    if is_dask(data):
+        raise ValueError(
+            f"{what} must be in memory here, but is a Dask DataFrame. If its rows fit, call its compute()."
+        )
     data = to_pandas(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())

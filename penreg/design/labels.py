@@ -62,11 +62,14 @@ def _words_among_numbers(labels: Any) -> list[str] | None:
     return words if is_factor else None
 
 
-def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None) -> list[str]:
+def check_is_a_factor(
+    column: pd.Series, name: str, whole: pd.Series | None, repeats: list[int] | None = None
+) -> list[str]:
     """Refuse text that nobody asked to be a factor and that looks like numbers, identifiers or dates.
 
     Gives a note where it is taken as a factor, but may not be meant as one. `whole` is the data's column
     before rows were dropped, which may have held its only word; None if the labels come from code.
+    Given `repeats`, the column holds each label once, and they say how often it occurs.
     """
     present = column.dropna()
     if isinstance(column.dtype, pd.CategoricalDtype) or is_boolean(column):
@@ -82,11 +85,13 @@ def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None) -> 
             f"numbers (days since a date, say), leave the column out, or {force}."
         )
     counts = present.astype(str).value_counts()
-    labels, notes = counts.index, []
+    if repeats is not None:
+        counts = pd.Series(repeats, present.astype(str)).groupby(level=0).sum().sort_values(ascending=False)
+    labels, rows, notes = counts.index, counts.sum(), []
 
     def is_mostly(matches: Any) -> bool:
         matching = [bool(matches(x)) and not _is_band(x) and not _CODE.fullmatch(x) for x in labels]
-        return counts[matching].sum() >= len(present) / 2
+        return counts[matching].sum() >= rows / 2
 
     many = len(labels) > _FEW_LEVELS
     if is_mostly(_NUMBER.fullmatch) or (many and is_mostly(_STARTS_LIKE_A_NUMBER.match)):
@@ -102,9 +107,9 @@ def check_is_a_factor(column: pd.Series, name: str, whole: pd.Series | None) -> 
                 f"Column {name!r} is mostly numbers, but holds {listing(words, 3)} and so is taken as a "
                 f"factor. If that marks a missing value, give it to read_csv as na_values; if not, {force}."
             )
-    if many and len(labels) > len(present) / 2 and not _are_separate_bands(labels):
+    if many and len(labels) > rows / 2 and not _are_separate_bands(labels):
         raise ValueError(
-            f"Column {name!r} looks like an identifier: {len(labels)} different values in {len(present)} "
+            f"Column {name!r} looks like an identifier: {len(labels)} different values in {rows} "
             f"rows, such as {labels[0]!r}. Leave it out (y ~ . - name), or {force}."
         )
     check_spelling(labels, f"Column {name!r}", f", or {force}")

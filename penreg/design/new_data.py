@@ -18,7 +18,9 @@ from penreg.storage.kinds import storage_of
 
 def new_rows(schema: Schema, exog: Frame, transform: bool = True) -> tuple[DesignMatrix, Rows]:
     """The design matrix of rows to predict. A frame's columns are matched by name."""
-    exog, p = columns.to_pandas(exog), len(schema.names)
+    if not (columns.is_dask(exog) and schema.recipe is not None and transform):  # which is refused below
+        exog = columns.to_pandas(exog)
+    p = len(schema.names)
     if isinstance(exog, pd.Series):
         is_one_row = schema.recipe is not None and exog.name not in schema.recipe.variables()
         is_one_row = is_one_row or (schema.recipe is None and p > 1)

@@ -1,6 +1,9 @@
 """Centring, scaling and orthonormalizing the columns, and taking coefficients back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +17,11 @@ from penreg.storage.kinds import storage_of
 _CHUNK_CELLS, _ALWAYS_EXPLICIT, _FIRST_ROWS = 2**18, 2**15, 256
 # Centring after a product loses (mean / sd)^2 of the precision, so beyond this it is done before.
 _LARGEST_IMPLICIT_SHIFT = 10.0
+
+
+def is_far(centre: Array, sd: Array) -> Array:
+    """Which columns must be centred before a product."""
+    return np.abs(centre) > _LARGEST_IMPLICIT_SHIFT * sd
 
 
 def moments(X: DesignMatrix, weights: Array) -> tuple[Array, Array]:
@@ -87,17 +95,20 @@ class Standardized:
         )
 
 
-def _orthonormal_basis(X: DesignMatrix, weights: Array, group: Group, centre: Array, sd: Array) -> Array:
-    """Rows for the margins, then for the group; as many columns as the group's rank."""
-    columns, k = np.concatenate([group.margins, group.columns]), len(group.margins)
+def _products(X: DesignMatrix, weights: Array, centre: Array, sd: Array, columns: Array) -> Array:
+    """The Gram matrix of some columns about the `centre`, which is their mean or 0."""
     if (storage := storage_of(X)).is_dense:
         block = (storage.dense(columns) - centre[columns]) * np.sqrt(weights)[:, None]
-        gram = block.T @ block
-    else:
-        gram = storage.gram(weights, columns, with_sums=False)[0] - np.outer(centre[columns], centre[columns])
-        # What rounding leaves of a constant column must not be scaled up into a direction of the group.
-        varies = sd[columns] > 0 if centre[columns].any() else np.ones(len(columns), dtype=bool)
-        gram *= np.outer(varies, varies)
+        return block.T @ block
+    gram = storage.gram(weights, columns, with_sums=False)[0] - np.outer(centre[columns], centre[columns])
+    # What rounding leaves of a constant column must not be scaled up into a direction of the group.
+    varies = sd[columns] > 0 if centre[columns].any() else np.ones(len(columns), dtype=bool)
+    return gram * np.outer(varies, varies)
+
+
+def _orthonormal_basis(group: Group, products: Callable[[Array], Array]) -> Array:
+    """Rows for the margins, then for the group; as many columns as the group's rank."""
+    gram, k = products(np.concatenate([group.margins, group.columns])), len(group.margins)
     gain = np.divide(1, np.sqrt(np.abs(gram.diagonal())), out=np.zeros(len(gram)), where=gram.diagonal() > 0)
     gram *= np.outer(gain, gain)
     through = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ gram[:k, k:] if k else gram[:0]
@@ -107,14 +118,21 @@ def _orthonormal_basis(X: DesignMatrix, weights: Array, group: Group, centre: Ar
     return gain[:, None] * np.vstack([-through @ basis, basis])
 
 
-def _group_transform(
-    X: DesignMatrix, weights: Array, groups: list[Group], centre: Array, sd: Array
-) -> tuple[sparse.csc_array, Array, Array, Array]:
-    """The transform, the block starts, each new column's source, and which new columns are in groups.
+class Grouping(NamedTuple):
+    transform: sparse.csc_array | None
+    starts: Array  # of the blocks
+    source: Array  # of each new column
+    in_group: Array
+
+
+def grouping_of(spec: PenaltySpec, products: Callable[[Array], Array]) -> Grouping:
+    """From a function that gives a new Gram matrix of some columns, centred as they will be.
 
     A group of deficient rank keeps its width, with columns of zeros as blocks of their own.
     """
-    p = X.shape[1]
+    p, groups = len(spec.weights), [group for group in spec.groups if spec.weights[group.columns[0]] > 0]
+    if not groups:
+        return Grouping(None, np.arange(p + 1), np.arange(p), np.zeros(p, dtype=bool))
     opens = {int(group.columns[0]): group for group in groups}
     grouped = np.isin(np.arange(p), np.concatenate([group.columns for group in groups]))
     entries: list[tuple[ArrayLike, ArrayLike, ArrayLike]] = []
@@ -122,7 +140,7 @@ def _group_transform(
     for j in range(p):
         if j in opens:
             group = opens[j]
-            basis = _orthonormal_basis(X, weights, group, centre, sd)
+            basis = _orthonormal_basis(group, products)
             rows, offsets = np.nonzero(basis)
             members = np.concatenate([group.margins, group.columns])
             entries.append((basis[rows, offsets], members[rows], len(source) + offsets))
@@ -135,7 +153,11 @@ def _group_transform(
             source.append(j)
     values, rows, places = map(np.concatenate, zip(*entries))
     transform = sparse.csc_array((values, (rows, places)), shape=(p, p))
-    return transform, np.cumsum([0, *widths]), np.array(source), grouped[source]
+    return Grouping(transform, np.cumsum([0, *widths]), np.array(source), grouped[source])
+
+
+def cheapest_first(twins: Array, cost: Array) -> Array:
+    return twins[np.argsort((cost[twins] / cost[twins].max(initial=1e-300)).round(9), kind="stable")]
 
 
 def _copies(
@@ -157,9 +179,7 @@ def _copies(
     (order, close), copies = by_signature(values), {}
     for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1) if len(close) else ():
         twins = np.sort(candidates[order[run[0] : run[-1] + 2]])
-        first, *others = twins[
-            np.argsort((cost[twins] / cost[twins].max(initial=1e-300)).round(9), kind="stable")
-        ]
+        first, *others = cheapest_first(twins, cost)
         kept = (storage.dense(np.array([first])) - centre[first]) / length[first]
         for j in others:
             other = (storage.dense(np.array([j])) - centre[j]) / length[j]
@@ -168,56 +188,66 @@ def _copies(
     return copies
 
 
+class Scaling:
+    """How to treat the columns of X @ transform, which stand for the `source` and have these moments."""
+
+    def __init__(self, spec: PenaltySpec, grouping: Grouping, mean: Array, sd: Array, centred: bool) -> None:
+        self._spec, self._grouping, (_, _, source, in_group) = spec, grouping, grouping
+        intercept, self._weights = spec.intercept[source], spec.weights[source]
+        is_intercept = intercept != 0
+        self.constant = constant = (sd == 0) & ~(is_intercept & (mean != 0))
+        self.centre = np.where(is_intercept, 0.0, mean) if centred else np.zeros(len(sd))
+        scaled = ~in_group & (spec.standardize | (self._weights == 0))
+        self.gain = np.where(is_intercept, intercept, 1 / np.where(scaled & (sd > 0), sd, 1.0)) * ~constant
+        self.comparable = ~constant & ~is_intercept & ~in_group  # which may be copies of each other
+        self._bounds = spec.bounds and spec.bounds.take(source).over(self.gain)
+        if self._bounds is not None:  # a copy may reach what its twin's bounds forbid
+            self.comparable &= ~self._bounds.is_bounded
+        self.cost = self._weights / np.where(self.comparable, sd * self.gain, 1.0)
+
+    def standardized(
+        self, mean: Array, sd: Array, copies: dict[int, int], drops_copies: bool
+    ) -> Standardized:
+        """As yet without any values. Here the moments are those of X itself."""
+        (transform, starts, source, _), fixed_at_zero = self._grouping, self.constant.copy()
+        fixed_at_zero[[j for j in copies if drops_copies or self._weights[j] == 0]] = True
+        return Standardized(
+            np.zeros((0, len(sd))), self.centre, self.centre, self.gain, transform, starts,
+            self._weights[starts[:-1]] * np.sqrt(np.diff(starts)), fixed_at_zero[starts[:-1]], source,
+            self._spec.intercept, mean, sd, {int(source[j]): int(source[twin]) for j, twin in copies.items()},
+            self._bounds,
+        )  # fmt: skip
+
+
 def standardize(
     X: DesignMatrix, weights: Array, penalty_spec: PenaltySpec, always_centre: bool, drops_copies: bool
 ) -> Standardized:
     """Constant columns are fixed at zero, and with `drops_copies` so are copies of other columns."""
     p, is_dense = X.shape[1], storage_of(X).is_dense
     mean, sd = moments(X, weights)
-    centred = always_centre or penalty_spec.intercept.any()
+    centred = bool(always_centre or penalty_spec.intercept.any())
     moved = np.zeros(p)
     if centred and not is_dense:
-        moved = np.where(
-            (np.abs(mean) > _LARGEST_IMPLICIT_SHIFT * sd) & (sd > 0) & (penalty_spec.intercept == 0),
-            mean,
-            0.0,
-        )
+        moved = np.where(is_far(mean, sd) & (sd > 0) & (penalty_spec.intercept == 0), mean, 0.0)
     if moved.any():  # such a column has hardly a zero, so centring it costs no memory
         X = storage_of(X).less(moved)
-    values, transform, starts, source = X, None, np.arange(p + 1), np.arange(p)
-    new_mean, new_sd, in_group = mean - moved, sd, np.zeros(p, dtype=bool)
-    if groups := [group for group in penalty_spec.groups if penalty_spec.weights[group.columns[0]] > 0]:
-        transform, starts, source, in_group = _group_transform(X, weights, groups, new_mean * centred, sd)
-        values = X @ transform
+    values, new_mean, new_sd = X, mean - moved, sd
+    grouping = grouping_of(penalty_spec, partial(_products, X, weights, new_mean * centred, sd))
+    if grouping.transform is not None:
+        values = X @ grouping.transform
         new_mean, new_sd = moments(values, weights)
-        moved = moved @ transform
+        moved = moved @ grouping.transform
 
-    intercept, column_weights = penalty_spec.intercept[source], penalty_spec.weights[source]
-    is_intercept = intercept != 0
-    constant = (new_sd == 0) & ~(is_intercept & (new_mean != 0))
-    centre = np.where(is_intercept, 0.0, new_mean) if centred else np.zeros(p)
-    scaled = ~in_group & (penalty_spec.standardize | (column_weights == 0))
-    gain = np.where(is_intercept, intercept, 1 / np.where(scaled & (new_sd > 0), new_sd, 1.0)) * ~constant
-    comparable = ~constant & ~is_intercept & ~in_group
-    bounds = penalty_spec.bounds and penalty_spec.bounds.take(source).over(gain)
-    if bounds is not None:  # a copy may reach what its twin's bounds forbid
-        comparable &= ~bounds.is_bounded
-    cost = column_weights / np.where(comparable, new_sd * gain, 1.0)
-    copies = _copies(values, new_mean, new_sd, centre, cost, comparable)
-    fixed_at_zero = constant.copy()
-    fixed_at_zero[[j for j in copies if drops_copies or column_weights[j] == 0]] = True
-
-    far = (np.abs(centre) > _LARGEST_IMPLICIT_SHIFT * new_sd)[~constant].any()
+    scaling = Scaling(penalty_spec, grouping, new_mean, new_sd, centred)
+    centre = scaling.centre
+    copies = _copies(values, new_mean, new_sd, centre, scaling.cost, scaling.comparable)
+    far = is_far(centre, new_sd)[~scaling.constant].any()
     is_explicit = is_dense and bool(values.size <= _ALWAYS_EXPLICIT or far or values is not X)
     if is_explicit:
         values = values - centre
-        values *= gain
-    penalty_weights = column_weights[starts[:-1]] * np.sqrt(np.diff(starts))
-    copies = {int(source[j]): int(source[twin]) for j, twin in copies.items()}
-    return Standardized(
-        values, None if is_explicit else centre, centre + moved, gain, transform, starts, penalty_weights,
-        fixed_at_zero[starts[:-1]], source, penalty_spec.intercept, mean, sd, copies, bounds,
-    )  # fmt: skip
+        values *= scaling.gain
+    z = scaling.standardized(mean, sd, copies, drops_copies)
+    return replace(z, values=values, pending_centre=None if is_explicit else centre, centre=centre + moved)
 
 
 def standardize_net(

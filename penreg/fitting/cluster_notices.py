@@ -1,10 +1,9 @@
 """What a user must be told where the choice of lambda did not respect the clusters."""
 
-import numpy as np
-
 from penreg.fitting.data import ModelData
 from penreg.fitting.notices import Notice
 from penreg.inference.covariance import CovarianceSpec
+from penreg.objective.two_way import count_of
 from penreg.tuning.design_effect import HARMLESS_DESIGN_EFFECT, design_effect
 from penreg.tuning.tuned_fit import TunedFit
 
@@ -12,10 +11,10 @@ from penreg.tuning.tuned_fit import TunedFit
 def about_clusters(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -> list[Notice]:
     sample, folds = data.fitted_sample, tuned.folds
     given = [] if cov_spec.by_stratum else [cov_spec.clusters, cov_spec.crossed]
-    ways = [way[np.searchsorted(data.unstacked.sample.rows, sample.rows)] for way in given if way is not None]
+    ways = [data.of_fitted_rows(way) for way in given if way is not None]
     if folds is not None:
         if not ways and folds.clusters is not None:
-            ways = [folds.clusters[sample.rows]]
+            ways = [sample.of_own_rows(folds.clusters)]
         are_split = [folds.would_split(sample, way) for way in ways]
         if ways and all(are_split):
             text = (
@@ -25,7 +24,7 @@ def about_clusters(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
             return [Notice(text, None)]
         if any(are_split):
             text = (
-                f"The folds keep whole the {ways[are_split.index(False)].max() + 1} clusters of one way, and "
+                f"The folds keep whole the {count_of(ways[are_split.index(False)])} clusters of one way, and "
                 "split those of the other. CV(groups=...) chooses the way."
             )
             return [Notice(text, None)]

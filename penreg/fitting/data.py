@@ -23,7 +23,10 @@ from penreg.tuning.rules import CV, Validation
 from penreg.tuning.sample import Sample
 from penreg.tuning.validation import Holdout
 
-NO_DATA = "This needs the data, which remove_data() has removed. Fit the model again."
+NO_DATA = (
+    "This needs the data, which remove_data() has removed, as saving does for a Dask DataFrame. Fit the model "
+    "again."
+)
 
 
 @dataclass(eq=False)
@@ -49,6 +52,11 @@ class ModelData:
         if self.stored is None:
             raise ValueError(NO_DATA)
         return self.stored
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether they can still be reached, in memory or not."""
+        return self.stored is not None
 
     @cached_property
     def coefficients(self) -> Schema:
@@ -116,19 +124,26 @@ class ModelData:
         X = self.observations.X
         return X if self.imputed is None else self.imputed.observed
 
-    def _sample_of(self, observations: Observations, rows: Array, layout: Layout | None = None) -> Sample:
+    @property
+    def _drops_copies(self) -> bool:
+        return not any(each._needs().shares_among_copies for each in self.penalty._candidates())
+
+    def _has_firth(self, rows: int) -> bool:
         columns, firth = len(self.schema.names), bool(self.outcome.firth)
-        count = len(rows) - (0 if layout is None else layout.repeats)
-        if firth and columns > min(count * (1 + ("trials" in observations.arrays)), LARGEST_RANK_CHECK):
+        if firth and columns > min(rows, LARGEST_RANK_CHECK):
             raise ValueError(
                 f"firth=True needs the information of all {columns} columns, and so no more of them than "
                 f"rows, and at most {LARGEST_RANK_CHECK}. Leave it out: where the selected columns separate "
                 "the outcome, the default fit() adds Jeffreys' term for those alone."
             )
-        drops_copies = not any(each._needs().shares_among_copies for each in self.penalty._candidates())
+        return firth
+
+    def _sample_of(self, observations: Observations, rows: Array, layout: Layout | None = None) -> Sample:
+        count = len(rows) - (0 if layout is None else layout.repeats)
+        firth = self._has_firth(count * (1 + ("trials" in observations.arrays)))
         loss, calibration = self.outcome.loss(observations), self.outcome.calibration()
         sample = self.outcome.sample_of(
-            observations.X, loss, self.penalty_spec, rows, drops_copies, calibration, jeffreys=firth,
+            observations.X, loss, self.penalty_spec, rows, self._drops_copies, calibration, jeffreys=firth,
             codes=observations.arrays.get("absorb"), layout=layout, observed=layout and self.observed,
         )  # fmt: skip
         if sample.codes is not None and sample.effects.rank >= loss.nobs:
@@ -163,10 +178,17 @@ class ModelData:
         """What the solvers are given: binomial counts in long form, unless they vary in some other way."""
         return self.sample.by_trial() if self.spread.trials_are_independent else self.sample
 
+    def of_fitted_rows(self, clusters: Array) -> Array:
+        """From those of the rows of positive weight."""
+        return clusters[np.searchsorted(self.unstacked.sample.rows, self.fitted_sample.rows)]
+
     @property
     def may_add_jeffreys(self) -> bool:
         """Whether separation is left to the default fit to remedy."""
         return self.outcome.firth is None and self.outcome.has_jeffreys_term
+
+    def check_for_subsets(self) -> None:
+        """Raise if a search of subsets is out of reach."""
 
     def check_unchanged(self) -> None:
         """A large exog is not copied for a path, so make sure that it is still what the model was given."""
@@ -186,6 +208,11 @@ class ModelData:
             self.observations.X, self.fingerprint = borrowed.copy(order="K"), None
             if "sample" in vars(self) and self.sample.X is borrowed:
                 self.sample.adopt(self.observations.X)
+
+    @property
+    def can_be_saved(self) -> bool:
+        """With its rows."""
+        return True
 
     def without_rows(self) -> "ModelData":
         imputed = self.imputed and self.imputed.without_rows()

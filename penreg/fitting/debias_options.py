@@ -9,12 +9,12 @@ from penreg._messages import choose
 from penreg._typing import Array
 from penreg.fitting.data import ModelData
 from penreg.fitting.folds import folds_of
+from penreg.inference.corrected_fit import Jeffreys
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.crossfit import crossfit, levels_to_keep_whole
 from penreg.inference.debias import Method
 from penreg.inference.double_selection import double_selection
 from penreg.inference.findings import Findings
-from penreg.inference.ordinary_fit import Jeffreys
 from penreg.tuning.cross_validation import Folds
 from penreg.tuning.plugin import PluginRule
 from penreg.tuning.plugin_rule import Plugin

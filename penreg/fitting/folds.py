@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from penreg._messages import listing
 from penreg._typing import Array, DesignMatrix
 from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
+from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
+from penreg.objective.two_way import count_of
 from penreg.scoring.measures import FOR_TUNING, kind_of
 from penreg.storage.kinds import storage_of
 from penreg.tuning.cross_validation import Folds
@@ -21,10 +24,11 @@ def default_folds(data: ModelData, clusters: Array | None) -> Folds:
     if data.default_cv is not None:
         return folds_of(data, data.default_cv, clusters)
     return folds_of(
-        data, CV(min(DEFAULT_FOLDS, len(data.unstacked.sample.rows))) if clusters is None else CV(), clusters
+        data, CV(min(DEFAULT_FOLDS, data.unstacked.sample.count)) if clusters is None else CV(), clusters
     )
 
 
+@singledispatch
 def folds_of(data: ModelData, cv: CV, clusters: Array | None) -> Folds:
     """`clusters` has a number for each of the model's rows."""
     if cv.groups is not None:
@@ -40,18 +44,25 @@ def folds_of(data: ModelData, cv: CV, clusters: Array | None) -> Folds:
         folds = [(np.asarray(train), np.asarray(test)) for train, test in folds]
     elif not isinstance(folds, int):
         folds = data.rows.codes("folds", folds)
-    elif clusters is not None and cv._is_counted and folds > (count := len(set(clusters[data.sample.rows]))):
-        raise ValueError(
-            f"folds={folds} is more than the {count} clusters, which stay whole; use at most {count}."
-        )
-    if cv.measure not in (offered := FOR_TUNING[kind_of(data.sample.raw_loss)]):
-        shares = ", or give the shares as successes + failures" * isinstance(
-            data.sample.raw_loss, BinomialLoss
-        )
-        raise ValueError(
-            f"measure={cv.measure!r} does not apply to this model. Use one of {listing(offered)}{shares}."
-        )
+    elif clusters is not None:
+        require_enough_clusters(cv, count_of(clusters[data.sample.rows]))
+    require_measure(cv.measure, data.sample.raw_loss)
     return Folds(folds, cv.rule, cv.seed, clusters, cv.measure)
+
+
+def require_enough_clusters(cv: CV, count: int) -> None:
+    if cv._is_counted and cv.folds > count:
+        raise ValueError(
+            f"folds={cv.folds} is more than the {count} clusters, which stay whole; use at most {count}."
+        )
+
+
+def require_measure(measure: str, loss: Loss) -> None:
+    if measure not in (offered := FOR_TUNING[kind_of(loss)]):
+        shares = ", or give the shares as successes + failures" * isinstance(loss, BinomialLoss)
+        raise ValueError(
+            f"measure={measure!r} does not apply to this model. Use one of {listing(offered)}{shares}."
+        )
 
 
 def _needs_groups(splitter: Any) -> bool:

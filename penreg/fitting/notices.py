@@ -10,7 +10,6 @@ from penreg.design.design import Schema
 from penreg.fitting.data import ModelData
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
-from penreg.losses.robust import RobustLoss
 from penreg.solvers.base import Solver
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.grid import NEGLIGIBLE_MISFIT
@@ -102,7 +101,7 @@ def about_data(data: ModelData, check_rank: bool) -> list[Notice]:
                 None,
             )
         )
-    if (loss := data.sample.raw_loss).nobs < (len(loss.y) - data.sample.repeats) * (1 - 1e-9):
+    if (loss := data.sample.raw_loss).nobs < (data.sample.count - data.sample.repeats) * (1 - 1e-9):
         notices.append(
             Notice(
                 f"freq_weights add up to {loss.nobs:g}, fewer than the rows, and are taken as the "
@@ -220,7 +219,7 @@ def about_fit(data: ModelData, tuned: TunedFit, user_grid: bool, named_method: b
         path = tuned.criteria.solutions
         notices += about_path(data, path, False) if not len(diverging) else []
         notices += _about_edge(tuned, path, user_grid)
-    if tuned.how == "GCV" and isinstance(problem.likelihood, RobustLoss):
+    if tuned.how == "GCV" and problem.likelihood.is_robust and problem.likelihood.scale:
         notices += _about_outliers(problem.likelihood.scale, fit.values[0])
     if solver.method == "best_subset" and not problem.likelihood.convex:
         notices.append(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from penreg._messages import choose, flag, number, unknown, warn, whole_number
 from penreg._typing import Array, Column
 from penreg.absorption.clusters import counts_of
-from penreg.design.rows import Rows, source_of
+from penreg.design.rows import Rows
 from penreg.fitting.clusters import clusters_of
 from penreg.fitting.data import ModelData
 from penreg.fitting.folds import default_folds, folds_of
@@ -120,7 +120,7 @@ def _fallback(data: ModelData, is_gcv: bool, clusters: Array | None) -> Fallback
     sample, folds, effect = data.fitted_sample, None, 1.0
     likelihood = sample.problem.likelihood
     if is_gcv and clusters is not None:
-        effect = design_effect(sample, clusters[sample.rows])
+        effect = design_effect(sample, sample.of_own_rows(clusters))
     if likelihood.has_classes or (is_gcv and (likelihood.has_events or effect > HARMLESS_DESIGN_EFFECT)):
         with suppress(ValueError):  # folds that cannot be made are no reason to refuse GCV's fit
             folds = default_folds(data, clusters)
@@ -200,8 +200,7 @@ def _as_asked(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None
             raise ValueError(
                 "cov_type='cluster' needs cov_kwds={'groups': ...}: a column name or a label for each row."
             )
-        codes, crossed, _, note = clusters_of(data, given["groups"])
-        named = source_of("groups", given["groups"], data.rows)
+        codes, crossed, _, named, note = clusters_of(data, given["groups"])
         return CovarianceSpec(kind, codes, use_correction=correct, note=note, crossed=crossed, named=named)
     if kind == "HAC":
         return _hac(loss, given, correct)
@@ -225,7 +224,7 @@ def resampler_of(
         fitted, imputing = sample, partial(replace(data, rows=Rows(0)).resampled, one_frame=one_frame)
     clusters, crossed, for_folds = cov_spec.clusters, cov_spec.crossed, None
     if groups is not None:
-        clusters, crossed, for_folds, _ = clusters_of(data, groups)
+        clusters, crossed, for_folds = clusters_of(data, groups)[:3]
     elif clusters is None and of_folds is not None:
         clusters = np.unique(of_folds[sample.rows], return_inverse=True)[1]
     if clusters is not None:

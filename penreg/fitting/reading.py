@@ -24,7 +24,7 @@ from penreg.penalties import Penalty
 Missing: TypeAlias = str | Impute | None
 
 
-def _checked(missing: Missing) -> Missing:
+def checked_missing(missing: Missing) -> Missing:
     if missing is None or isinstance(missing, Impute):
         return missing
     missing = choose("missing", missing, ("drop", "raise", "impute"))
@@ -35,7 +35,7 @@ def read_model_data(
     outcome: Outcome, endog: Any, exog: Any, row_arguments: dict[str, Column], missing: Missing, absorb: Any,
     penalty: Penalty, spec_of: Callable[[Schema], PenaltySpec],
 ) -> ModelData:  # fmt: skip
-    missing, has_formula = _checked(missing), isinstance(endog, FormulaSource)
+    missing, has_formula = checked_missing(missing), isinstance(endog, FormulaSource)
     if isinstance(frames := endog.data if has_formula else exog, Imputations):
         if isinstance(missing, Impute):
             raise ValueError("Imputations are already complete, so leave out missing='impute'.")

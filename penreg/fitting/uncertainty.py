@@ -1,5 +1,6 @@
 """A fit's covariance, which takes the selection as given and allows for any imputation."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from penreg.inference.covariance import Covariance, CovarianceSpec, sandwich, wi
 from penreg.inference.nuisance import nuisance_at, with_nuisance
 from penreg.inference.rubin import between_root
 from penreg.objective.base import Objective
-from penreg.objective.rows import rows_of
+from penreg.objective.two_way import count_of
 from penreg.solvers import linalg
 from penreg.tuning.sample import Sample
 from penreg.tuning.tuned_fit import TunedFit
@@ -50,8 +51,8 @@ class _Fit(NamedTuple):
     n_params: float
     is_penalized: bool
 
-    def errors(self, objective: Objective, rows: Array) -> _Errors:
-        """For an objective of these rows of the model."""
+    def errors(self, objective: Objective, in_model: Callable[[Array], Array]) -> _Errors:
+        """`in_model` takes the objective's rows to the model's."""
         data, sample, cov_spec, active, coef, Sigma, n_params, _ = self
         at, back, exact = objective.point(coef), sample.to_original, np.zeros(0, dtype=int)
         if objective.is_wide(len(active)):
@@ -65,7 +66,7 @@ class _Fit(NamedTuple):
                 unseen = data.outcome.without_level(unseen, columns, len(data.schema.names))
             covariance = Covariance(columns, (matrix + matrix.T) / 2, False, unseen if len(unseen) else None)
         joint = with_nuisance(sample, objective, at, active, Sigma, cov_spec, n_params)
-        exact = rows[exact] if cov_spec.clusters is None else exact
+        exact = in_model(exact) if cov_spec.clusters is None else exact
         return _Errors(covariance, cov_spec.dispersion(objective, at, n_params), exact, is_repaired, joint)
 
     def moved(self, objective: Objective, gradient: Array) -> Array:
@@ -87,7 +88,7 @@ class _Fit(NamedTuple):
         """By Rubin's rules."""
         gradient, each, moves = stacked.point(self.coef).gradient, [], []
         for objective, rows in self.sample.in_each_imputation(stacked):
-            each.append(self.errors(objective, rows))
+            each.append(self.errors(objective, rows.take))
             moves.append(self.moved(objective, gradient))
         covariances, dispersions, exact, are_repaired, joints = zip(*each)
         between = between_root(np.array(moves))
@@ -124,11 +125,13 @@ def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
     Sigma = solver.sigma(lams, coef[None])[0, active] if lams[0] > 0 else np.zeros(len(active))
     objective = sample.problem.objective.plain
     if (held := coef * solver.problem.is_at_bound(coef)).any():
-        objective = rows_of(objective, "A bound").with_offset_from(held)
+        objective = objective.with_offset_from(held)
     objective, likelihood = objective.on_columns(active), objective.likelihood
     fit = _Fit(data, sample, cov_spec, active, coef[active], Sigma, n_params, lams[0] > 0)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        errors = fit.errors(objective, sample.rows) if sample.layout is None else fit.pooled_errors(objective)
+        errors = (
+            fit.errors(objective, sample.in_model) if sample.layout is None else fit.pooled_errors(objective)
+        )
     covariance, dispersion, exact, is_repaired, joint = errors
     # A saturated table of counts still has errors, since their variance is known.
     has_room = n_params < likelihood.etas_per_row * likelihood.net_nobs + (
@@ -147,7 +150,7 @@ def uncertainty_of(data: ModelData, tuned: TunedFit, cov_spec: CovarianceSpec) -
 def _cov_label(cov_spec: CovarianceSpec, dispersion: float, has_dispersion: bool) -> str:
     label = cov_spec.kind
     if cov_spec.clusters is not None:
-        counts = " and ".join(str(way.max() + 1) for way in cov_spec.dependence.ways[:2])
+        counts = " and ".join(str(count_of(way)) for way in cov_spec.dependence.ways[:2])
         label = f"{'two-way ' * (cov_spec.crossed is not None)}cluster ({counts} groups)"
     elif cov_spec.kind == "HAC":
         label = f"HAC ({cov_spec.maxlags} lags)"

@@ -99,11 +99,18 @@ class BellMcCaffrey:
         For a direction u, O_gg = |W_g u|^2 and O_gh = -q_g'q_h, with q_g = W_g' A_g W_g u.
         A short direction is 0 in the last columns.
         """
-        df = np.empty(directions.shape[1])
+        return self.df_from(self.df_sums(directions))
+
+    def df_sums(self, directions: Array) -> Array:
+        """(3, m): the trace of O, and the sums of squares on its diagonal and off it."""
+        sums = np.empty((3, directions.shape[1]))
         for j, along in enumerate(
             (self._F @ (self._back[:, : len(directions)] @ directions)).T * self._is_left
         ):
             own = np.bincount(self._owner, along**2)
-            squares = own @ own + _between_clusters(self._combined(along * self._gain))
-            df[j] = own.sum() ** 2 / max(squares, 1e-300)
-        return df
+            sums[:, j] = own.sum(), own @ own, _between_clusters(self._combined(along * self._gain))
+        return sums
+
+    @staticmethod
+    def df_from(sums: Array) -> Array:
+        return sums[0] ** 2 / np.maximum(sums[1] + sums[2], 1e-300)

@@ -30,5 +30,5 @@ class ClassDebiaser(Debiaser):
         terms = {name: columns for name, columns in terms.items() if wanted[columns].any()}
         kind = ClassFit if self._can_keep_all_columns() else ClassPairs
         findings = kind(self.sample, self.cov_spec).findings(terms, wanted)
-        findings.link(self.cov_spec.dependence, self.sample.raw_loss.freq)
+        findings.link(self.cov_spec.dependence, self.sample)
         return findings

@@ -8,9 +8,9 @@ import numpy as np
 from penreg._typing import Array
 from penreg.inference import joint
 from penreg.inference.bell_mccaffrey import BellMcCaffrey
+from penreg.inference.corrected_fit import MOST_MISFIT_FOR_BIAS
 from penreg.inference.covariance import CovarianceSpec, wald_statistic
 from penreg.inference.findings import Findings
-from penreg.inference.ordinary_fit import MOST_MISFIT_FOR_BIAS
 from penreg.inference.unidentified import resting_on_one_unit, unidentified
 from penreg.objective.classes import ClassObjective
 from penreg.objective.matrix import row_blocks

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from penreg.objective.base import Dependence, Objective, Point
 from penreg.objective.classes import ClassObjective
 from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective, rows_of
-from penreg.objective.two_way import cluster_sums, difference_root, two_way_rows
+from penreg.objective.two_way import cluster_sums, count_of, difference_root, two_way_rows
 from penreg.solvers import linalg
 
 COV_TYPES = ("sandwich", "nonrobust", "HC0", "HC1", "HC3", "cluster", "HAC")
@@ -68,7 +68,7 @@ class CovarianceSpec:
             return self.counts.correction(n_params)
         if self.clusters is None:
             return likelihood.per_residual_df(likelihood.nobs, n_params)
-        count = len(np.unique(self.clusters if way is None else way))
+        count = count_of(self.clusters if way is None else way)
         return count / (count - 1) * likelihood.per_residual_df(likelihood.nobs - 1, n_params)
 
 
@@ -138,16 +138,21 @@ def model_based_df(likelihood: Likelihood, dispersion: float, residual_df: float
     )
 
 
-def _hc3_inflation(freq: Array, leverage: Array) -> Array:
+def hc3_inflation(freq: Array, leverage: Array) -> Array:
     room = 1 - leverage / freq
     return np.divide(1, room, out=np.zeros_like(room), where=room > 1e-10)  # such a row has no residual
 
 
-def row_forms(X: Matrix, definite: Array) -> Array:
-    """z' `definite` z for each row z."""
+def root_of(definite: Array) -> Array:
+    """R with R R' the matrix."""
     scaled, gain = linalg.unit_diagonal(definite)
     spread, axes = np.linalg.eigh(scaled)
-    return X.squared_row_norms(axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None])
+    return axes * np.sqrt(np.maximum(spread, 0.0)) / gain[:, None]
+
+
+def row_forms(X: Matrix, definite: Array) -> Array:
+    """z' `definite` z for each row z."""
+    return X.squared_row_norms(root_of(definite))
 
 
 def leverages(objective: RowObjective, at: Point, inverse_information: Array) -> Array:
@@ -192,20 +197,13 @@ def sandwich(
             bread @ information @ bread * (cov_spec.dispersion(objective, at, n_params) / likelihood.total)
         )
         return Sandwich(matrix, _boundless(null, matrix), exact)
-    inflation = None
-    if cov_spec.kind == "HC3":
-        objective = rows_of(objective, "cov_type='HC3'")
-        inflation = _hc3_inflation(
-            objective.loss.freq, leverages(objective, at, linalg.inverse(information + stiffness))
-        )
-    fits = estimable.ExactFits(exact, np.zeros((objective.p, 0)))
+    for_leverages = linalg.inverse(information + stiffness) if cov_spec.kind == "HC3" else None
     # A ridge on as many columns as rows leaves residuals, although every row could be fitted exactly.
     is_narrow = objective.p < objective.n - likelihood.absorbed_df
-    if isinstance(objective, RowObjective) and (is_narrow or n_params == objective.p):
-        fits = estimable.exact_fits(objective, gram, cov_spec.clusters, cov_spec.crossed)
-    elif isinstance(objective, ClassObjective) and is_narrow and cov_spec.clusters is not None:
-        fits = estimable.nested_in_each_eta(objective, cov_spec.clusters, cov_spec.crossed)
-    score_covariance = partial(objective.score_covariance, at, inflation=inflation)
+    may_be_exact = is_narrow or (n_params == objective.p and not isinstance(objective, ClassObjective))
+    score_covariance, fits = from_scores(
+        objective, at, cov_spec, for_leverages, gram if may_be_exact else None
+    )
     own_effects = (hessian + stiffness) @ fits.directions
     meat, is_repaired = meat_of(score_covariance, information, own_effects, cov_spec, likelihood, n_params)
     matrix = bread @ meat @ bread
@@ -220,6 +218,25 @@ def sandwich(
         elif not cov_spec.at_least_model:
             matrix += root.T @ root
     return Sandwich(matrix, unseen, fits.members, is_repaired)
+
+
+@singledispatch
+def from_scores(
+    objective: Objective, at: Point, cov_spec: CovarianceSpec, for_leverages: Array | None, gram: Array | None
+) -> tuple[Callable[[Dependence], Array], estimable.ExactFits]:
+    """What a sandwich needs of single rows: their scores' covariance and, given the `gram`, the exact fits.
+
+    `for_leverages` is the inverse information, under HC3.
+    """
+    inflation, fits = None, estimable.ExactFits(np.zeros(0, dtype=int), np.zeros((objective.p, 0)))
+    if for_leverages is not None:
+        objective = rows_of(objective, "cov_type='HC3'")
+        inflation = hc3_inflation(objective.loss.freq, leverages(objective, at, for_leverages))
+    if gram is not None and isinstance(objective, RowObjective):
+        fits = estimable.exact_fits(objective, gram, cov_spec.clusters, cov_spec.crossed)
+    elif gram is not None and isinstance(objective, ClassObjective) and cov_spec.clusters is not None:
+        fits = estimable.nested_in_each_eta(objective, cov_spec.clusters, cov_spec.crossed)
+    return partial(objective.score_covariance, at, inflation=inflation), fits
 
 
 def meat_of(
@@ -277,7 +294,7 @@ def wide_sandwich(
     scores = objective.scores(at, is_centred=True)
     if cov_spec.kind == "HC3":
         leverage = np.vecdot(linalg.wide_solve(root, Sigma, root), root) + absorbed_leverages(loss)
-        scores *= _hc3_inflation(loss.freq, leverage)[:, None]
+        scores *= hc3_inflation(loss.freq, leverage)[:, None]
     if cov_spec.crossed is None:
         independent, is_repaired = cov_spec.dependence.independent_rows(scores, loss.freq), False
         independent = independent * np.sqrt(cov_spec.correction(loss, n_params))

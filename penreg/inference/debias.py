@@ -1,20 +1,21 @@
 """Inference that holds after selection: with few columns the fit of them all, and otherwise `wide`."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, singledispatch
 
 import numpy as np
 
 from penreg._progress import Progress
 from penreg._typing import Array, DesignMatrix
 from penreg.inference import estimable, joint
+from penreg.inference.corrected_fit import CorrectedFit, Jeffreys
 from penreg.inference.covariance import CovarianceSpec
 from penreg.inference.findings import Findings
-from penreg.inference.ordinary_fit import Jeffreys, OrdinaryFit
+from penreg.inference.ordinary_fit import OrdinaryFit
 from penreg.inference.wide.method import WideMethod
 from penreg.inference.wide.span import in_chunks
 from penreg.objective.matrix import Matrix
+from penreg.objective.two_way import count_of
 from penreg.solvers.problem import Problem
 from penreg.tuning.sample import Sample
 
@@ -43,15 +44,17 @@ class _OnlyFit(OrdinaryFit):
 
 
 class FullFit:
-    def __init__(self, sample: Sample, cov_spec: CovarianceSpec, jeffreys: Jeffreys, is_alone: bool) -> None:
-        self.sample, problem, kind = sample, sample.problem, _OnlyFit if is_alone else OrdinaryFit
+    def __init__(
+        self, sample: Sample, cov_spec: CovarianceSpec, jeffreys: Jeffreys, kind: type[CorrectedFit]
+    ) -> None:
+        self.sample, problem = sample, sample.problem
         self.fit = kind(problem, problem.usable, problem.unpenalized.coef, cov_spec, jeffreys)
 
     def findings(self, terms: dict[Hashable, Array], wanted: Array) -> Findings:
         sample, fit = self.sample, self.fit
         findings = Findings.empty("fit of all columns", len(wanted))
         findings.influence, findings.shared_controls = {} if fit.gives_influence else None, fit.offered
-        fit.report(findings, sample.rows)
+        fit.report(findings, sample.in_model)
         with Progress(len(terms), "debiasing") as progress:
             for name, columns in terms.items():
                 progress.advance()
@@ -82,6 +85,15 @@ class FullFit:
         return self.fit.dispersion, max(self.fit.loss.nobs - len(self.fit.columns), 1.0)
 
 
+@singledispatch
+def default_method(
+    sample: Sample, cov_spec: CovarianceSpec, jeffreys: Jeffreys, is_alone: bool
+) -> FullFit | WideMethod:
+    if can_keep_all_columns(sample.problem, jeffreys):
+        return FullFit(sample, cov_spec, jeffreys, _OnlyFit if is_alone else OrdinaryFit)
+    return WideMethod(sample, cov_spec, jeffreys)
+
+
 class Debiaser:
     is_alone = True  # False if its estimates will be combined with those from other fits
 
@@ -89,13 +101,11 @@ class Debiaser:
         self.sample, self.cov_spec = sample.ungrouped(), cov_spec
         self.jeffreys: Jeffreys = "if separated" if remedies_separation else "never"
         if sample.jeffreys:  # each fit has the term for its own columns
-            self.sample, self.jeffreys = replace(self.sample, jeffreys=False), "always"
+            self.sample, self.jeffreys = self.sample.without_jeffreys(), "always"
 
     @cached_property
     def default(self) -> FullFit | WideMethod:
-        if can_keep_all_columns(self.sample.problem, self.jeffreys):
-            return FullFit(self.sample, self.cov_spec, self.jeffreys, self.is_alone)
-        return WideMethod(self.sample, self.cov_spec, self.jeffreys)
+        return default_method(self.sample, self.cov_spec, self.jeffreys, self.is_alone)
 
     def findings(self, terms: dict[Hashable, Array], wanted: Array, method: Method | None) -> Findings:
         """For the columns marked in `wanted`. Each of the `terms` is estimated and tested as a whole."""
@@ -106,13 +116,13 @@ class Debiaser:
         else:
             findings = method(self.sample, terms, wanted, self.jeffreys)
         findings.tests = {name: findings.tests[name] for name in terms}
-        findings.link(self.cov_spec.dependence, self.sample.raw_loss.freq)
+        findings.link(self.cov_spec.dependence, self.sample)
         return findings
 
     def noise(self) -> tuple[float, float]:
         """A linear model's residual variance, and its degrees of freedom; each cluster counts once."""
         (variance, df), clusters = self.default.noise(), self.cov_spec.clusters
-        return variance, df if clusters is None else min(df, float(clusters.max()))
+        return variance, df if clusters is None else min(df, count_of(clusters) - 1.0)
 
     def predictions(self, X: DesignMatrix) -> Array:
         """(m, 3) for the rows of X: the linear predictor, its error and its degrees of freedom."""

@@ -12,9 +12,10 @@ import numpy as np
 from penreg._progress import Progress
 from penreg._typing import Array
 from penreg.inference import estimable
+from penreg.inference.corrected_fit import Jeffreys
 from penreg.inference.covariance import CovarianceSpec, sandwich
 from penreg.inference.findings import Controls, Findings, Inference
-from penreg.inference.ordinary_fit import Jeffreys, OrdinaryFit
+from penreg.inference.ordinary_fit import OrdinaryFit
 from penreg.inference.plugin_controls import (
     LEAST_SHARE_LEFT,
     Remarks,
@@ -94,7 +95,7 @@ def double_selection(
                 fit.counted = len(np.setdiff1d(fit.columns, target))
             findings.add(sample, name, columns[wanted[columns]], fit)
             findings.controls[name] = Controls(for_response, for_term)
-            fit.report(findings, sample.rows)
+            fit.report(findings, sample.in_model)
             estimated = values[~np.isnan(findings.numbers[0, target])]
             remarks.doubt(
                 name, columns, unconverged=lassos.failures > 0,

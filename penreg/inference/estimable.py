@@ -18,7 +18,7 @@ from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
 from penreg.solvers import linalg
 
-_EXACT = 1e-8  # a leverage this close to 1 is 1
+EXACT = 1e-8  # a leverage this close to 1 is 1
 _INVOLVED = 1e-5  # the cosine above which a contrast counts as reaching into the null space
 # An error is withheld once this share of its variance cannot be seen; below that it is at most 0.5% short.
 MOST_UNSEEN = 0.01
@@ -62,6 +62,11 @@ class ExactFits(NamedTuple):
     size: float = 1.0  # their mean number of rows, all of whose noise may move together
     are_rows: bool = False  # X @ direction is one row's noise, less what absorbed effects take of it
 
+    def beside(self, other: "ExactFits") -> "ExactFits":
+        """With those of a second way of clustering."""
+        members, size = np.concatenate([self.members, other.members]), max(self.size, other.size)
+        return ExactFits(members, np.hstack([self.directions, other.directions]), size)
+
     def unseen_root(self, information: Array, bread: Array) -> Array:
         """R such that R'R, times the dispersion over n, is the variance that this unseen noise could add."""
         pushed = information @ self.directions
@@ -72,41 +77,44 @@ class ExactFits(NamedTuple):
         return (bread @ pushed @ (axes[:, kept] / np.sqrt(spread[kept] / self.size))).T
 
 
+def whitening(gram: Array) -> Array:
+    """W (k, rank) with W' gram W = I."""
+    scaled, gain = linalg.unit_diagonal(gram)
+    spread, axes = np.linalg.eigh(scaled)
+    kept = spread > linalg.ALIAS_TOLERANCE * 100
+    return gain[:, None] * axes[:, kept] / np.sqrt(spread[kept])
+
+
 def exact_fits(
     objective: RowObjective, gram: Array, clusters: Array | None, crossed: Array | None = None
 ) -> ExactFits:
     """Rows of leverage 1 or, given clusters, the effects nested in them. `gram` is the identifying one."""
     if crossed is not None:
-        first, second = (exact_fits(objective, gram, way) for way in (clusters, crossed))
-        of_both, size = np.concatenate([first.members, second.members]), max(first.size, second.size)
-        return ExactFits(of_both, np.hstack([first.directions, second.directions]), size)
+        return exact_fits(objective, gram, clusters).beside(exact_fits(objective, gram, crossed))
     X, loss = objective.X.by_rows(), objective.loss
-    scaled, gain = linalg.unit_diagonal(objective.gram() if loss.has_risk_sets else gram)
-    spread, axes = np.linalg.eigh(scaled)
-    kept = spread > linalg.ALIAS_TOLERANCE * 100
-    whiten = gain[:, None] * axes[:, kept] / np.sqrt(spread[kept])
+    whiten = whitening(objective.gram() if loss.has_risk_sets else gram)
     hidden_intercept = float(loss.has_baseline)  # the columns are then centred
     leverage = loss.weights * (X.squared_row_norms(whiten) + hidden_intercept)
     effects = effects_of(loss)
     if clusters is None:
-        is_exact = leverage / loss.freq > 1 - _EXACT
+        is_exact = leverage / loss.freq > 1 - EXACT
         if effects is not None:  # a singleton adds nothing to any estimate
-            is_exact = _has_no_residual(effects, X, whiten) & (leverage > _EXACT**2) & (loss.freq <= 1)
+            is_exact = _has_no_residual(effects, X, whiten) & (leverage > EXACT**2) & (loss.freq <= 1)
         rows = np.flatnonzero(is_exact)
         along = X.rows(rows).dense() @ whiten * np.sqrt(loss.weights[rows, None])
         return ExactFits(rows, whiten @ along.T, are_rows=effects is not None)
     if effects is not None and all(is_nested(codes, clusters) for codes in effects.codes.T):
         effects = None
-    least = 1 - _EXACT if effects is None else _LEAST_SHARE_INSIDE
+    least = 1 - EXACT if effects is None else _LEAST_SHARE_INSIDE
     members, directions = [], [np.zeros((X.p, 0))]
     for cluster in np.flatnonzero(np.bincount(clusters, leverage) > least):
         rows = np.flatnonzero(clusters == cluster)
         shares, axes = _shares_inside(X.rows(rows), loss.weights[rows], whiten, hidden_intercept)
         if effects is not None and shares.max() > least:
             shares, axes = _shares_lost_without(effects, X, whiten, np.flatnonzero(clusters != cluster))
-        if shares.max() > 1 - _EXACT:
+        if shares.max() > 1 - EXACT:
             members.append(cluster)
-            directions.append(whiten @ axes[:-1, shares > 1 - _EXACT])
+            directions.append(whiten @ axes[:-1, shares > 1 - EXACT])
     size = np.bincount(clusters, loss.freq)[members].mean() if members else 1.0
     return ExactFits(np.array(members, dtype=int), np.hstack(directions), size)
 
@@ -133,7 +141,7 @@ def _has_no_residual(effects: FixedEffects, X: Matrix, whiten: Array) -> Array:
     """Whatever the response: three of noise show it, at less cost than the effects' leverages would."""
     noise = effects.residuals(effects.noise(3, np.random.default_rng(0))).T
     noise -= X.times(X.transposed_times(noise * effects.weights) @ whiten @ whiten.T)
-    return effects.weights * (noise**2).mean(axis=0) < _EXACT / 100
+    return effects.weights * (noise**2).mean(axis=0) < EXACT / 100
 
 
 def _shares_lost_without(

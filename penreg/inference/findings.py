@@ -77,10 +77,10 @@ class Findings:
             if len(self.influence) * len(influence) > MOST_INFLUENCE_CELLS:
                 self.influence = None
 
-    def link(self, dependence: Dependence, freq: Array) -> None:
+    def link(self, dependence: Dependence, sample: Sample) -> None:
         """Settle `root`, once all the terms are in."""
         if self.influence is not None:
-            columns = self.with_errors
+            columns, freq = self.with_errors, sample.raw_loss.freq
             influence = np.array([self.influence.pop(j) for j in columns]).reshape(len(columns), len(freq))
             self.root = root = joint.linked(influence.T, dependence, freq)
             for members, covariance in self.blocks:

@@ -1,6 +1,6 @@
 """What counts as one independent observation, where a row is not the obvious answer."""
 
-from dataclasses import replace
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from penreg.inference.covariance import leverages
 from penreg.losses.base import Loss
 from penreg.losses.binomial import BinomialLoss
 from penreg.losses.cox import CoxLoss
+from penreg.objective.base import Objective, Point
+from penreg.objective.rows import rows_of
 from penreg.solvers import linalg
 from penreg.solvers.problem import LARGEST_RANK_CHECK
 from penreg.tuning.sample import Sample
@@ -34,32 +36,16 @@ class Spread(NamedTuple):
 
 
 def spread_of_counts(sample: Sample) -> Spread:
-    loss = sample.raw_loss
-    assert loss.trials is not None
-    sample = replace(sample, jeffreys=False) if sample.jeffreys else sample
-    problem = sample.problem
+    problem = sample.without_jeffreys().problem
     if len(problem.usable) > min(max(problem.n, _SMALL_TABLE), LARGEST_RANK_CHECK):
         return Spread(False)
-    assert isinstance(loss, BinomialLoss)
-    fit, objective = problem.unpenalized, sample.objective.plain.on_columns(problem.independent)
-    mean = np.clip(loss.family.link.inverse(loss.with_offset(objective.eta(fit))), 0, 1)
-    room = np.maximum(
-        1 - leverages(objective, fit, linalg.inverse(objective.information(fit))) / loss.freq, 0.0
-    )
-    variance = mean * (1 - mean)
-    # Single trials say nothing of this, and neither do the cells whose mean is at its limit.
-    tells = (loss.trials * variance > _LEAST_CELL_VARIANCE) & (loss.trials > 1)
-    freq, n, y, mean, variance, room = (
-        x[tells] for x in (loss.freq, loss.trials, loss.y, mean, variance, room)
-    )
-    if (df := freq @ room) < 0.5:  # none, but for rounding
+    objective, fit = problem.objective.plain.on_columns(problem.independent), problem.unpenalized
+    fit = fit._replace(coef=fit.coef[problem.independent])
+    df, excess, expected, pairs = cell_sums(objective, fit, linalg.inverse(objective.information(fit)))
+    if df < 0.5:  # none, but for rounding
         return Spread(True)
     # Tarone's score statistic for a correlation within cells, which for equal cells is close to Pearson's.
-    residuals, expected = n * (y - mean), freq @ ((n - 1) * room)
-    dispersion = max(
-        float(freq @ ((residuals**2 - (1 - 2 * mean) * residuals) / variance - 1) / expected), 0.0
-    )
-    shape = expected**2 / (freq @ (n * (n - 1) * room))  # Satterthwaite's degrees of freedom
+    dispersion, shape = max(float(excess / expected), 0.0), expected**2 / pairs  # Satterthwaite's df
     upper_tail = special.chdtrc(shape, shape * dispersion)
     is_testable = df >= _LEAST_RESIDUAL_CELLS - 1e-6
     if upper_tail < _OVERDISPERSED_AT or (is_testable and upper_tail > 1 - _UNDERDISPERSED_AT):
@@ -67,14 +53,33 @@ def spread_of_counts(sample: Sample) -> Spread:
     return Spread(True)
 
 
+@singledispatch
+def cell_sums(objective: Objective, fit: Point, inverse_information: Array) -> Array:
+    """The residual degrees of freedom, and the three sums of Tarone's test."""
+    objective = rows_of(objective, "The test of overdispersion")
+    loss = objective.loss
+    assert isinstance(loss, BinomialLoss) and loss.trials is not None
+    mean = np.clip(loss.family.link.inverse(loss.with_offset(objective.eta(fit))), 0, 1)
+    room = np.maximum(1 - leverages(objective, fit, inverse_information) / loss.freq, 0.0)
+    variance = mean * (1 - mean)
+    # Single trials say nothing of this, and neither do the cells whose mean is at its limit.
+    tells = (loss.trials * variance > _LEAST_CELL_VARIANCE) & (loss.trials > 1)
+    freq, n, y, mean, variance, room = (
+        x[tells] for x in (loss.freq, loss.trials, loss.y, mean, variance, room)
+    )
+    residuals = n * (y - mean)
+    excess = (residuals**2 - (1 - 2 * mean) * residuals) / variance - 1
+    return np.array([room, excess, (n - 1) * room, n * (n - 1) * room]) @ freq
+
+
 def is_a_small_table(sample: Sample) -> bool:
     """Whether these are counts in so few rows that the residuals say nothing usable about their variance."""
     loss = sample.raw_loss
-    if not (loss.knows_dispersion and loss.has_row_terms) or isinstance(loss, BinomialLoss):
+    if not (loss.knows_dispersion and loss.has_row_terms):
         return False
     columns = len(sample.problem.usable)
     has_few_rows = loss.nobs - _LEAST_RESIDUAL_CELLS < columns <= max(loss.nobs, _SMALL_TABLE)
-    return bool(has_few_rows and (loss.y == loss.y.round()).all())
+    return has_few_rows and loss.has_counts
 
 
 def matched_sets(loss: Loss) -> Array | None:

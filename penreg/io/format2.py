@@ -130,6 +130,9 @@ class Saved(NamedTuple):
     path_table: dict[str, Array] | None = None
     debiased: DebiasedValues | None = None  # if the file is of what debiased() returned
 
+    def without_rows(self) -> "Saved":
+        return self._replace(data=self.data.without_rows(), search=None, cov_spec=None)
+
 
 def _fields(keys: str) -> dict[str, str]:
     return {key.partition("=")[0]: key.rpartition("=")[2] for key in keys.split()}

@@ -57,6 +57,7 @@ class Likelihood:
     has_exact_hessian = True
     has_walls = False  # it is far steeper across some directions than along the others
     has_jeffreys = False
+    is_robust = False
     scale: float | None = None  # the fixed scale of a robust loss
     absorbed_df = 0  # what fixed effects have taken from the rows; `n_params` here never includes it
     etas_per_row = 1  # the linear predictors that the data can tell apart
@@ -79,6 +80,11 @@ class Likelihood:
     def is_plainly_convex(self) -> bool:
         """Convex, and with no term added for the solvers."""
         return self.convex and not (self.has_walls or self.has_jeffreys)
+
+    @property
+    def has_unknown_totals(self) -> bool:
+        """Whether the response is shares, and their numbers of trials were not given."""
+        return False
 
     @property
     def has_events(self) -> bool:
@@ -196,6 +202,10 @@ class Loss(Likelihood, ABC):
         return moved
 
     @property
+    def has_counts(self) -> bool:
+        return bool((self.y == self.y.round()).all())
+
+    @property
     def row_arguments(self) -> dict[str, Array | None]:
         """What another loss of the same rows needs."""
         return {"freq": self.freq, "var_weights": self.var_weights, "offset": self.offset}
@@ -303,9 +313,15 @@ class Loss(Likelihood, ABC):
 
     def pearson(self, eta: Array, n_params: float) -> float:
         """Pearson's estimate of the dispersion."""
+        return self.pearson_from(self.pearson_sums(eta), n_params)
+
+    def pearson_sums(self, eta: Array) -> Array:
+        """All that it needs of the rows."""
         slope, expected = self.evaluate(eta)[1], self.curvature(eta, "expected")
-        squares = np.divide(slope**2, expected, out=np.zeros_like(slope), where=expected > 0)
-        return self.per_residual_df(self.total * squares.sum(), n_params)
+        return np.divide(slope**2, expected, out=np.zeros_like(slope), where=expected > 0).sum(keepdims=True)
+
+    def pearson_from(self, sums: Array, n_params: float) -> float:
+        return self.per_residual_df(self.total * sums[0], n_params)
 
     def dispersion_at(self, eta: Array, n_params: float) -> float:
         """The dispersion that `log_likelihood` takes at this fit."""

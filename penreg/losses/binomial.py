@@ -52,6 +52,14 @@ class BinomialLoss(FamilyLoss):
             0.0 if self._binary else xlogy(self.y, self.y) + xlogy(1 - self.y, 1 - self.y)
         )
 
+    @property
+    def has_counts(self) -> bool:
+        return False
+
+    @property
+    def has_unknown_totals(self) -> bool:
+        return self.trials is None and not self._binary
+
     def events(self) -> Array | None:
         return self.y == 1 if self._binary else None
 

@@ -69,9 +69,11 @@ class FamilyLoss(Loss):
         if isinstance(self.family, families.Poisson):
             return self._below(xlogy(y, y) - y - gammaln(y + 1), eta)
         with np.errstate(all="ignore"):
-            mean = self.family.link.inverse(self.with_offset(eta))
-            dispersion = self.dispersion_at(eta, n_params)
-            return float(self.family.loglike(y, mean, self.var_weights, self.freq, dispersion))
+            return self.log_likelihood_given(eta, self.dispersion_at(eta, n_params))
+
+    def log_likelihood_given(self, eta: Array, dispersion: float) -> float:
+        mean = self.family.link.inverse(self.with_offset(eta))
+        return float(self.family.loglike(self.y, mean, self.var_weights, self.freq, dispersion))
 
     def _below(self, saturated: Array, eta: Array) -> float:
         """The log-likelihood, from each row's in the saturated model; this never rounds a mean to 0."""

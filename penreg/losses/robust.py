@@ -40,19 +40,22 @@ class ResidualLoss(Loss):
     def information(self, eta: Array) -> Array:
         return self.curvature(eta, "true").sum() * self.weights
 
-    def pearson(self, eta: Array, n_params: float) -> float:
-        """The factor that makes the model-based covariance Huber's H1, as in statsmodels' RLM."""
+    def pearson_sums(self, eta: Array) -> Array:
         slope, bend = self.row_loss(self.with_offset(eta))[1], self.row_curvature(self.with_offset(eta))[0]
-        mean_bend = self.weights @ bend
-        inflation = 1 + n_params / self.nobs * (self.weights @ (bend - mean_bend) ** 2) / mean_bend**2
-        mean_square = self.per_residual_df(float(self.total * self.weights @ slope**2), n_params)
+        return np.array([slope**2, bend, bend**2]) @ self.weights
+
+    def pearson_from(self, sums: Array, n_params: float) -> float:
+        """The factor that makes the model-based covariance Huber's H1, as in statsmodels' RLM."""
+        slope_squares, mean_bend, bend_squares = sums
+        inflation = 1 + n_params / self.nobs * (bend_squares / mean_bend**2 - 1)
+        mean_square = self.per_residual_df(self.total * slope_squares, n_params)
         return float(inflation**2 * mean_square / mean_bend)
 
 
 class RobustLoss(ResidualLoss):
     """s^2 * rho(r / s) for a statsmodels norm."""
 
-    estimates_dispersion = False
+    estimates_dispersion, is_robust = False, True
     scale: float
 
     def __init__(self, norm: RobustNorm, scale: float, y: Array, **rows: Array | None) -> None:

@@ -26,6 +26,7 @@ from penreg.fitting.protocol import DataModel, attached
 from penreg.fitting.reading import Missing, read_model_data
 from penreg.fitting.values import path_values_of
 from penreg.outcomes.base import Outcome
+from penreg.partitioned.reading import is_partitioned, read_partitioned
 from penreg.penalties.base import Penalty, as_penalty
 from penreg.results.base import KINDS, R, path_of, results_of
 from penreg.results.path import Path
@@ -76,7 +77,8 @@ class PenalizedModel(DataModel, Generic[R]):
             spec = penalty_spec_of(schema, unpenalized, penalty_weights, penalty_groups, standardize)
             return spec if bounds is None else with_bounds(spec, schema, bounds)
 
-        attached(self, read_model_data(outcome, endog, exog, given, missing, absorb, penalty, spec_of))
+        read = read_partitioned if is_partitioned(endog) else read_model_data
+        attached(self, read(outcome, endog, exog, given, missing, absorb, penalty, spec_of))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_schema" in state:  # pickled by the first release
@@ -256,6 +258,7 @@ class PenalizedModel(DataModel, Generic[R]):
     def _fit_subset(self, kind: str, criterion: str, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> R:
         data = self._data
         data.own_rows()
+        data.check_for_subsets()
         cov_spec = options.cov_spec_of(data, cov_type, cov_kwds)
         search = SubsetSearch(kind, choose("criterion", criterion, INFORMATION_CRITERIA))
         return results_of(self._results_class, self, data, search, search.run(data.fitted_sample), cov_spec)

@@ -5,8 +5,8 @@ value, over the rows, so data that are stored in another way need only another s
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from penreg._typing import Array
 from penreg.losses.base import Curvature, Likelihood
 from penreg.objective.matrix import row_blocks
 from penreg.objective.two_way import at_least_each_way, cells_of, cluster_sums, difference_root, two_way_rows
+
+T = TypeVar("T")
 
 MOST_KEPT_CELLS = 2**18  # fits times rows; beyond that, a fit's eta is made again when it is needed
 
@@ -245,11 +247,35 @@ class Objective(Smooth):
         """Without any term that was added for the solvers."""
         return self
 
+    def settled(
+        self, search: Callable[[], T], fits_of: Callable[[T], Array] | None = None, *,
+        route_matters: bool = True, is_final: bool = False,
+    ) -> T:  # fmt: skip
+        """The result of a `search` that asks this objective many things, and that may be run again.
+
+        Where a pass over the rows is costly, the answers are first guessed and then checked together: those
+        at the result's coefficients (fits, p) closely, and those on the way there if the `route_matters`, as
+        it does among several minima. A fit that `is_final` is checked to the last digits.
+        """
+        return search()
+
     def values(self, coefs: Array) -> Array:
         return self.evaluate(coefs)[0]
 
     def hessians(self, coefs: Array, wanted: Array) -> Array:
         return one_by_one(self.hessian, coefs, wanted)
+
+    def true_hessians(self, fits: Iterable[tuple[Array, Array]]) -> Iterator[Array]:
+        """A new array for each pair of coefficients and columns."""
+        return (self.hessian(coef, "true", columns) for coef, columns in fits)
+
+    def with_offset_from(self, coef: Array) -> Self:
+        """With the linear predictor of these coefficients added to the offset."""
+        raise NotImplementedError
+
+    def with_jeffreys(self, columns: Array) -> Self:
+        """With Jeffreys' term for these columns in the loss."""
+        raise ValueError("Jeffreys' term needs the single rows, which these data do not give.")
 
     def gradients_from(self, part: Self, columns: Array, places: Sequence[Point] | Array) -> Array:
         """The gradients in all the columns, at some places of `part`, which is `on_columns(columns)`."""

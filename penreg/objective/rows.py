@@ -13,6 +13,7 @@ import numpy as np
 
 from penreg._runs import runs
 from penreg._typing import Array
+from penreg.losses.augmented import JeffreysLoss
 from penreg.losses.base import Curvature, Loss
 from penreg.objective.base import Dependence, Objective, Place, Point
 from penreg.objective.matrix import Matrix
@@ -25,11 +26,15 @@ _VERY_TALL, _SINGLE_RUN = 2**17, 2**15  # and from so many, even a single fit do
 _SHORTEST_CODED_RUN = 2**13  # cutting codes costs more than cutting an array
 
 
+def hessians_are_cheap(rows: int, columns: int) -> bool:
+    return rows * columns**2 <= _CHUNK_CELLS
+
+
 class RowObjective(Objective):
     def __init__(self, X: Matrix, loss: Loss, gram: Array | None = None) -> None:
         self.X, self.loss, self.likelihood, self._gram = X, loss, loss, gram
         self.n, self.p = X.n, X.p
-        self.hessians_are_cheap = X.n * X.p**2 <= _CHUNK_CELLS
+        self.hessians_are_cheap = hessians_are_cheap(X.n, X.p)
 
     def eta(self, at: Place) -> Array:
         """Each row's linear predictor, without the offset."""
@@ -50,6 +55,9 @@ class RowObjective(Objective):
     def with_offset_from(self, coef: Array) -> Self:
         return self.with_loss(self.loss.from_start(self.X.times(coef)))
 
+    def with_jeffreys(self, columns: Array) -> Self:
+        return self.with_loss(JeffreysLoss(self.loss.plain, Matrix(self.X.dense(columns))))
+
     @property
     def plain(self) -> Self:
         return self if self.loss.plain is self.loss else self.with_loss(self.loss.plain)
@@ -62,6 +70,10 @@ class RowObjective(Objective):
 
     def on_rows(self, rows: Array, freq: Array | None = None) -> Self:
         return type(self)(self.X.rows(rows), self.loss.take(rows, freq))
+
+    def share(self, rows: slice) -> Self:
+        """These rows' terms of its sums."""
+        return type(self)(self.X.rows(rows), _share_of(self.loss, rows))
 
     def point(self, coef: Array, steps: int = 0, ceiling: float = np.inf) -> Point:
         eta = self.X.times(coef)

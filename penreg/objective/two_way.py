@@ -1,5 +1,8 @@
 """Cameron, Gelbach and Miller's (2011) variance for two ways of clustering: V = V_a + V_b - V_cells."""
 
+from functools import singledispatch
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -14,7 +17,14 @@ def cluster_sums(scores: Array, clusters: Array) -> Array:
     return sparse.csc_array((np.ones(n), clusters, np.arange(n + 1))) @ scores
 
 
-def cells_of(clusters: Array, crossed: Array) -> Array:
+@singledispatch
+def count_of(clusters: Any) -> int:
+    """This and `cells_of` take an array, or what stands for one where the rows are in partitions."""
+    return len(np.unique(clusters))
+
+
+@singledispatch
+def cells_of(clusters: Any, crossed: Any) -> Array:
     """A whole number from 0 for each pair of clusters that occurs."""
     return np.unique(clusters.astype(np.int64) * (crossed.max() + 1) + crossed, return_inverse=True)[1]
 

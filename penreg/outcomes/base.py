@@ -24,6 +24,7 @@ class Outcome:
 
     title: ClassVar[str]
     loss_class: ClassVar[type[Loss]]
+    needs_all_rows: ClassVar[str] = "its loss is not known to be a sum over the rows"  # why, if it does
     has_intercept: ClassVar[bool] = True
     separates_imputations: ClassVar[bool] = False  # whether even a complete row is copied for each of them
     firth: bool | None = None

@@ -38,6 +38,7 @@ class CoxOutcome(Outcome):
     counts_days: bool = False  # whether the times were given as durations
 
     title, loss_class, has_intercept = "Penalized Cox regression", CoxLoss, False
+    needs_all_rows = "a Cox model compares each event with everyone still at risk"
     ratio, has_jeffreys_term, separates_imputations = "hazard ratio", True, True
 
     def loss(self, observations: Observations) -> CoxLoss:

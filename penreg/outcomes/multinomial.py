@@ -28,6 +28,7 @@ class MultinomialOutcome(ClassOutcome):
     classes: list[object] = field(default_factory=list)
 
     title, loss_class = "Penalized multinomial regression", MultinomialLoss
+    needs_all_rows = "its solver works on each row's several linear predictors"
     ratio = "exp(coef)"  # only a contrast gives a relative risk ratio
 
     def loss(self, observations: Observations) -> MultinomialLoss:

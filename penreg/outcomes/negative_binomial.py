@@ -17,6 +17,7 @@ from penreg.tuning.sample import Sample
 @dataclass(eq=False)
 class NegativeBinomialOutcome(Outcome):
     title, loss_class = "Penalized negative binomial regression", ProfiledNegativeBinomialLoss
+    needs_all_rows = "it estimates alpha anew from the rows at every step (glm() takes a known alpha)"
     ratio, has_jeffreys_term = "rate ratio", True
 
     def observe(self, design: Design, training: bool) -> Observations:

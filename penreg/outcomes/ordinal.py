@@ -23,6 +23,7 @@ class OrdinalOutcome(ClassOutcome):
     classes: list[object] = field(default_factory=list)
 
     title, loss_class, has_intercept = "Penalized ordinal regression", OrdinalLoss, False
+    needs_all_rows = "it estimates the thresholds anew from the rows at every step"
 
     @property
     def ratio(self) -> str | None:

@@ -35,6 +35,7 @@ class QuantileOutcome(Outcome):
     q: float
 
     title, loss_class = "Penalized quantile regression", QuantileLoss
+    needs_all_rows = "a quantile regression passes through single rows"
 
     def loss(self, observations: Observations) -> QuantileLoss:
         return QuantileLoss(self.q, 1.0, observations.y, **observations.loss_rows())

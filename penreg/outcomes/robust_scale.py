@@ -17,14 +17,14 @@ from penreg.solvers.cd.solver import CoordinateDescent
 from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
 
-_HUBER_T = 1.345  # 95% efficient under normal errors
+HUBER_T = 1.345  # 95% efficient under normal errors
 _MOST_SELECTED_SHARE = 0.25  # of the rows; with more columns the residuals would give too small a scale
 # These rounds need not settle, so they are capped. A selection only picks columns, and may be rough.
 _MOST_SELECTIONS, _SMOOTHING_ROUNDS, _ROUGH_STEPS = 10, 5, 30
 # An L1 fit puts p residuals at zero, so with many columns a_n would vanish. It starts at no less than the
 # first of these, and may fall to the second's share of that.
 _LEAST_SMOOTHING, _LEAST_SMOOTHING_SHARE = 1e-3, 0.25
-_ZERO_SCALE = (
+ZERO_SCALE = (
     "More than half of the residuals are zero, so their median size gives no scale. "
     "The mean absolute deviation of the response is used instead; pass scale= to set another."
 )
@@ -74,7 +74,7 @@ def _huber_fit(
         s = scale or _mad(residuals, weights)
         if s <= least:
             break
-        step = inverse @ X.transposed_times(weights * np.clip(residuals, -_HUBER_T * s, _HUBER_T * s))
+        step = inverse @ X.transposed_times(weights * np.clip(residuals, -HUBER_T * s, HUBER_T * s))
         coef, before = coef + step, residuals
         residuals = y - X.times(coef)
         if np.abs(residuals - before).max() <= 1e-11 * s:
@@ -144,7 +144,7 @@ def first_fit(problem: Problem, scale: float | None, selects: bool = False) -> F
     if s > least:
         return FirstFit(coef, float(s), [])
     s = float(loss.weights @ deviations * np.sqrt(np.pi / 2)) or 1.0
-    return FirstFit(coef, s, [_ZERO_SCALE] * bool(deviations.any()))
+    return FirstFit(coef, s, [ZERO_SCALE] * bool(deviations.any()))
 
 
 def calibrate(

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from penreg._docstrings import filled
-from penreg._messages import choose, flag, number
+from penreg._messages import choose, flag, listing, number
 from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Array, Column, DesignMatrix, Frame, Labelled
+from penreg.design.columns import is_dask
 from penreg.design.new_data import invalid_rows
 from penreg.design.rows import Rows
 from penreg.fitting import error_notices, notices
@@ -33,6 +34,8 @@ from penreg.io.format2 import Saved
 from penreg.losses.base import Loss
 from penreg.losses.profiled import ProfiledLoss
 from penreg.outcomes.base import Outcome
+from penreg.partitioned.data import PartitionedData
+from penreg.partitioned.prediction import of_new_rows, of_own_rows
 from penreg.report.estimates import ABSORBED, POOLED, Estimates
 from penreg.results.bootstrap import Bootstrap, bootstrap_of
 from penreg.results.debiased import Debiased, Origin, debiased_numbers
@@ -201,7 +204,29 @@ class PenalizedResults(Validating, Hypotheses):
         >>> res.predict(mothers, which="linear").round(2).tolist()
         [-0.84, -0.17]
         """
+        if self._is_lazy(exog, transform):
+            return self._lazily(exog, which, offset=offset, exposure=exposure)
         return self._predicted(*self._to_predict(exog, transform, offset, exposure), which)
+
+    def _is_lazy(self, exog: Frame, transform: bool) -> bool:
+        if exog is None:
+            return isinstance(self._data, PartitionedData)
+        return is_dask(exog) and exog.ndim == 2 and bool(transform) and self._data.schema.recipe is not None
+
+    def _lazily(self, exog: Frame, which: str, **arguments: Any) -> Frame:
+        """A Dask Series. The workers are sent results without rows."""
+        which, data = choose("which", which, ("mean", "linear")), self._data
+        arguments = {name: given for name, given in arguments.items() if given is not None}
+        if isinstance(data, PartitionedData) and exog is None:
+            if arguments:
+                raise ValueError(
+                    f"With a Dask DataFrame, {listing(arguments)} needs exog: pass the frame too."
+                )
+            return of_own_rows(data, self._values.params, which)
+        predict = partial(
+            _predict, type(self), type(self.model), data.without_rows(), self._values, which=which
+        )
+        return of_new_rows(data.schema, exog, predict, arguments)
 
     def _to_predict(
         self, exog: Frame, transform: bool, offset: Column, exposure: Column
@@ -252,13 +277,15 @@ class PenalizedResults(Validating, Hypotheses):
     @property
     def fittedvalues(self) -> Labelled:
         """The fitted mean of each of the model's rows; in a Cox model, its hazard ratio."""
-        if self._data.imputed is not None:
+        if self._data.imputed is not None or isinstance(self._data, PartitionedData):
             return self.predict()
         return self._labelled(self.model.predict(self._values.params), "rows")
 
     @property
     def resid(self) -> Labelled:
         """The residuals: each row's response less its fitted mean."""
+        if isinstance(self._data, PartitionedData):
+            return of_own_rows(self._data, self._values.params, "resid")
         return self._data.observations.y - self.fittedvalues
 
     def _test_error(self, test: Frame | Validation) -> tuple[float, float]:
@@ -650,7 +677,8 @@ class PenalizedResults(Validating, Hypotheses):
                 f"The results of a subclass ({name}) cannot be saved; keep summary().to_frame()."
             )
         path = () if self.path is None else (self.path._values, self.path._table)
-        return Saved(self._data, self._values, self._search, self._cov_spec, *path)
+        saved = Saved(self._data, self._values, self._search, self._cov_spec, *path)
+        return saved if self._data.can_be_saved else saved.without_rows()
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the results to a file that `penreg.load` reads.
@@ -710,6 +738,15 @@ class PenalizedResults(Validating, Hypotheses):
 
     def __deepcopy__(self, memo: object) -> Self:
         return self.__copy__()  # nothing inside ever changes
+
+
+def _predict(
+    kind: type[PenalizedResults], model_class: type[DataModel], data: ModelData, values: FitValues, exog: Frame,
+    **arguments: Any,
+) -> Labelled:  # fmt: skip
+    return kind(attached(object.__new__(model_class), data), data, values, None, None, None).predict(
+        exog, **arguments
+    )
 
 
 def results_of(

@@ -223,9 +223,7 @@ class Debiased(JointTests):
 
     def _saved(self, remove_data: bool = False) -> Saved:
         saved = self._origin.saved._replace(debiased=self._values)
-        if remove_data:
-            return saved._replace(data=saved.data.without_rows(), search=None, cov_spec=None)
-        return saved
+        return saved if saved.data.can_be_saved and not remove_data else saved.without_rows()
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write these estimates to a file that `penreg.load` reads. Later releases will open it.

@@ -29,7 +29,7 @@ class PenalizedGLMResults(PenalizedResults):
 
     @property
     def _eta(self) -> Array:
-        return np.asarray(self.predict(which="linear"))
+        return np.asarray(self._predicted(*self._to_predict(None, True, None, None), "linear"))
 
     def _row_loss(self) -> Loss:
         return self._data.outcome.loss(self._data.observations)

@@ -105,6 +105,8 @@ class PenalizedOLSResults(PenalizedResults):
         >>> res.predict({"lwt": [110, 110], "smoke": [0, 0], "race": [1, 2]}).round().tolist()
         [3232.0, 2729.0]
         """
+        if self._is_lazy(exog, transform):
+            return self._lazily(exog, which, offset=offset, exposure=exposure, absorb=absorb)
         data, absorbed = self._data, self._values.absorbed
         X, shift, rows = self._to_predict(exog, transform, offset, exposure)
         if absorb is not None and (absorbed is None or exog is None):
@@ -157,7 +159,7 @@ class PenalizedRLMResults(PenalizedResults):
 
         For the standardized residual u, it is ``rho'(u) / u``.
         """
-        loss = self._data.sample.loss
+        loss = self._data.sample.net[1]
         assert isinstance(loss, RobustLoss)
         return self._labelled(loss.norm.weights(np.asarray(self.sresid)), "rows")
 

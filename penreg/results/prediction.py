@@ -45,7 +45,7 @@ def rows_to_predict(
 
 
 def _warn_of_unidentified(data: ModelData, X: DesignMatrix, rows: Rows) -> None:
-    if data.stored is not None and len(lost := unidentified_rows(data.sample, X)):
+    if data.has_rows and len(lost := unidentified_rows(data.sample, X)):
         warn(
             f"The data cannot estimate the mean of {len(lost)} of these rows (the first is row "
             f"{rows.label(int(lost[0]))!r}): no fitted row is like them, as with an empty cell. Their "

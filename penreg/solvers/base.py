@@ -1,9 +1,9 @@
 """What every solver offers, and what those with a penalty share on their way down a grid of lambdas."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -98,29 +98,29 @@ class Solver(ABC):
         step = max(1, 2**17 // problem.p)
         for some in runs(len(edf), step):
             coefs = solutions.coef(some, problem.p)
-            sigmas = self.sigma(solutions.lams[some], coefs)
-            for row, (coef, sigma, active) in enumerate(
-                zip(coefs, sigmas, problem.is_estimated(coefs)), some.start
-            ):
-                edf[row] = self._edf(coef, sigma[active], active.nonzero()[0])
+            edf[some] = self._edf(coefs, self.sigma(solutions.lams[some], coefs))
         return edf
 
-    def _edf(self, coef: Array, sigma: Array, active: Array) -> float:
-        if not sigma.any():
-            return int(self.problem.parameters(coef))
-        objective = self.problem.objective.plain
-        if objective.is_wide(len(active)):
-            root = objective.hessian_root(coef, active)
-            return float(np.vdot(linalg.wide_solve(root, sigma, root), root))
-        system = objective.hessian(coef, "true", active)
-        system.flat[:: len(active) + 1] += sigma
-        return len(active) - float(linalg.inverse_diagonal(system) @ sigma)
+    def _edf(self, coefs: Array, sigmas: Array) -> Array:
+        objective, is_estimated = self.problem.objective.plain, self.problem.is_estimated(coefs)
+        edf, narrow = self.problem.parameters(coefs).astype(float), {}
+        for fit in np.flatnonzero((is_estimated & (sigmas != 0)).any(axis=1)):
+            if objective.is_wide(len(active := np.flatnonzero(is_estimated[fit]))):
+                root = objective.hessian_root(coefs[fit], active)
+                edf[fit] = np.vdot(linalg.wide_solve(root, sigmas[fit, active], root), root)
+            else:
+                narrow[fit] = coefs[fit], active
+        for (fit, (_, active)), system in zip(narrow.items(), objective.true_hessians(narrow.values())):
+            system.flat[:: len(active) + 1] += (sigma := sigmas[fit, active])
+            edf[fit] = len(active) - linalg.inverse_diagonal(system) @ sigma
+        return edf
 
 
 class PenalizedSolver(Solver):
     """A subclass defines `parts`."""
 
     penalty: Penalty
+    ends_at_a_minimum = True  # False if the fit is defined by its steps, each of which must then be exact
     _default_maxiter = 2000, 500  # for least squares, and otherwise; a fit that converges needs far fewer
 
     def __init__(self, problem: Problem, settings: SolverSettings) -> None:
@@ -158,8 +158,19 @@ class PenalizedSolver(Solver):
     def sigma(self, lams: Array, coefs: Array) -> Array:
         return self.penalty_term.sigma(coefs, self.penalty_term.block_lams(lams))
 
+    def _settled(self, search: Callable[[], Solutions], is_final: bool = False) -> Solutions:
+        if not self.ends_at_a_minimum:
+            return search()
+        return self.problem.objective.settled(
+            search, lambda found: found.coef(slice(None), self.problem.p),
+            route_matters=not (self.needs.convex and self.problem.likelihood.convex), is_final=is_final,
+        )  # fmt: skip
+
     def path(self, lams: Array) -> Solutions:
         """The solutions at the decreasing `lams`, up to where the fit saturates."""
+        return self._settled(partial(self._path, lams))
+
+    def _path(self, lams: Array) -> Solutions:
         parts = []
         with Progress(len(lams), "path") as progress:
             for part in self.stretches(lams):
@@ -198,7 +209,10 @@ class PenalizedSolver(Solver):
             row = int(np.argmax(path.lams == lam))
             found = path.rows(slice(row, row + 1))
         else:
-            found = self._alone(lam, path)
+            found = self._settled(partial(self._alone, lam, path))
+        return self._settled(partial(self._finished, found), is_final=True)
+
+    def _finished(self, found: Solutions) -> Solutions:
         if 1e-4 * self.target < found.violations[0] <= self.target:
             polished = self._polished(found, 1e-4 * self.target)
             if polished.violations[0] < found.violations[0]:

@@ -1,6 +1,7 @@
 """The ordinary fit of a few columns, by damped Newton steps."""
 
 from collections import deque
+from functools import partial
 
 import numpy as np
 
@@ -113,6 +114,16 @@ def newton(
     """Minimize loss + sum(ridge * b^2) / 2 until a step gains less than `precision` of the loss."""
     if isinstance(objective.likelihood, QuantileLoss):  # it has kinks, and no Hessian to step by
         return ordinary_fit(objective, start, ridge, bounds)
+    return objective.settled(
+        partial(_descend, objective, start, ridge, precision, maxiter, bounds), lambda fit: fit.coef[None],
+        route_matters=not objective.likelihood.convex, is_final=True,
+    )  # fmt: skip
+
+
+def _descend(
+    objective: Objective, start: Array, ridge: Array | float, precision: float, maxiter: int,
+    bounds: Bounds | None,
+) -> Point:  # fmt: skip
     point, likelihood = objective.point(start if bounds is None else bounds.clip(start)), objective.likelihood
     typical, last_gain = abs(point.value), np.inf
     if objective.p == 0 or not np.isfinite(typical):

@@ -20,7 +20,7 @@ from penreg.solvers.solutions import Solutions
 
 
 class OneStep(PenalizedSolver):
-    label = "one-step estimator"
+    label, ends_at_a_minimum = "one-step estimator", False
 
     def __init__(self, problem: Problem, settings: SolverSettings) -> None:
         super().__init__(problem, settings)

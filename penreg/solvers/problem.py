@@ -7,11 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from penreg._typing import Array
-from penreg.losses.augmented import JeffreysLoss
 from penreg.objective.base import MOST_KEPT_CELLS, Expansion, Objective, Place, Point, Smooth
-from penreg.objective.matrix import Matrix
 from penreg.objective.penalty_term import Blocks, feasible_part
-from penreg.objective.rows import RowObjective, rows_of
+from penreg.objective.rows import RowObjective
 from penreg.penalties.bounds import Bounds
 from penreg.solvers import linalg
 from penreg.solvers.newton import newton
@@ -156,9 +154,7 @@ class Problem:
 
     def with_jeffreys(self) -> "Problem":
         """With Jeffreys' term, for all the usable columns, in the loss."""
-        objective = rows_of(self.objective, "Jeffreys' term")
-        loss = JeffreysLoss(objective.loss.plain, Matrix(objective.X.dense(self.independent)))
-        return replace(self, objective=objective.with_loss(loss))
+        return replace(self, objective=self.objective.with_jeffreys(self.independent))
 
     @cached_property
     def unpenalized(self) -> Point:

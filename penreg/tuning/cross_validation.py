@@ -1,7 +1,8 @@
 """Scores on rows that a fit has not seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from penreg._runs import runs
 from penreg._typing import Array
 from penreg.objective.two_way import cells_of
 from penreg.solvers.lqa.stack import stack_size
-from penreg.tuning.held_out import Fold, Plan, finished
+from penreg.tuning.held_out import Fold, FoldScores, Plan, finished
 from penreg.tuning.overfitting import overfitted_from
 from penreg.tuning.sample import Sample
 
 _FIRST_STAGE, _STAGE = 10, 4  # lambdas
 _MOST_BYTES_IN_STEP = 2**31
+TOO_FEW_FOLDS = "Cross-validation needs at least two folds, and two training rows in each."
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Folds:
             masks = [(labels != label, labels == label) for label in np.unique(labels)]
         splits = [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in masks if test.any()]
         if not splits or min(len(train) for train, _ in splits) < 2:
-            raise ValueError("Cross-validation needs at least two folds, and two training rows in each.")
+            raise ValueError(TOO_FEW_FOLDS)
         return splits
 
     def would_split(self, sample: Sample, clusters: Array) -> bool:
@@ -48,7 +50,7 @@ class Folds:
 
     def name(self, sample: Sample, count: int) -> str:
         are_whole = self.clusters is not None and (
-            isinstance(self.folds, int) or not self.would_split(sample, self.clusters[sample.rows])
+            isinstance(self.folds, int) or not self.would_split(sample, sample.of_own_rows(self.clusters))
         )
         return (
             f"{count}-fold CV"
@@ -67,21 +69,27 @@ class Folds:
         if self.clusters is not None:
             return _balanced(sample, self.clusters[sample.rows], count, np.random.default_rng(self.seed))
         owner = np.unique(sample.rows, return_inverse=True)[1]
-        n, classes = owner.max() + 1, sample.loss.classes()
-        if count > n:
-            raise ValueError(f"folds={count} is more than the {n} rows; use at most {n}.")
-        order = np.random.default_rng(self.seed).permutation(n)
+        n, classes, lowest = owner.max() + 1, sample.loss.classes(), None
         if classes is not None:
             lowest = np.full(n, classes.max())
             np.minimum.at(lowest, owner, classes)
-            order = order[np.argsort(lowest[order], kind="stable")]
-        labels = np.empty(n, dtype=int)
-        labels[order] = np.arange(n) % count
-        return labels[owner]
+        return dealt(n, lowest, count, self.seed)[owner]
+
+
+def dealt(n: int, classes: Array | None, count: int, seed: int) -> Array:
+    """A fold for each of n rows, which are dealt out in a random order, one class after another."""
+    if count > n:
+        raise ValueError(f"folds={count} is more than the {n} rows; use at most {n}.")
+    order = np.random.default_rng(seed).permutation(n)
+    if classes is not None:
+        order = order[np.argsort(classes[order], kind="stable")]
+    labels = np.empty(n, dtype=int)
+    labels[order] = np.arange(n) % count
+    return labels
 
 
 def _balanced(sample: Sample, clusters: Array, count: int, rng: np.random.Generator) -> Array:
-    """Each row's fold. From the largest down, a cluster joins the fold that has least of what it brings."""
+    """Each row's fold."""
     owner, freq, classes = (
         np.unique(clusters, return_inverse=True)[1],
         sample.loss.freq,
@@ -93,13 +101,21 @@ def _balanced(sample: Sample, clusters: Array, count: int, rng: np.random.Genera
         else [freq, *(freq * (classes == each) for each in np.unique(classes)[::-1])]
     )
     shares = np.column_stack([np.bincount(owner, each) / each.sum() for each in amounts if each.any()])
+    return balanced(shares, count, rng)[owner]
+
+
+def balanced(shares: Array, count: int, rng: np.random.Generator) -> Array:
+    """Each cluster's fold, from its `shares` of the rows and of each class.
+
+    From the largest down, a cluster joins the fold that has least of what it brings.
+    """
     # The order is only roughly by size, or clusters of distinct sizes would leave the seed nothing to do.
     order = np.argsort(-shares.max(axis=1) * rng.uniform(1, 2, len(shares)))
     loads, labels = np.zeros((count, shares.shape[1])), np.empty(len(shares), dtype=int)
     for cluster in order:
         labels[cluster] = fold = (loads @ shares[cluster]).argmin()
         loads[fold] += shares[cluster]
-    return labels[owner]
+    return labels
 
 
 class Curve(NamedTuple):
@@ -111,7 +127,7 @@ class Curve(NamedTuple):
     overfitted_from: int | None  # how many lambdas were scored, if the rest were not worth it
 
 
-def _curve(folds: list[Fold], plan: int, hopeless: float) -> Curve:
+def curve_of(folds: Sequence[FoldScores], plan: int, hopeless: float) -> Curve:
     shares = np.array([fold.weight for fold in folds]) / sum(fold.weight for fold in folds)
     per_fold = np.array([fold.held_out[plan] for fold in folds])
     mean, end = shares @ per_fold, None
@@ -135,7 +151,7 @@ def _advance_in_step(folds: list[Fold], lengths: Array, hopeless: float, n_jobs:
             progress.advance(int(reached.sum()) - done)
             done = int(reached.sum())
             is_open = np.array(
-                [_curve(folds, plan, hopeless).overfitted_from is None for plan in range(len(ends))]
+                [curve_of(folds, plan, hopeless).overfitted_from is None for plan in range(len(ends))]
             )
             is_open &= (ends > 0) & (reached >= ends) & (reached < lengths)
             ends = np.minimum(lengths, reached + _STAGE) * is_open
@@ -150,6 +166,7 @@ def _with_a_score(folds: list[Fold], measure: str) -> list[Fold]:
     return kept
 
 
+@singledispatch
 def cross_validate(
     sample: Sample, plans: list[Plan], folds: Folds, n_jobs: int | None, hopeless: float = 0.0
 ) -> tuple[list[Curve], str]:
@@ -168,4 +185,4 @@ def cross_validate(
         size = min(stack_size(sample.problem, *plan) for plan in plans)
         stacks = [each[some] for some in runs(len(each), size)]
         each = [fold for done in parallel_map(finished, stacks, n_jobs, "folds", "threads") for fold in done]
-    return [_curve(each, plan, hopeless) for plan in range(len(plans))], name
+    return [curve_of(each, plan, hopeless) for plan in range(len(plans))], name

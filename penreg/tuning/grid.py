@@ -31,7 +31,7 @@ def default_lams(solver: PenalizedSolver) -> Array:
         return np.ones(1)
     if (own := solver.own_grid(_LENGTH)) is not None:
         return own
-    top = solver.top_lam()
+    top = solver.problem.objective.settled(solver.top_lam)
     return np.geomspace(top, _bottom(solver, top), _LENGTH)
 
 

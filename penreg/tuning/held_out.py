@@ -25,28 +25,43 @@ from penreg.tuning.shared_gram import training_gram
 Plan = tuple[SolverSettings, Array]  # and the decreasing lambdas
 
 
-class Fold:
+class FoldScores:
     """Its arrays have an entry for each lambda of each plan. The scores are means, and NaN until known."""
 
+    def __init__(self, plans: list[Plan], weight: float) -> None:
+        self.plans, self.weight = plans, weight  # that of the test rows
+        self.held_out, self.fitted = ([np.full(len(lams), np.nan) for _, lams in plans] for _ in range(2))
+        self.failed = [np.zeros(len(lams), dtype=bool) for _, lams in plans]
+        self.reached = np.zeros(len(plans), dtype=int)
+
+    def record(self, plan: int, solver: PenalizedSolver, path: Solutions, scores: Array) -> None:
+        """Take in the plan's next fits."""
+        new = slice(self.reached[plan], self.reached[plan] + len(path.lams))
+        self.held_out[plan][new] = np.where(np.isfinite(scores), scores, np.nan)
+        self.fitted[plan][new], self.failed[plan][new] = 2 * path.values, solver.failures(path)
+        self.reached[plan] = new.stop
+
+
+def require_both_outcomes(training: Sample) -> None:
+    if training.loss.event_count() == 0:
+        raise ValueError(
+            "A training fold holds only one kind of outcome, so it cannot be fitted. "
+            "Use other folds, or a criterion such as lam='bic'."
+        )
+
+
+class Fold(FoldScores):
     def __init__(
         self, sample: Sample, plans: list[Plan], split: tuple[Array, Array], measure: str = "deviance",
         seed: np.random.SeedSequence | int = 0,
     ) -> None:  # fmt: skip
         self._measure, self._seed = measure, seed
-        self._sample, self.plans, (self._train, self._test) = sample, plans, split
-        self.weight = sample.loss.total * sample.loss.weights[self._test].sum()
-        self.held_out, self.fitted = ([np.full(len(lams), np.nan) for _, lams in plans] for _ in range(2))
-        self.failed = [np.zeros(len(lams), dtype=bool) for _, lams in plans]
-        self.reached = np.zeros(len(plans), dtype=int)
+        self._sample, (self._train, self._test) = sample, split
+        super().__init__(plans, sample.loss.total * sample.loss.weights[self._test].sum())
 
     @cached_property
     def _training(self) -> Sample:
-        training = self._sample.take(self._train)
-        if training.loss.event_count() == 0:
-            raise ValueError(
-                "A training fold holds only one kind of outcome, so it cannot be fitted. "
-                "Use other folds, or a criterion such as lam='bic'."
-            )
+        require_both_outcomes(training := self._sample.take(self._train))
         return training.redrawn(np.random.default_rng(self._seed))
 
     @cached_property
@@ -75,16 +90,12 @@ class Fold:
         return self
 
     def score(self, plan: int, path: Solutions) -> None:
-        """Take in the plan's next fits."""
-        new = slice(self.reached[plan], self.reached[plan] + len(path.lams))
         columns, coefs = self._training.original(path)
         if self._measure == "deviance":
             scores = self._deviance(columns, coefs) / self.weight
         else:
             scores = self._other_measure(columns, coefs)
-        self.held_out[plan][new] = np.where(np.isfinite(scores), scores, np.nan)
-        self.fitted[plan][new], self.failed[plan][new] = 2 * path.values, self.solvers[plan].failures(path)
-        self.reached[plan] = new.stop
+        self.record(plan, self.solvers[plan], path, scores)
 
     def finished(self) -> Self:
         """With every lambda fitted, and without the rows."""

@@ -56,6 +56,19 @@ class Sample:
     def repeats(self) -> int:
         return 0 if self.layout is None else self.layout.repeats
 
+    @property
+    def count(self) -> int:
+        """Of the rows."""
+        return len(self.rows)
+
+    def of_own_rows(self, clusters: Array) -> Array:
+        """From those of all the model's rows."""
+        return clusters[self.rows]
+
+    def in_model(self, rows: Array) -> Array:
+        """Some of its own rows, as the model numbers them."""
+        return self.rows[rows]
+
     @cached_property
     def effects(self) -> FixedEffects:
         assert self.codes is not None
@@ -233,6 +246,9 @@ class Sample:
         long, z = self._cut(cells, loss), self.standardized
         long.standardized = replace(z, values=long.X if z.values is self.X else z.values[cells])
         return long
+
+    def without_jeffreys(self) -> "Sample":
+        return replace(self, jeffreys=False) if self.jeffreys else self
 
     def ungrouped(self) -> "Sample":
         """The same data with every column standardized by itself, and no bounds."""

@@ -316,6 +316,14 @@ class Run:
         self._remember(source, learned)
         return binned
 
+    def _learn(
+        self, function: Any, source: str, rows: Array, args: list[Any], keywords: dict[str, Any]
+    ) -> Learned:
+        """The arguments hold only the `rows` that are marked."""
+        learned = transforms.learn(function, args, keywords, self._count)
+        self._remember(source, learned)
+        return learned
+
     def _transform(self, function: Any, source: str, args: list[Value], keywords: dict[str, Value]) -> Value:
         """A stateful transform would learn NaN from one gap, so it sees only the complete rows."""
         count = self._count
@@ -335,8 +343,7 @@ class Run:
                 return Value(np.full(count, np.nan), missing)
             if any(arithmetic.kind_of(x) == "f" and np.isinf(np.asarray(x)).any() for x in on(rows)[0]):
                 raise ValueError(f"{source} is given an infinite value; fix or remove such rows")
-            learned = transforms.learn(function, *on(rows), count)
-            self._remember(source, learned)
+            learned = self._learn(function, source, rows, *on(rows))
         if missing.all():
             return Value(np.full(count, np.nan), missing)
         values, named = on(~missing)

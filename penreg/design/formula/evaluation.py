@@ -18,6 +18,18 @@ _USES_A_LAG = re.compile(rf"\.({'|'.join(sorted(LAGS))})\(")
 _INDEXED_AS_AN_ARRAY = r"\b{}\[:, "
 
 
+def made_gaps_note(name: str, count: int, first: Any) -> str:
+    return (
+        f"{name} is NaN in {count} rows whose inputs are present (the first is row {first!r}); they are "
+        "dropped as missing."
+    )
+
+
+def refuse_gaps(what: Any, gaps: Array, rows: Rows) -> None:
+    remedy = "missing='raise' was given; fill it, or use missing='drop'"
+    rows.require(~gaps, np.full(len(gaps), np.nan), repr(what), remedy)
+
+
 class Reader:
     """`frame` holds the rows of the subset; those with a missing value are dropped from `rows` at the end.
 
@@ -46,8 +58,7 @@ class Reader:
     def _note_gaps(self, what: Any, gaps: Array) -> None:
         if gaps.any():
             if self.missing == "raise":
-                remedy = "missing='raise' was given; fill it, or use missing='drop'"
-                self.rows.require(~gaps, np.full(len(gaps), np.nan), repr(what), remedy)
+                refuse_gaps(what, gaps, self.rows)
             self._gaps[what] = gaps
 
     def evaluate(
@@ -79,7 +90,9 @@ class Reader:
             if factor.learns_from_rows_in_use and complete.any() and not complete.all():
                 found[i] = factor.learn(inputs, count, complete)
             if (beyond := found[i][1] & complete).any():
-                self.notes.append(factor.extrapolation_note(beyond, self.rows.label(int(beyond.argmax()))))
+                self.notes.append(
+                    factor.extrapolation_note(beyond.sum(), self.rows.label(int(beyond.argmax())))
+                )
         self.rows.keep(complete)
         require_rows(self.rows, max(self._gaps, key=lambda what: self._gaps[what].sum(), default=None))
         kept = np.flatnonzero(complete)
@@ -107,7 +120,4 @@ class Reader:
             [~missing, *(missing_in(each, len(missing)) for each in inputs.values())]
         )
         if made.any():
-            self.notes.append(
-                f"{factor.name} is NaN in {made.sum()} rows whose inputs are present (the first is row "
-                f"{self.rows.label(int(made.argmax()))!r}); they are dropped as missing."
-            )
+            self.notes.append(made_gaps_note(factor.name, made.sum(), self.rows.label(int(made.argmax()))))

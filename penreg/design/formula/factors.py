@@ -137,7 +137,7 @@ class Factor:
         self.dtypes = {
             name: columns.dtype_of(each) for name, each in inputs.items() if isinstance(each, pd.Series)
         }
-        evaluated, run = self._run(inputs, count, rows)
+        evaluated, run = self.run(inputs, count, rows)
         self.mixes_rows = run.may_mix_rows and self._depends_on_company(inputs, evaluated)
         return evaluated, run.extrapolated
 
@@ -152,7 +152,7 @@ class Factor:
         for rows in (scattered, scattered[:2], present[:1], present[-1:], *filled):
             part = {name: take_rows(each, rows) for name, each in inputs.items()}
             try:
-                if len(rows) and not self._run(part, len(rows))[0].equals(evaluated.take(rows)):
+                if len(rows) and not self.run(part, len(rows))[0].equals(evaluated.take(rows)):
                     return True
             except ValueError:  # such rows will be refused aloud when they are predicted
                 continue
@@ -162,21 +162,23 @@ class Factor:
         """The values for new rows, with NaN where they are missing."""
         if self.column is not None:
             return _classify(columns.plain(frame[self.column]), self.name, len(frame))
-        inputs: Inputs = {name: self._as_fitted(name, columns.plain(frame[name])) for name in self.variables}
-        inputs |= {name: plain_table(frame[names]) for name, names in self.tables.items()}
-        evaluated, run = self._run(inputs, len(frame))
+        evaluated, run = self.run(self.inputs_in(frame), len(frame))
         if self.mixes_rows or run.forgot:
             warn(
                 f"{self.name} is worked out anew from the rows given, so a row's prediction depends on the "
                 "others. Compute it as a column of the data, for the fitted and the new rows together."
             )
         if run.extrapolated.any():
-            warn(self.extrapolation_note(run.extrapolated, frame.index[run.extrapolated].tolist()[0]))
+            warn(self.extrapolation_note(run.extrapolated.sum(), frame.index[run.extrapolated].tolist()[0]))
         return evaluated.masked()
 
-    def extrapolation_note(self, beyond: Array, first: Any) -> str:
+    def inputs_in(self, frame: pd.DataFrame) -> Inputs:
+        inputs: Inputs = {name: self._as_fitted(name, columns.plain(frame[name])) for name in self.variables}
+        return inputs | {name: plain_table(frame[names]) for name, names in self.tables.items()}
+
+    def extrapolation_note(self, count: int, first: Any) -> str:
         return (
-            f"{self.name} is extrapolated in {beyond.sum()} rows that lie beyond its boundary knots (the "
+            f"{self.name} is extrapolated in {count} rows that lie beyond its boundary knots (the "
             f"first is row {first!r}). lower_bound= and upper_bound= set those knots."
         )
 
@@ -195,10 +197,12 @@ class Factor:
         codes = columns.codes_of(column, levels, repr(name))
         return pd.Series(pd.Categorical.from_codes(codes, levels, ordered), column.index, name=name)
 
-    def _run(self, inputs: Inputs, count: int, learn_from: Array | None = None) -> tuple[Evaluated, Run]:
+    def run(
+        self, inputs: Inputs, count: int, learn_from: Array | None = None, kind: type[Run] = Run
+    ) -> tuple[Evaluated, Run]:
         namespace = outside.with_imports(self.namespace)
         try:
-            run = Run(self.name, inputs, count, namespace, self.learned, learn_from, self.as_numpy)
+            run = kind(self.name, inputs, count, namespace, self.learned, learn_from, self.as_numpy)
         except Exception as error:  # the user's code may raise anything
             texts = [
                 name for name, each in inputs.items() if getattr(each, "dtype", None) == np.dtype(object)

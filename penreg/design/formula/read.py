@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,42 @@ class FormulaSource:
     subset: Any = None
 
 
+class RightSide(NamedTuple):
+    written: str  # the whole formula, with any dot spelt out
+    terms: list[Term]
+    copied: dict[Term, Hashable]  # those that are one numeric column
+    factors: dict[str, Factor]  # of the other terms
+    by_dot: list[Hashable]  # the columns that only the dot brought in
+    notes: list[str]
+
+
+class Formula:
+    """A formula, parsed by the names and dtypes of a frame's columns."""
+
+    def __init__(self, source: FormulaSource, frame: pd.DataFrame) -> None:
+        outside = self._outside = source.environment.namespace
+        self._source, self._frame, (self._left, self._right) = source, frame, sides(source.formula)
+        self._parser = Parser(frame.columns, lambda name: name in outside or name in BUILT_IN)
+        self.response = [Factor.of(each, frame, outside) for each in self._parser.response(self._left)]
+
+    def right_side(self, reserved: Sequence[Hashable], has_intercept: bool) -> RightSide:
+        """A dot leaves out the `reserved` columns, and those that the response reads."""
+        parser, written, by_dot = self._parser, self._source.formula, []
+        of_response = (name for factor in self.response for name in factor.columns_read)
+        terms = parser.terms(self._right, [*reserved, *of_response])
+        if not has_intercept:
+            terms = [(), *filter(None, terms)]
+        if uses_dot(self._right):
+            _refuse_unnamed(terms)
+            used = dict.fromkeys(factor.column for term in terms for factor in term)
+            by_dot = [name for name in used if name is not None and name not in parser.named]
+            written = f"{self._left} ~ {_spelt_out(terms)}"
+        copied = _plain_columns(terms, self._frame)
+        expressions = {factor.name: factor for term in terms if term not in copied for factor in term}
+        factors = {name: Factor.of(each, self._frame, self._outside) for name, each in expressions.items()}
+        return RightSide(written, terms, copied, factors, by_dot, parser.notes)
+
+
 def read_formula(
     source: FormulaSource, row_arguments: dict[str, Column], missing: str, has_intercept: bool,
     label_columns: Sequence[Hashable] = (),
@@ -51,27 +87,15 @@ def read_formula(
     require_rows(rows)
     if source.subset is not None:
         frame = frame.iloc[rows.keep_subset(source.subset)]
-    (left, right), in_data = sides(source.formula), rows.positions
-    outside = source.environment.namespace
-    parser = Parser(frame.columns, lambda name: name in outside or name in BUILT_IN)
-    reader = Reader(rows, frame, missing)
-    response = [Factor.of(each, frame, outside) for each in parser.response(left)]
+    in_data, reader, formula = rows.positions, Reader(rows, frame, missing), Formula(source, frame)
+    response = formula.response
     inputs = [reader.inputs(factor) for factor in response]
     extras = {name: rows.argument(name, given) for name, given in row_arguments.items()}
     reserved, related = columns_behind(row_arguments, rows)
-    reserved += label_columns
-    terms = parser.terms(right, [*reserved, *(name for factor in response for name in factor.columns_read)])
-    if not has_intercept:
-        terms = [(), *filter(None, terms)]
-    notes = parser.notes
-    if uses_dot(right):
-        _refuse_unnamed(terms)
-        used = dict.fromkeys(factor.column for term in terms for factor in term)
-        by_dot = [name for name in used if name is not None and name not in parser.named]
-        notes += notes_on_leaks(by_dot, related, extras.get("status"), frame)
-    copied = _plain_columns(terms, frame)
-    expressions = {factor.name: factor for term in terms if term not in copied for factor in term}
-    factors = {name: Factor.of(each, frame, outside) for name, each in expressions.items()}
+    written, terms, copied, factors, by_dot, notes = formula.right_side(
+        [*reserved, *label_columns], has_intercept
+    )
+    notes += notes_on_leaks(by_dot, related, extras.get("status"), frame) if by_dot else []
     inputs += map(reader.inputs, factors.values())
 
     names = list(copied.values())
@@ -83,14 +107,15 @@ def read_formula(
     values = {name: each.masked() for name, each in zip(factors, evaluated[len(response) :])}
     notes += reader.notes
     for name, factor in factors.items():
-        notes += _settle_levels(factor, values[name], rows)
+        whole = None if factor.column is None or rows.frame is None else rows.frame[factor.column]
+        notes += settle_levels(factor, values[name], whole)
 
-    schema = _lay_out(terms, copied, factors, values, response, has_intercept)
+    schema = lay_out(terms, copied, factors, values, response, has_intercept)
     assert schema.recipe is not None
     X = schema.recipe.fill(frame, kept, values, is_fitted=missing != "impute")
     require_finite(X, schema.names, rows, fingerprint_of(X), allow_nan=missing == "impute")
     schema.sources = {name: source_of(name, given, rows) for name, given in row_arguments.items()}
-    schema.formula = f"{left} ~ {_spelt_out(terms)}" if uses_dot(right) else source.formula
+    schema.formula = written
     schema.intercept = _intercept(X, schema)
     extras = {name: part.iloc[complete] for name, part in extras.items()}
     return Design(
@@ -140,13 +165,17 @@ def _plain_columns(terms: list[Term], frame: pd.DataFrame) -> dict[Term, Hashabl
     }
 
 
-def _settle_levels(factor: Factor, evaluated: Evaluated, rows: Rows) -> list[str]:
-    """Give a factor of labels its levels; the result is what should be said about them."""
+def settle_levels(
+    factor: Factor, evaluated: Evaluated, whole: pd.Series | None, repeats: list[int] | None = None
+) -> list[str]:
+    """Give a factor of labels its levels; the result is what should be said about them.
+
+    `whole` and `repeats` are as in `check_is_a_factor`.
+    """
     if evaluated.is_numeric:
         return []
     labels, forced = evaluated.values, evaluated.forced
-    whole = None if factor.column is None or rows.frame is None else rows.frame[factor.column]
-    notes = check_is_a_factor(labels, factor.name, whole) if forced is None else []
+    notes = check_is_a_factor(labels, factor.name, whole, repeats) if forced is None else []
     if forced is not None and forced.levels is not None:
         levels = pd.Series(list(forced.levels)).tolist()
     else:
@@ -159,7 +188,7 @@ def _settle_levels(factor: Factor, evaluated: Evaluated, rows: Rows) -> list[str
     return notes
 
 
-def _lay_out(
+def lay_out(
     terms: list[Term], copied: dict[Term, Hashable], factors: dict[str, Factor], values: dict[str, Evaluated],
     response: list[Factor], has_intercept: bool,
 ) -> Schema:  # fmt: skip

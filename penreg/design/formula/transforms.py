@@ -14,6 +14,7 @@ from penreg._messages import flag, whole_number
 from penreg._typing import Array
 
 MOST_COLUMNS, MOST_BYTES = 10_000, 4 * 2**30
+ONE_COLUMN = "poly() takes one column; write poly(x, 2) * poly(z, 2)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +64,16 @@ def _column(x: Any, name: str) -> Array:
 
 
 def _learn_poly(x: Any, degree: int = 1, raw: bool = False) -> dict[str, Any]:
-    """The three-term recurrence q_(k+1) = ((x - shift_k) q_k - length_k q_(k-1)) / length_(k+1)."""
     x, degree = _column(x, "poly"), whole_number("The degree of poly()", degree, 1)
-    if flag("raw", raw):
-        return {}
+    return {} if flag("raw", raw) else recurrence(x, np.ones(len(x)), degree)
+
+
+def recurrence(x: Array, repeats: Array, degree: int) -> dict[str, Any]:
+    """That of poly(): q_(k+1) = ((x - shift_k) q_k - length_k q_(k-1)) / length_(k+1)."""
     if degree >= len(np.unique(x)):
         raise ValueError(f"the degree of poly() must be below the {len(np.unique(x))} distinct values")
-    shifts, lengths = np.zeros(degree), np.full(degree + 1, np.sqrt(len(x)))
-    before, current = 0 * x, np.full(len(x), 1 / lengths[0])
+    shifts, lengths = np.zeros(degree), np.full(degree + 1, np.sqrt(repeats.sum()))
+    before, current = 0 * x, np.sqrt(repeats) / lengths[0]
     for k in range(degree):
         shifts[k] = x[0] + (x - x[0]) @ current**2
         following = (x - shifts[k]) * current - lengths[k] * before
@@ -167,10 +170,15 @@ def _width(kind: str | None, args: list[Any], keywords: dict[str, Any]) -> int:
     return max(len(size) if np.ndim(size) else size if isinstance(size, int) else 0 for size in sizes)
 
 
+def kind_of(function: Any) -> str | None:
+    """None for a stateful transform of the user's own."""
+    return "poly" if function is poly else _PATSY_KINDS.get(function)
+
+
 def learn(function: Any, args: list[Any], keywords: dict[str, Any], count: int) -> Learned:
-    kind = "poly" if function is poly else _PATSY_KINDS.get(function)
+    kind = kind_of(function)
     if kind == "poly" and len(args) > 1 and np.ndim(args[1]):
-        raise ValueError("poly() takes one column; write poly(x, 2) * poly(z, 2)")
+        raise ValueError(ONE_COLUMN)
     width = _width(kind, args, keywords)
     if width > MOST_COLUMNS or 8 * width * count > MOST_BYTES:
         raise ValueError(

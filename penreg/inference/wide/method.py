@@ -10,9 +10,10 @@ import numpy as np
 from penreg._progress import Progress
 from penreg._typing import Array
 from penreg.inference import joint
+from penreg.inference.corrected_fit import Jeffreys
 from penreg.inference.covariance import CovarianceSpec, wald_statistic
 from penreg.inference.findings import Controls, Findings, Inference
-from penreg.inference.ordinary_fit import Jeffreys, OrdinaryFit
+from penreg.inference.ordinary_fit import OrdinaryFit
 from penreg.inference.wide.cautions import about_pilot, about_widening
 from penreg.inference.wide.clear_fit import chance_level
 from penreg.inference.wide.correction import corrections_of
@@ -193,7 +194,7 @@ class WideMethod:
         widenings[term.wanted] = np.where(directions.is_identified, directions.widening, 1.0)
         fit.widenings = widenings[offered]
         findings.add(self.sample, term.name, term.wanted, fit)
-        fit.report(findings, self.sample.rows)
+        fit.report(findings, self.sample.in_model)
         _record_controls(findings, term, directions, slice(None))
         findings.controls[term.name] = findings.controls[term.name]._replace(for_response=span.columns)
 

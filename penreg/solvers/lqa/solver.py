@@ -168,7 +168,7 @@ class LQA(PenalizedSolver):
 class KStep(LQA):
     """The k-step estimator: `maxiter` plain steps (3.6), and no more."""
 
-    is_k_step = True
+    is_k_step, ends_at_a_minimum = True, False
 
     def __init__(self, problem: Problem, settings: SolverSettings) -> None:
         super().__init__(problem, settings)

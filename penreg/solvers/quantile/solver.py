@@ -157,8 +157,7 @@ class QuantileSolver(PenalizedSolver):
             across = np.divide(tangent.slopes, size, out=np.zeros(len(size)), where=size > 0) * (
                 1 - 1 / blocks.widths
             )
-            active = np.flatnonzero(problem.is_estimated(coef))
-            edf[row] = self._edf(coef, (tangent.ridge + blocks.spread(across))[active], active)
+            (edf[row],) = self._edf(coef[None], (tangent.ridge + blocks.spread(across))[None])
         return edf
 
     def stiff_lams(self) -> Array:

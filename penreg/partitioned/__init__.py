@@ -1,0 +1,1 @@
+"""Fitting the rows of a Dask DataFrame where they lie, from sums over its partitions."""

@@ -1,0 +1,219 @@
+"""A model's rows in a Dask DataFrame: each pass builds their columns anew, a block at a time."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import unknown
+from penreg._runs import runs
+from penreg._typing import Array, Frame
+from penreg.design import columns
+from penreg.design.design import Design, Observations, Schema, fingerprint_of, require_finite
+from penreg.design.formula.products import COLUMNS_PER_CODE, as_slice
+from penreg.design.formula.read import response_columns
+from penreg.design.rows import Rows
+from penreg.outcomes.base import Outcome
+from penreg.partitioned.evaluation import Evaluation, Variables
+from penreg.partitioned.passes import Clock, Finish, Partitions
+from penreg.partitioned.sums import added
+
+_BLOCK_CELLS, _LEAST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 2**20, 2**11, 2**17
+CHANGED = (
+    "The Dask DataFrame gave other rows in this pass than in an earlier one. Its files must not change while "
+    "a model uses it, and a shuffled frame must be written out or persisted first."
+)
+
+
+class Folding(Protocol):
+    """Gives each row its fold."""
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """Those that it reads; with none, it goes by the rows' positions."""
+
+    def of(self, block: "Block") -> Array: ...
+
+
+@dataclass(eq=False)
+class Block:
+    """Some complete rows of positive weight."""
+
+    observations: Observations
+    rows: Rows  # their places in the frame of their partition, and their labels
+    partition: int
+    first: int  # how many such rows come before them in the partition
+    folds: Array | None = None
+
+    def keys(self, names: Sequence[Hashable], what: str) -> pd.DataFrame:
+        """Columns of labels, such as clusters."""
+        assert self.rows.frame is not None
+        found = {}
+        for place, name in enumerate(names):
+            column = self.rows.frame[name].iloc[self.rows.positions]
+            if isinstance(column.dtype, pd.CategoricalDtype):  # each partition may have its own categories
+                column = column.astype(object)
+            column = columns.plain(column).reset_index(drop=True)
+            self.rows.require(
+                column.notna().to_numpy(), column, what, "it may not be missing; drop or fill those rows"
+            )
+            found[place] = column
+        return pd.DataFrame(found)
+
+
+@dataclass(eq=False)
+class Builder:
+    """What a worker needs to make blocks."""
+
+    variables: Variables
+    schema: Schema
+    outcome: Outcome
+
+    @property
+    def _block_rows(self) -> int:
+        """Products of labels are kept as codes, and take little room."""
+        recipe = self.schema.recipe
+        assert recipe is not None
+        of_labels = [part for _, part in recipe.parts if all(contrast is not None for _, contrast in part)]
+        widths = [math.prod(np.shape(contrast)[1] for _, contrast in part) for part in of_labels]  # type: ignore[arg-type]
+        cost = len(recipe.names) - sum(max(width - COLUMNS_PER_CODE, 0) for width in widths)
+        return int(np.clip(_BLOCK_CELLS // cost, _LEAST_BLOCK_ROWS, _MOST_BLOCK_ROWS))
+
+    def evaluations(self, frame: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, Evaluation | None]]:
+        parts = (frame.iloc[rows] for rows in runs(len(frame), self._block_rows))
+        return ((part, self.variables.evaluate(part)) for part in parts)
+
+    def parts(
+        self, frame: pd.DataFrame, number: int
+    ) -> Iterator[tuple[pd.DataFrame, Evaluation | None, Block | None]]:
+        first = 0
+        for part, found in self.evaluations(frame):
+            block = None
+            if found is not None and found.rows.used:
+                observations, used = self.observations(found), replace(found.rows)
+                used.keep(observations.has_weight)
+                if used.used:
+                    block = Block(observations.weighted()[0], used, number, first)
+                    first += used.used
+            yield part, found, block
+
+    def observations(self, found: Evaluation) -> Observations:
+        recipe, rows, variables = self.schema.recipe, found.rows, self.variables
+        assert recipe is not None
+        kept, count = rows.positions, len(variables.response)
+        evaluated = [
+            each.evaluated if rows.kept is None else each.evaluated.take(kept) for each in found.values
+        ]
+        coded = recipe.coded(dict(zip(variables.factors, evaluated[count:])))
+        X = recipe.matrix([(slice(None), found.numbers[as_slice(kept)])], coded, len(kept), is_fitted=True)
+        require_finite(X, self.schema.names, rows, fingerprint_of(X))
+        extras = {what: found.frame[name].iloc[as_slice(kept)] for what, name in variables.arguments.items()}
+        design = Design(self.schema, X, response_columns(evaluated[:count]), extras, rows)
+        return self.outcome.observe(design, training=False)
+
+
+class Checksum(NamedTuple):
+    """Of a partition's responses."""
+
+    rows: int
+    total: float
+    size: float
+    in_order: float
+
+    @classmethod
+    def of(cls, block: Block) -> "Checksum":
+        y = block.observations.y
+        places = (block.first + np.arange(len(y))) % 1009 / 1009
+        return cls(len(y), y.sum(), np.abs(y).sum(), float(y @ places))
+
+
+def _on_blocks(
+    builder: Builder, job: Callable[[Block], Any], folding: Folding | None, has_tables: bool,
+    frame: pd.DataFrame, number: int,
+) -> Any:  # fmt: skip
+    total = checksum = None
+    for _, _, block in builder.parts(frame, number):
+        if block is not None:
+            block.folds = None if folding is None else folding.of(block)
+            total, checksum = added(total, job(block)), added(checksum, Checksum.of(block))
+    checksums = {} if checksum is None else {number: checksum}
+    if not has_tables:
+        return total, checksums
+    sums, tables = total or (None, {})
+    return (sums, checksums), tables
+
+
+class Columns:
+    """A Dask DataFrame, to which the Dask Series among a model's arguments are added."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, self.clock = frame, Clock()
+        self._partitions: dict[tuple[Hashable, ...], Partitions] = {}
+
+    def name_of(self, what: str, given: Any) -> Hashable:
+        if isinstance(given, str):
+            if given not in self.frame.columns:
+                raise ValueError(unknown(f"column for {what}:", given, self.frame.columns))
+            return given
+        if not columns.is_dask(given) or given.ndim != 1:
+            raise ValueError(
+                f"With a Dask DataFrame, {what} must be the name of a column, or a Dask Series made from the "
+                f"frame, not a {type(given).__name__}. Values in memory cannot be matched to its partitions."
+            )
+        if given.name in self.frame.columns and given._name == self.frame[given.name]._name:
+            return given.name
+        if (name := f"penreg {given._name}") not in self.frame.columns:
+            self.frame = self.frame.assign(**{name: given})
+        return name
+
+    def partitions(self, names: Sequence[Hashable]) -> Partitions:
+        """With only these columns, so that a format such as Parquet reads no others."""
+        if (key := tuple(dict.fromkeys(names))) not in self._partitions:
+            self._partitions[key] = Partitions(self.frame[list(key)], self.clock)
+        return self._partitions[key]
+
+
+class Source:
+    def __init__(self, columns: Columns, builder: Builder, checksums: dict[int, Checksum]) -> None:
+        self.columns, self.builder, self._checksums = columns, builder, checksums
+        self.known: dict[Hashable, Any] = {}  # answers that took a pass
+        self._labels: dict[tuple[int, int], Any] = {}
+
+    def number_for(self, place: tuple[int, int], label: Any) -> int:
+        """For a row that a note may name, from its partition and its place there."""
+        self._labels[place] = label
+        return list(self._labels).index(place)
+
+    def label_of(self, number: int) -> Any:
+        return list(self._labels.values())[number]
+
+    @property
+    def starts(self) -> dict[int, int]:
+        """How many rows come before each partition that has any."""
+        numbers = sorted(self._checksums)
+        return dict(zip(numbers, np.cumsum([0, *(self._checksums[each].rows for each in numbers)]).tolist()))
+
+    def total(
+        self, job: Callable[[Block], Any], folding: Folding | None = None, keys: Sequence[Hashable] = (),
+        finish: Finish | None = None, buckets: int = 1,
+    ) -> Any:  # fmt: skip
+        """As in `Partitions`, for a job on blocks that may read the columns `keys` too."""
+        names = [*self.builder.variables.columns, *(() if folding is None else folding.columns), *keys]
+        on_blocks = partial(_on_blocks, self.builder, job, folding, finish is not None)
+        found = self.columns.partitions(names).total(on_blocks, finish, buckets)
+        sums, checksums = (found if finish is None else found[0]) or (None, {})
+        self._require_same_rows(checksums, by_position=folding is not None and not folding.columns)
+        return sums if finish is None else (sums, found[1])
+
+    def _require_same_rows(self, checksums: dict[int, Checksum], by_position: bool) -> None:
+        """Dask may cut the frame in other places when it reads other columns."""
+        now, before = (np.array(list(each.values())).reshape(-1, 4) for each in (checksums, self._checksums))
+        if not by_position:
+            now, before = now[:, :3].sum(axis=0, keepdims=True), before[:, :3].sum(axis=0, keepdims=True)
+        is_same = now.shape == before.shape and (now[:, 0] == before[:, 0]).all()
+        if not (is_same and (np.abs(now - before) <= 1e-11 * before[:, 2:3]).all()):
+            raise ValueError(CHANGED)
