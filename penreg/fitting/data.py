@@ -24,8 +24,8 @@ from penreg.tuning.sample import Sample
 from penreg.tuning.validation import Holdout
 
 NO_DATA = (
-    "This needs the data, which remove_data() has removed, as saving does for a Dask DataFrame. Fit the model "
-    "again."
+    "This needs the data, which remove_data() has removed, as saving does for a Dask DataFrame. Fit the "
+    "model again."
 )
 
 

@@ -18,6 +18,7 @@ from penreg.solvers.newton import newton
 from penreg.solvers.problem import Problem
 
 HUBER_T = 1.345  # 95% efficient under normal errors
+_PLAIN_STEPS, _REWEIGHTED_STEPS = 1000, 500
 _MOST_SELECTED_SHARE = 0.25  # of the rows; with more columns the residuals would give too small a scale
 # These rounds need not settle, so they are capped. A selection only picks columns, and may be rough.
 _MOST_SELECTIONS, _SMOOTHING_ROUNDS, _ROUGH_STEPS = 10, 5, 30
@@ -65,15 +66,18 @@ def _huber_fit(
 ) -> tuple[Array, float]:
     """Huber's estimate, with the MAD of its residuals as the scale unless one is given, as in statsmodels.
 
-    Least squares on the clipped residuals needs one Gram matrix for all its steps.
+    Least squares on the clipped residuals needs one Gram matrix for all its steps. Those creep where a
+    column rests on clipped rows, and then reweighted least squares takes over.
     """
     objective = _objective(problem).on_columns(columns)
     X, weights, inverse = objective.X, objective.loss.weights, linalg.inverse(objective.gram())
     coef, residuals = np.zeros(X.p), y
-    for _ in range(1000):
+    for count in range(_PLAIN_STEPS + _REWEIGHTED_STEPS):
         s = scale or _mad(residuals, weights)
         if s <= least:
             break
+        if count >= _PLAIN_STEPS:
+            inverse = linalg.inverse(X.gram(weights / np.maximum(np.abs(residuals) / (HUBER_T * s), 1.0)))
         step = inverse @ X.transposed_times(weights * np.clip(residuals, -HUBER_T * s, HUBER_T * s))
         coef, before = coef + step, residuals
         residuals = y - X.times(coef)

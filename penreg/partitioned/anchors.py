@@ -15,6 +15,7 @@ from penreg._typing import Array
 _LEAST_WEIGHT = 1e-3  # of the nearest one's
 _BLENDED_COLUMNS = 48  # up to here, a Hessian for each fit costs less than a product for each site
 _HOPELESS = 1e3  # times the lowest value: a place that no descent accepts, and that would spoil any blend
+_STIFFENING = 0.2
 _MOST_SITE_BYTES, _LEAST_SITES = 2**28, 4
 
 
@@ -32,7 +33,8 @@ class Measured(NamedTuple):
 class Guess(NamedTuple):
     values: Array
     gradients: Array
-    errors: Array  # of the gradients
+    errors: Array  # of the gradients, as they are likely to be
+    worst_errors: Array  # with the slack
     distances: Array  # to the nearest anchor
 
 
@@ -136,12 +138,13 @@ class Anchors:
         distances, is_usable = np.sqrt(squares.min(axis=1)), self._is_usable[nearest]
         # Beside an anchor that is not usable, the answer is that anchor's.
         values, gradients = self.values[nearest], self.gradients[nearest]
-        errors = np.where(distances > 0, distances * self.unit * self.curvatures[:1].sum() + 1e-300, 0.0)
+        changes = distances * self.unit * self.curvatures[:1].sum()
+        errors = np.where(distances > 0, changes + 1e-300, 0.0)
         if is_usable.any() and len(self.sites):
             squares = np.where(self._is_usable, squares[is_usable], np.inf)
             found = self._blend(coefs[is_usable], _weights(squares), nearest[is_usable], distances[is_usable])
             values[is_usable], gradients[is_usable], errors[is_usable] = found
-        return Guess(values, gradients, errors, distances)
+        return Guess(values, gradients, errors, errors + self.slack * changes, distances)
 
     def _blend(
         self, coefs: Array, weights: Array, nearest: Array, distances: Array
@@ -152,6 +155,10 @@ class Anchors:
         steps = np.stack([coefs - origins, coefs - self.coefs[nearest]], axis=1)
         to_sites = squared_distances(self.place((coefs + origins) / 2), self.sites)
         pushed = self._times_hessians(_weights(to_sites), steps)
+        if self.slack:
+            # A robust loss may be straight at a site, but it bends again further on, and has a minimum.
+            stiffening = _STIFFENING * self.curvatures[0] * np.minimum(distances, 1.0)
+            pushed += stiffening[:, None, None] * (steps @ self._metric)
         gradients = mean_slopes + pushed[:, 0]
         # From each anchor by the trapezoid rule.
         rise = (
@@ -159,7 +166,7 @@ class Anchors:
             + np.vecdot(mean_slopes, coefs)
             - weights @ np.vecdot(slopes, anchors)
         )
-        doubt = np.minimum(np.sqrt(to_sites.min(axis=1)) + self.slack, 2.0)
+        doubt = np.minimum(np.sqrt(to_sites.min(axis=1)), 2.0)
         bend = np.abs(np.vecdot(steps[:, 1], pushed[:, 1])) / self.unit
         errors = (np.abs(pushed[:, 1]).max(axis=1) * doubt + bend) * np.exp(np.minimum(distances, 30.0)) / 2
         return weights @ self.values[used] + rise / 2, gradients, errors

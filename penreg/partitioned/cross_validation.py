@@ -15,14 +15,16 @@ from penreg.partitioned.mean_loss import AnchoredLoss, LeastSquares
 from penreg.partitioned.objective import PartitionedObjective
 from penreg.partitioned.rehearsal import measure
 from penreg.partitioned.sample import PartitionedSample
-from penreg.partitioned.shares import Share, in_one_pass
+from penreg.partitioned.shares import Share, evaluated, in_one_pass
 from penreg.partitioned.source import Block
 from penreg.partitioned.sums import added
 from penreg.partitioned.totals import Totals
 from penreg.scoring.measures import Measures
 from penreg.scoring.predictor import Forecast
+from penreg.solvers.base import PenalizedSolver
 from penreg.solvers.choose import solver_for
 from penreg.solvers.problem import Problem
+from penreg.solvers.solutions import Solutions
 from penreg.tuning.cross_validation import TOO_FEW_FOLDS, Curve, cross_validate, curve_of
 from penreg.tuning.held_out import FoldScores, Plan, require_both_outcomes
 
@@ -71,10 +73,14 @@ def _with_first_fits(problem: Problem, needs_ordinary_fit: bool) -> Problem:
     return problem
 
 
+def _paths(solvers: list[list[PenalizedSolver]], plans: list[Plan]) -> list[list[Solutions]]:
+    return [[solver.path(lams) for solver, (_, lams) in zip(own, plans)] for own in solvers]
+
+
 def _score(outcome: Outcome, name: str, coefs: Array, share: Share) -> Array:
     objective, loss = share.objective, share.objective.loss
     if name == "deviance":
-        return 2 * objective.evaluate(coefs)[0]
+        return 2 * evaluated(objective, coefs)[0]
 
     def forecasts() -> Iterator[Forecast]:
         for eta in map(objective.eta, coefs):
@@ -121,8 +127,12 @@ def _(
         lambda: [_with_first_fits(each.problem, needs_ordinary_fit) for each in trainings]
     )
     solvers = [[solver_for(settings, problem) for settings, _ in plans] for problem in problems]
-    run = stage.together if solvers[0][0].ends_at_a_minimum else lambda searches: searches()
-    paths = run(lambda: [[solver.path(lams) for solver, (_, lams) in zip(own, plans)] for own in solvers])
+    if solvers[0][0].ends_at_a_minimum:
+        # The whole sample's path comes next, and finds its anchors ready.
+        whole = [solver_for(settings, sample.problem) for settings, _ in plans]
+        paths = stage.together(partial(_paths, [*solvers, whole], plans))[:-1]
+    else:
+        paths = _paths(solvers, plans)
 
     coefs = [
         _objective(problem).mapping.to_base(np.vstack([path.coef(slice(None), problem.p) for path in own]))

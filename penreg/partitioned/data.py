@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from penreg._typing import Array
+from penreg.design.columns import is_dask
 from penreg.design.design import Observations
 from penreg.design.rows import Rows
 from penreg.fitting.clusters import Clusters, clusters_of, nested_note, require_one_or_two
 from penreg.fitting.data import ModelData
 from penreg.fitting.folds import folds_of, require_enough_clusters, require_measure
 from penreg.inference.independence import Spread, cell_sums, spread_of_counts
+from penreg.losses.base import Loss
 from penreg.losses.glm import FamilyLoss
 from penreg.objective.base import Point
 from penreg.outcomes.base import Outcome
@@ -45,18 +47,25 @@ class CountedRows(Rows):
         return self.source.label_of(position)
 
 
-def _log_likelihood(outcome: Outcome, params: Array, dispersion: float | None, block: Block) -> float:
-    loss, eta = outcome.loss(block.observations), block.observations.X @ params
-    if dispersion is None:
-        return loss.log_likelihood(eta, 0)
+def saturated_log_likelihood(loss: Loss) -> float:
+    """Of these rows, where the family's dispersion is known; otherwise 0."""
+    if not (isinstance(loss, FamilyLoss) and loss.knows_dispersion):
+        return 0.0
+    eta = loss.link(np.full(len(loss.y), 0.5)) - loss.with_offset(np.zeros(len(loss.y)))  # any fit will do
+    return loss.log_likelihood(eta, 0) + loss.total * float(loss.evaluate(eta)[0])
+
+
+def _log_likelihood(outcome: Outcome, params: Array, dispersion: float, block: Block) -> float:
+    loss = outcome.loss(block.observations)
     assert isinstance(loss, FamilyLoss)
-    return loss.log_likelihood_given(eta, dispersion)
+    return loss.log_likelihood_given(block.observations.X @ params, dispersion)
 
 
 @dataclass(eq=False, kw_only=True)
 class PartitionedData(ModelData):
     source: Source
     totals: Totals
+    saturated: float  # the log-likelihood of a perfect fit, if the dispersion is known
     ways: dict[tuple[Hashable, ...], list[Way]] = field(default_factory=dict)
 
     @property
@@ -85,8 +94,8 @@ class PartitionedData(ModelData):
     def check_for_subsets(self) -> None:
         if not self.sample.loss.quadratic:
             raise ValueError(
-                "A search of subsets would pass over the Dask DataFrame several times for each subset that it "
-                "tries; only least squares is spared that. Use fit('bic'), and refit() on its result."
+                "A search of subsets would pass over the Dask DataFrame several times for each subset that "
+                "it tries; only least squares is spared that. Use fit('bic'), and refit() on its result."
             )
 
     @property
@@ -101,9 +110,9 @@ class PartitionedData(ModelData):
     def log_likelihood(self, params: Array) -> float:
         objective, loss = self.sample.unscaled, self.sample.base.likelihood
         if isinstance(loss.kind, FamilyLoss):
-            dispersion = (
-                None if loss.knows_dispersion else objective.pearson(params, int(np.count_nonzero(params)))
-            )
+            if loss.knows_dispersion:
+                return float(self.saturated - loss.total * objective.values(params))
+            dispersion = objective.pearson(params, int(np.count_nonzero(params)))
             return float(self.source.total(partial(_log_likelihood, self.outcome, params, dispersion)))
         constant = loss.nobs * np.log(2 * np.pi * np.e) - self.totals.log_weights if loss.quadratic else 0.0
         return float(-0.5 * (loss.misfit(objective.values(params)) + constant))
@@ -111,24 +120,15 @@ class PartitionedData(ModelData):
 
 @cell_sums.register
 def _(objective: PartitionedObjective, fit: Point, inverse_information: Array) -> Array:
-    return objective.total(partial(cell_sums_at, fit.without_rows(), inverse_information))
-
-
-def cell_sums_at(fit: Point, inverse_information: Array, objective: Any) -> Array:
-    return cell_sums(objective, fit, inverse_information)
+    return objective.total(partial(cell_sums, fit=fit, inverse_information=inverse_information))
 
 
 @clusters_of.register
 def _(data: PartitionedData, groups: Any) -> Clusters:
-    is_several = isinstance(groups, list | tuple) and all(
-        isinstance(each, str) or np.ndim(each) for each in groups[:3]
-    )
+    if is_dask(groups) and groups.ndim == 2:
+        groups = [groups[name] for name in groups.columns]
+    is_several = isinstance(groups, list | tuple) and all(isinstance(x, str) or is_dask(x) for x in groups)
     parts = list(groups) if is_several else [groups]
-    parts = (
-        [groups[name] for name in groups.columns]
-        if getattr(groups, "ndim", 1) == 2 and hasattr(groups, "columns")
-        else parts
-    )
     require_one_or_two(parts)
     names = tuple(dict.fromkeys(data.source.columns.name_of("groups", part) for part in parts))
     if names not in data.ways:

@@ -162,8 +162,8 @@ class _FullFit(FullFit):
 def _(sample: PartitionedSample, cov_spec: CovarianceSpec, jeffreys: Jeffreys, is_alone: bool) -> FullFit:
     if not can_keep_all_columns(sample.problem, jeffreys):
         raise ValueError(
-            "For a Dask DataFrame, debiased() is the fit of all columns, which these data do not support: they "
-            "have too few rows or events for each column, or are separated. The method for such data needs the "
-            "rows in memory. Use fewer columns, or a model of data.compute()."
+            "For a Dask DataFrame, debiased() is the fit of all columns, which these data do not support: "
+            "they have too few rows or events for each column, or are separated. The method for such data "
+            "needs the rows in memory. Use fewer columns, or a model of data.compute()."
         )
     return _FullFit(sample, cov_spec, jeffreys, SummedFit)

@@ -13,7 +13,7 @@ from penreg.design.formula.code import Run, called_name, names_in, parsed
 from penreg.design.formula.evaluation import refuse_gaps
 from penreg.design.formula.factors import Evaluated, Factor
 from penreg.design.formula.gaps import LAGS, missing_in
-from penreg.design.formula.recipe import numbers_of
+from penreg.design.formula.recipe import as_floats, numbers_of
 from penreg.design.formula.transforms import Learned
 from penreg.design.rows import Rows
 from penreg.partitioned.transforms import Call, can_be_learned
@@ -142,13 +142,18 @@ class Variables:
         subset = [] if self.subset is None else [self.subset]
         return list(dict.fromkeys([*self.copied, *read, *self.arguments.values(), *subset]))
 
+    def _numbers(self, frame: pd.DataFrame) -> Array:
+        """The `columns` begin with the copied ones, so a slice can spare a copy."""
+        first = frame.iloc[:, : len(self.copied)]
+        return as_floats(first) if list(first.columns) == self.copied else numbers_of(frame, self.copied)
+
     def evaluate(self, frame: pd.DataFrame) -> Evaluation | None:
         """None if the subset leaves no row."""
         if self.subset is not None:
             frame = frame[frame[self.subset].to_numpy(dtype=bool, na_value=False)]
         if not len(frame):
             return None
-        numbers, rows = numbers_of(frame, self.copied), Rows(len(frame), frame.index, frame)
+        numbers, rows = self._numbers(frame), Rows(len(frame), frame.index, frame)
         values = [value_of(factor, frame) for factor in self.all_factors]
         gaps: dict[Hashable, Array] = {
             what: frame[name].isna().to_numpy() for what, name in self.arguments.items()

@@ -10,7 +10,7 @@ import numpy as np
 from penreg._typing import Array
 from penreg.partitioned.anchors import Anchors, Guess, Measured
 from penreg.partitioned.rehearsal import Stage, Wishes, covering, measure, spread_out
-from penreg.partitioned.shares import Share, Shares, hessians_of
+from penreg.partitioned.shares import Share, Shares, evaluated, hessians_of
 from penreg.solvers import linalg
 
 T = TypeVar("T")
@@ -18,10 +18,12 @@ T = TypeVar("T")
 # The errors that a guessed gradient may have, as shares of a typical gradient: on the way to a minimum, at a
 # fit of a path (a thousandth of the solvers' default tolerance), and at a fit that is reported.
 _ON_ROUTE, _AT_FIT, _AT_FINAL_FIT = 1e-5, 1e-9, 1e-11
-_ON_CHEAP_ROUTE, _CHEAP_WORK = 1e-7, 2**22  # in rows times squared columns
+_ON_CHEAP_ROUTE = 1e-7
+_CHEAP_WORK, _SMALL_WORK = 2**22, 2**27  # in rows times squared columns
+_MOST_SLACK = 0.5  # beyond it, single rows bend a robust loss too much for guesses to save any time
 _AT_SITE = 1e-9  # a distance
 _MOST_ANCHORS, _SITE_COLUMNS, _LEAST_SITES = 1000, 1200, 2  # in one pass; a site costs as its columns do
-# A Gram matrix gives a loss to about 1e-16 of the response's variance, and a fit to 1e-16 over the least pivot.
+# A Gram matrix gives a loss to 1e-16 of the response's variance, and a fit to 1e-16 over the least pivot.
 _LEAST_SHARE_LEFT, _LEAST_PIVOT = 1e-7, 1e-7
 
 
@@ -100,7 +102,7 @@ def _measure(coefs: Array, sites: int, has_lifts: bool, share: Share) -> Measure
         [[objective.mean_curvature(coef), objective.gradient_size(coef)] for coef in at[:_LEAST_SITES]]
     )
     facts = facts.reshape(-1, 2)[np.minimum(np.arange(sites), _LEAST_SITES - 1)]
-    return Measured(*objective.evaluate(coefs), hessians, lifts, *facts.T)
+    return Measured(*evaluated(objective, coefs), hessians, lifts, *facts.T)
 
 
 class AnchoredLoss(MeanLoss):
@@ -111,7 +113,7 @@ class AnchoredLoss(MeanLoss):
     ) -> None:
         self.shares, self.stage, self.gram, self.anchors = shares, stage, gram, anchors
         self.rows, self.has_lifts = rows, has_lifts
-        self._is_cheap = rows * len(gram) ** 2 <= _CHEAP_WORK
+        self.is_cheap, self.is_small = (rows * len(gram) ** 2 <= most for most in (_CHEAP_WORK, _SMALL_WORK))
 
     # What a rehearsal asks.
 
@@ -126,8 +128,8 @@ class AnchoredLoss(MeanLoss):
         coefs, radii = wishes.coefs[order], wishes.radii[order]
         places = self.anchors.place(coefs)
         taken = covering(places, radii, _MOST_ANCHORS)
-        most = len(taken) if self._is_cheap else max(_LEAST_SITES, _SITE_COLUMNS // len(self.gram))
-        enough = radii[taken] if self._is_cheap else np.maximum(radii[taken], np.sqrt(_ON_ROUTE))
+        most = len(taken) if self.is_cheap else max(_LEAST_SITES, _SITE_COLUMNS // len(self.gram))
+        enough = radii[taken] if self.is_cheap else np.maximum(radii[taken], np.sqrt(_ON_ROUTE))
         sites = spread_out(
             places[taken], self.anchors.to_sites(places[taken]), enough * (len(taken) > _LEAST_SITES), most
         )
@@ -152,11 +154,12 @@ class AnchoredLoss(MeanLoss):
 
     def _wish(self, coefs: Array, guess: Guess, tolerance: float, is_on_route: bool) -> None:
         assert self.stage.run is not None
-        excess = guess.errors / (tolerance * self._typical_gradient + 1e-300)
+        errors = guess.errors if is_on_route else guess.worst_errors
+        excess = errors / (tolerance * self._typical_gradient + 1e-300)
         if not (is_off := excess > 1).any():
             return
         distances, excess = guess.distances[is_off], excess[is_off]
-        # The next run will pass by at about the distance that this error causes, so nearer anchors are wasted.
+        # The next run will pass by at about the distance that this error causes: nearer anchors are wasted.
         drift = guess.errors[is_off] / (self.anchors.unit * self.anchors.curvatures[0])
         radii = (
             np.minimum(np.maximum(distances / excess ** (0.5 if is_on_route else 1.0), drift), distances) / 2
@@ -169,11 +172,17 @@ class AnchoredLoss(MeanLoss):
             return values, gradients
         guess, run = self._guess(coefs := coefs[is_finite]), self.stage.run
         if run is None or is_exact:
-            if (is_off := guess.errors > _AT_FIT * self._typical_gradient).any():
-                measure({self: (coefs[is_off], 0)})
+            tolerance = _AT_FIT if is_exact else _AT_FINAL_FIT
+            if count := np.count_nonzero(is_off := guess.worst_errors > tolerance * self._typical_gradient):
+                # A solver that is taking its steps one pass at a time will ask for the Hessians next.
+                measure(
+                    {self: (coefs[is_off], int(count) * (not is_exact and (self.is_cheap or count == 1)))}
+                )
                 guess = self.anchors.guess(coefs)
-        elif run.checks_route:
-            self._wish(coefs, guess, _ON_CHEAP_ROUTE if self._is_cheap else _ON_ROUTE, is_on_route=True)
+        else:
+            run.ask(self)
+        if run is not None and not is_exact and run.route_matters and run.checks_routes:
+            self._wish(coefs, guess, _ON_CHEAP_ROUTE if self.is_cheap else _ON_ROUTE, is_on_route=True)
         self.roughness = float((guess.errors * guess.distances).max() * self.anchors.unit)
         values[is_finite], gradients[is_finite] = guess.values, guess.gradients
         return values, gradients
@@ -198,10 +207,12 @@ class AnchoredLoss(MeanLoss):
         route_matters: bool,
         is_final: bool,
     ) -> T:
+        if self.is_small and self.anchors.slack > _MOST_SLACK:
+            return self.stage.exactly(search)
+
         def checked() -> T:
             found = search()
-            if fits_of is not None and len(coefs := fits_of(found)):
-                assert self.stage.run is not None
+            if self.stage.run is not None and fits_of is not None and len(coefs := fits_of(found)):
                 self._wish(
                     coefs, self._guess(coefs), _AT_FINAL_FIT if is_final else _AT_FIT, is_on_route=False
                 )

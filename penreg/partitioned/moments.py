@@ -15,10 +15,10 @@ from penreg.storage.kinds import storage_of
 _COPY_TOLERANCE = 1e-13  # of 1 - |correlation|; a little above the rounding of a Gram matrix
 
 
-def centred(X: DesignMatrix, centre: Array, gain: Array, far: Array) -> Matrix:
+def centred(X: DesignMatrix, centre: Array, gain: Array, far: Array, in_place: bool = False) -> Matrix:
     """(X - centre) * gain. Codes stay codes, and only their `far` columns are centred at once."""
     if (storage := storage_of(X)).is_dense:
-        Z = X - centre
+        Z = np.subtract(X, centre, out=X if in_place else None)
         Z *= gain
         return Matrix(Z)
     return Matrix(storage.less(centre * far) if far.any() else X, centre * ~far, gain)

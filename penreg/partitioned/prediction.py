@@ -51,8 +51,8 @@ def of_new_rows(schema: Schema, exog: Frame, predict: Callable[..., Any], argume
     for factor in schema.recipe.factors.values():
         if factor.mixes_rows:
             raise ValueError(
-                f"{factor.name} depends on other rows than its own, so it would differ from one partition to the "
-                "next. Predict data.compute(), or make it a column and fit again."
+                f"{factor.name} depends on other rows than its own, so it would differ from one partition "
+                "to the next. Predict data.compute(), or make it a column and fit again."
             )
     require_columns(exog._meta, list(schema.recipe.variables()))
     data = Columns(exog)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from penreg.outcomes.base import LinearOutcome, Outcome
 from penreg.outcomes.glm import GLMOutcome
 from penreg.outcomes.robust import RobustOutcome
 from penreg.partitioned import debias as _registers_debiasing  # noqa: F401
-from penreg.partitioned.data import CountedRows, PartitionedData
+from penreg.partitioned.data import CountedRows, PartitionedData, saturated_log_likelihood
 from penreg.partitioned.evaluation import Evaluation, Variables, refuse_known_mixing
 from penreg.partitioned.moments import Moments
 from penreg.partitioned.source import Builder, Checksum, Columns, Source
@@ -43,8 +43,8 @@ def is_partitioned(endog: Any) -> bool:
 def _refuse_unless_summed(outcome: Outcome, missing: Missing, absorb: Any) -> None:
     if type(outcome) not in (LinearOutcome, GLMOutcome, RobustOutcome):
         raise ValueError(
-            f"A Dask DataFrame cannot be fitted by this model: {outcome.needs_all_rows}, and so it needs all the "
-            f"rows at once. ols, glm, logit, poisson and rlm need only sums. {_IN_MEMORY}"
+            f"A Dask DataFrame cannot be fitted by this model: {outcome.needs_all_rows}, and so it needs "
+            f"all the rows at once. ols, glm, logit, poisson and rlm need only sums. {_IN_MEMORY}"
         )
     if isinstance(outcome, RobustOutcome) and isinstance(outcome.M, str) and outcome.M == "lad":
         raise ValueError(
@@ -57,8 +57,8 @@ def _refuse_unless_summed(outcome: Outcome, missing: Missing, absorb: Any) -> No
         )
     if absorb is not None:
         raise ValueError(
-            "absorb needs all the rows of a level at once. With a Dask DataFrame, add C(g) to the formula for "
-            "each effect g, and list it in unpenalized."
+            "absorb needs all the rows of a level at once. With a Dask DataFrame, add C(g) to the formula "
+            "for each effect g, and list it in unpenalized."
         )
 
 
@@ -109,14 +109,25 @@ def _remarks(variables: Variables, found: Evaluation | None) -> dict[tuple[int, 
     return remarks
 
 
-def _first_sums(builder: Builder, frame: pd.DataFrame, number: int) -> Any:
-    sums = None
+class _FirstSums(NamedTuple):
+    rows: Count
+    remarks: dict[tuple[int, str], tuple[int, First]]
+    totals: Totals | None = None
+    checksums: dict[int, Checksum] | None = None
+    saturated: float = 0.0
+
+
+def _first_sums(builder: Builder, frame: pd.DataFrame, number: int) -> _FirstSums | None:
+    total = None
     for part, found, block in builder.parts(frame, number):
-        of_block = (
-            (None, None) if block is None else (Totals.of(block.observations), {number: Checksum.of(block)})
-        )
-        sums = added(sums, (Count.of(part, found), _remarks(builder.variables, found), *of_block))
-    return sums
+        sums = _FirstSums(Count.of(part, found), _remarks(builder.variables, found))
+        if block is not None:
+            saturated = saturated_log_likelihood(builder.outcome.loss(block.observations))
+            sums = _FirstSums(
+                *sums[:2], Totals.of(block.observations), {number: Checksum.of(block)}, saturated
+            )
+        total = added(total, sums)
+    return total
 
 
 def _intercept(moments: Moments, schema: Schema) -> Array:
@@ -143,7 +154,7 @@ def _variables(
         subset = subset(source.data) if callable(subset) else subset
         if not (columns.is_dask(subset) and subset.ndim == 1 and pd.api.types.is_bool_dtype(subset.dtype)):
             raise ValueError(
-                "With a Dask DataFrame, subset must be a Dask Series of True and False, such as data.age > 40."
+                "With a Dask DataFrame, subset must be a Dask Series of True and False, as data.age > 40 is."
             )
         subset = data.name_of("subset", subset)
     right = formula.right_side([name for name in arguments.values() if name in meta], has_intercept=True)
@@ -162,7 +173,7 @@ def read_partitioned(
     outcome: Outcome, source: Any, exog: None, row_arguments: dict[str, Any], missing: Missing, absorb: Any,
     penalty: Penalty, spec_of: Callable[[Schema], PenaltySpec],
 ) -> PartitionedData:  # fmt: skip
-    """As `read_model_data`. It takes a survey of the factors, if there are any, and a pass for the moments."""
+    """As `read_model_data`. It takes a survey of any factors, and a pass for the moments."""
     _refuse_unless_summed(outcome, missing := checked_missing(missing), absorb)
     meta, data = columns.as_frame(source.data._meta), Columns(source.data)
     variables, right, notes = _variables(
@@ -195,7 +206,7 @@ def read_partitioned(
     builder = Builder(variables, schema, outcome)
     sums = data.partitions(variables.columns).total(partial(_first_sums, builder))
     (NO_ROWS if sums is None else sums[0]).require_rows()
-    count, remarks, totals, checksums = sums
+    count, remarks, totals, checksums, saturated = sums
     _check(count, totals, survey, schema)
     _refuse_other_rows(factors, count.given)
     y = np.array([totals.y.least, totals.y.greatest])
@@ -223,6 +234,7 @@ def read_partitioned(
         list(dict.fromkeys(notes)),
         source=rows,
         totals=totals,
+        saturated=saturated,
     )
 
 

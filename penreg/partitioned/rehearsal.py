@@ -3,22 +3,25 @@
 A search is rehearsed on guesses from `anchors`, which cost no pass. One pass then measures the loss where
 those guesses were not good enough, for every lambda and fold at once, and the search is run again. It ends
 with a run in which they all were. So the solvers take the steps that they would take in memory.
+
+Where the guesses stop improving, as under separation they may, the search is made with a pass for each step.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from penreg._messages import ConvergenceWarning, warn
 from penreg._typing import Array
 from penreg.partitioned.anchors import Anchors, Measured, squared_distances
 from penreg.partitioned.shares import Share, Shares, in_one_pass
 
 T = TypeVar("T")
 
-_MOST_PASSES = 150  # of one search; along a separating ray each gains only one Newton step
+_PATIENCE, _LEAST_GAIN = 6, 0.1  # so many runs must bring the errors down to this share
+_MOST_QUESTIONS = 2000  # beyond them, a run over small data takes longer than the passes that it saves
 _MOST_WISHES = 50_000  # a run that asks for more has lost its way on poor guesses
 
 
@@ -33,6 +36,7 @@ class Wishes(NamedTuple):
 class Measurable(Protocol):
     shares: Shares
     anchors: Anchors
+    is_small: bool  # so that even hundreds of passes take only seconds
 
     def chosen(self, wishes: Wishes) -> tuple[Array, int]:
         """The places to measure, and how many of the first are to be sites."""
@@ -48,17 +52,29 @@ class _LostItsWay(Exception):
     pass
 
 
+class _NotWorthIt(Exception):
+    pass
+
+
 @dataclass(eq=False)
 class Run:
     is_shared: bool  # whether the searches directly inside it leave the passes to it
-    checks_route: bool = False
+    route_matters: bool  # to the search that is under way
+    checks_routes: bool
+    has_route: bool = False  # whether it wished for a place on one
     wishes: dict[Measurable, list[Wishes]] = field(default_factory=dict)
     finals: dict[Measurable, list[Array]] = field(default_factory=dict)
-    count: int = 0
+    count: int = 0  # of the wishes
+    questions: int = 0  # of the search that is under way
+
+    def ask(self, loss: Measurable) -> None:
+        self.questions += 1
+        if self.questions > _MOST_QUESTIONS and loss.is_small:
+            raise _NotWorthIt
 
     def wish(self, loss: Measurable, wishes: Wishes, is_on_route: bool) -> None:
         self.wishes.setdefault(loss, []).append(wishes)
-        self.count += len(wishes.coefs)
+        self.count, self.has_route = self.count + len(wishes.coefs), self.has_route or is_on_route
         if is_on_route and self.count > _MOST_WISHES:
             raise _LostItsWay
 
@@ -98,45 +114,60 @@ class Stage:
     def __init__(self) -> None:
         self.run: Run | None = None
 
-    def settled(self, search: Callable[[], T], checks_route: bool) -> T:
+    def settled(self, search: Callable[[], T], route_matters: bool) -> T:
         """A search within another has its own passes, since what it finds may be kept, as a first fit is."""
         if (run := self.run) is None or not run.is_shared:
-            return self._repeated(search, False, checks_route)
-        run.is_shared, run.checks_route = False, checks_route
+            return self._repeated(search, False, route_matters)
+        run.is_shared, run.route_matters, run.questions = False, route_matters, 0
         try:
             return search()
         finally:
-            run.is_shared, run.checks_route = True, False
+            run.is_shared, run.route_matters = True, False
+
+    def exactly(self, search: Callable[[], T]) -> T:
+        """With a pass for each step."""
+        outer, self.run = self.run, None
+        try:
+            return search()
+        finally:
+            self.run = outer
 
     def together(self, searches: Callable[[], T]) -> T:
         """Several searches that share their passes. Nothing that they find may be kept from run to run."""
         return self._repeated(searches, True, False)
 
-    def _repeated(self, search: Callable[[], T], is_shared: bool, checks_route: bool) -> T:
-        outer = self.run
+    def _repeated(self, search: Callable[[], T], is_shared: bool, route_matters: bool) -> T:
+        outer, worst, checks_routes = self.run, [], True
         try:
-            for passes in range(_MOST_PASSES + 1):
-                is_last = passes == _MOST_PASSES
-                run = self.run = Run(is_shared, checks_route, count=-(10**18) * is_last)
-                try:
+            while True:
+                run = self.run = Run(is_shared, route_matters, checks_routes)
+                with suppress(_LostItsWay):
                     found = search()
-                except _LostItsWay:
-                    pass
-                else:
-                    if is_last or not run.wishes:
+                    if not run.wishes:
                         break
-                measure({loss: loss.chosen(_joined(each)) for loss, each in run.wishes.items()})
+                wishes = {loss: _joined(each) for loss, each in run.wishes.items()}
+                worst.append(max(each.urgency.max() for each in wishes.values()))
+                if _has_stalled(worst):
+                    if not (checks_routes and run.has_route) or all(loss.is_small for loss in wishes):
+                        raise _NotWorthIt
+                    worst, checks_routes = (
+                        [],
+                        False,
+                    )  # any minimum must do, where a pass for each step is dear
+                measure({loss: loss.chosen(each) for loss, each in wishes.items()})
+        except _NotWorthIt:
+            return self.exactly(search)
         finally:
             self.run = outer
-        if run.wishes:
-            warn(
-                f"A search did not settle in {_MOST_PASSES} passes over the data, so the fit may be inexact. "
-                "That happens where the outcome is separated, or a mean lies at the edge of the link's range.",
-                ConvergenceWarning,
-            )
-        finals = {loss: loss.lacking_sites(np.vstack(each)) for loss, each in run.finals.items()}
-        measure({loss: (coefs, len(coefs)) for loss, coefs in finals.items()})
+        if not is_shared:  # a fold's fits are only scored
+            finals = {loss: loss.lacking_sites(np.vstack(each)) for loss, each in run.finals.items()}
+            measure({loss: (coefs, len(coefs)) for loss, coefs in finals.items()})
         return found
+
+
+def _has_stalled(worst: list[float]) -> bool:
+    """From how far off the worst guess of each run was."""
+    return len(worst) > _PATIENCE and not min(worst[-_PATIENCE:]) < _LEAST_GAIN * min(worst[:-_PATIENCE])
 
 
 def _joined(wishes: list[Wishes]) -> Wishes:

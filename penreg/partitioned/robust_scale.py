@@ -16,6 +16,7 @@ from penreg.partitioned.shares import Share, Shares
 from penreg.solvers import linalg
 
 _MOST_PASSES, _PRECISION = 200, 1e-10
+_LISTED_ROWS = 1000  # a bracket around the last median holds about so many, which a histogram lists exactly
 _MIDDLE = np.array([1 - 1e-12, 1 + 1e-12]) / 2  # a median at a step of the distribution is a mean of two
 
 
@@ -86,16 +87,16 @@ def first_fit(objective: PartitionedObjective, scale: float | None) -> FirstFit:
             break
         sums = objective.total(partial(_sums, coef, s, set() if scale else {EVERYTHING, near}))
         median, doubt = (0.0, 0.0) if scale else _median(sums.histograms, total)
-        before, s = s, scale or median / ndtri(0.75)
+        before = s
+        if not (scale or median - doubt < s * ndtri(0.75) < median):
+            s = median / ndtri(0.75)
         step = linalg.solve(sums.inside + caution * sums.outside, sums.pull + HUBER_T * s * sums.signs)
         length = float(np.sqrt(max(step @ objective.gram() @ step, 0.0)))
         if max(length, doubt, abs(s - before)) <= _PRECISION * s:
             break
         coef, caution = coef + step, max(caution / 5, 1e-6) if length < 0.7 * last else min(caution * 25, 1.0)
-        near, last = (
-            Bracket(median - 3 * (length + doubt) - 1e-9 * s, median + 3 * (length + doubt) + 1e-9 * s),
-            length,
-        )
+        width = max(3 * (length + doubt), s * _LISTED_ROWS / objective.n)
+        near, last = Bracket(median - width, median + width), length
     else:
         if s < 1e7 * least:  # still on its way to zero
             s = 0.0

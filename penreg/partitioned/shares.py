@@ -11,7 +11,6 @@ from penreg._runs import runs
 from penreg._typing import Array
 from penreg.losses.base import Curvature
 from penreg.losses.binomial import BinomialLoss
-from penreg.objective.matrix import Matrix
 from penreg.objective.rows import RowObjective
 from penreg.outcomes.base import Outcome
 from penreg.partitioned.moments import centred
@@ -20,6 +19,7 @@ from penreg.partitioned.source import Block, Folding, Source
 
 # From so many Hessians of up to so many columns, it pays to multiply out each row's pairs of columns once.
 _MANY_HESSIANS, _FEW_COLUMNS, _PAIRED_CELLS = 6, 80, 2**17
+_SMALL_CELLS, _FITS_AT_ONCE = 15_000, 15  # an array of so many cells is below the allocator's 128 kB
 
 
 class Share(NamedTuple):
@@ -44,9 +44,10 @@ class View:
     fold: int | None = None  # the one that is left out
     is_held_out: bool = False  # only that fold instead
 
-    def share_of(self, block: Block) -> Share | None:
-        observations, rows = block.observations, slice(None)
-        own: Array | slice = rows
+    def share_of(self, block: Block, is_last: bool) -> Share | None:
+        """The last one to be taken of a block may write over its columns."""
+        observations = block.observations
+        own: Array | slice = slice(None)
         if self.fold is not None:
             own = np.flatnonzero((block.folds == self.fold) == self.is_held_out)
             if not len(own):
@@ -59,15 +60,16 @@ class View:
             X, own = X[cells], cells if isinstance(own, slice) else own[cells]
         loss = loss.shifted(self.shift) if self.shift else loss
         loss.weights, loss.total = loss.freq * loss.var_weights / self.total, self.total
-        return Share(RowObjective(centred(X, self.centre, self.gain, self.is_far), loss), block, own)
+        Z = centred(X, self.centre, self.gain, self.is_far, in_place=is_last or X is not block.observations.X)
+        return Share(RowObjective(Z, loss), block, own)
 
 
-def _on_share(view: View, job: Callable[[Share], Any], block: Block) -> Any:
-    return None if (share := view.share_of(block)) is None else job(share)
+def _on_share(view: View, job: Callable[[Share], Any], block: Block, is_last: bool = True) -> Any:
+    return None if (share := view.share_of(block, is_last)) is None else job(share)
 
 
 def _on_each(jobs: Sequence[tuple[View, Callable[[Share], Any]]], block: Block) -> tuple[Any, ...]:
-    return tuple(_on_share(view, job, block) for view, job in jobs)
+    return tuple(_on_share(*each, block, each is jobs[-1]) for each in jobs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +104,35 @@ def hessians_of(
             -1, k, k
         )
     upper, found = np.triu_indices(k), np.empty((len(coefs), k, k))
-    sums, step = np.zeros((len(coefs), len(upper[0]))), max(256, _PAIRED_CELLS // len(upper[0]))
+    sums, step = np.zeros((len(coefs), len(upper[0]))), max(64, _PAIRED_CELLS // len(upper[0]))
+    # Dask's workers give freed memory back at once, so large temporary arrays cost more than the arithmetic.
+    pairs, curvatures = np.empty((len(upper[0]), step)), np.empty((len(coefs), step))
     for rows in runs(X.n, step):
         part = objective.share(rows)
-        sums += part.loss.curvature(part.X.times(coefs), kind) @ _pairs(part.X, columns).T
+        for fits in runs(len(coefs), max(1, _SMALL_CELLS // step)):
+            curvatures[fits, : part.n] = part.loss.curvature(part.X.times(coefs[fits]), kind)
+        _multiply_pairs(part.X.dense(columns).T, pairs[:, : part.n])
+        sums += curvatures[:, : part.n] @ pairs[:, : part.n].T
     found[:, upper[0], upper[1]] = found[:, upper[1], upper[0]] = sums
     return found
 
 
-def _pairs(X: Matrix, columns: Array | None) -> Array:
-    """The products of every pair of columns, in the order of `triu_indices`."""
-    Z = np.ascontiguousarray(X.dense(columns).T)
-    pairs, first = np.empty((len(Z) * (len(Z) + 1) // 2, X.n)), 0
-    for j, column in enumerate(Z):
-        np.multiply(column, Z[j:], out=pairs[first : (first := first + len(Z) - j)])
-    return pairs
+def _multiply_pairs(columns: Array, pairs: Array) -> None:
+    """Fill in the products of every pair of the `columns` (k, n), in the order of `triu_indices`."""
+    columns, first = np.ascontiguousarray(columns), 0
+    for j, column in enumerate(columns):
+        np.multiply(column, columns[j:], out=pairs[first : (first := first + len(columns) - j)])
+
+
+def evaluated(objective: RowObjective, coefs: Array) -> tuple[Array, Array]:
+    """Its `evaluate`, by small arrays for the same reason. Outside the link's range a value is inf."""
+    if len(coefs) < _MANY_HESSIANS or not objective.X.storage.is_dense:
+        return objective.evaluate(coefs)
+    values, gradients = np.zeros(len(coefs)), np.zeros_like(coefs)
+    for rows in runs(objective.n, _SMALL_CELLS // _FITS_AT_ONCE):
+        part = objective.share(rows)
+        for fits in runs(len(coefs), _FITS_AT_ONCE):
+            value, slopes = part.loss.evaluate(part.X.times(coefs[fits]))
+            values[fits] += value
+            gradients[fits] += part.X.transposed_times(slopes)
+    return np.where(np.isfinite(values), values, np.inf), gradients

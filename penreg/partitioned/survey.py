@@ -117,8 +117,8 @@ class Seen(NamedTuple):
 def _require_few(labels: Any, name: str) -> None:
     if len(labels) > MOST_COLUMNS:
         raise ValueError(
-            f"{name!r} has more than {MOST_COLUMNS:,} different values, which is too many for a factor. If it "
-            "is an identifier, leave it out (y ~ . - name); if it holds numbers, convert it."
+            f"{name!r} has more than {MOST_COLUMNS:,} different values, which is too many for a factor. If "
+            "it is an identifier, leave it out (y ~ . - name); if it holds numbers, convert it."
         )
 
 

@@ -741,8 +741,8 @@ class PenalizedResults(Validating, Hypotheses):
 
 
 def _predict(
-    kind: type[PenalizedResults], model_class: type[DataModel], data: ModelData, values: FitValues, exog: Frame,
-    **arguments: Any,
+    kind: type[PenalizedResults], model_class: type[DataModel], data: ModelData, values: FitValues,
+    exog: Frame, **arguments: Any,
 ) -> Labelled:  # fmt: skip
     return kind(attached(object.__new__(model_class), data), data, values, None, None, None).predict(
         exog, **arguments

@@ -72,10 +72,10 @@ class Recipe:
         """The `copied` columns in runs of rows, so that a large frame is not copied twice."""
         part = frame.iloc[:, frame.columns.get_indexer(self.copied)]
         if len(rows) <= _COPIED_ROWS or not _is_plain(part):  # what other columns hold shows only in all rows
-            yield slice(None), _as_floats(part)[as_slice(rows)]
+            yield slice(None), as_floats(part)[as_slice(rows)]
             return
         for run in runs(len(rows), _COPIED_ROWS):
-            yield run, _as_floats(part.iloc[as_slice(rows[run])])
+            yield run, as_floats(part.iloc[as_slice(rows[run])])
 
     def _refuse_if_too_large(self, dense: set[Product], count: int) -> None:
         if (size := 8 * count * sum(product.width for product in dense)) > MOST_BYTES:
@@ -114,14 +114,14 @@ def require_columns(frame: pd.DataFrame, needed: list[Any]) -> None:
 
 
 def numbers_of(frame: pd.DataFrame, names: list[Any]) -> Array:
-    return _as_floats(frame.iloc[:, frame.columns.get_indexer(names)])
+    return as_floats(frame.iloc[:, frame.columns.get_indexer(names)])
 
 
 def _is_plain(part: pd.DataFrame) -> bool:
     return all(map(columns.is_plain_number, set(part.dtypes)))
 
 
-def _as_floats(part: pd.DataFrame) -> Array:
+def as_floats(part: pd.DataFrame) -> Array:
     if _is_plain(part):
         return part.to_numpy(dtype=float)
     return np.column_stack([columns.as_numbers(part[name], f"Column {name!r}") for name in part.columns])
