@@ -16,8 +16,8 @@ from penreg.solvers import linalg
 T = TypeVar("T")
 
 # The errors that a guessed gradient may have, as shares of a typical gradient: on the way to a minimum, at a
-# fit of a path (a thousandth of the solvers' default tolerance), and at a fit that is reported.
-_ON_ROUTE, _AT_FIT, _AT_FINAL_FIT = 1e-5, 1e-9, 1e-11
+# fit of a path (a hundredth of the solvers' default tolerance), and at a fit that is reported.
+_ON_ROUTE, _AT_FIT, _AT_FINAL_FIT = 1e-5, 1e-8, 1e-11
 _ON_CHEAP_ROUTE = 1e-7
 _CHEAP_WORK, _SMALL_WORK = 2**22, 2**27  # in rows times squared columns
 _MOST_SLACK = 0.5  # beyond it, single rows bend a robust loss too much for guesses to save any time
