@@ -37,6 +37,7 @@ _SHARED = {
         data : data frame or dict
             The columns that the formula names: a pandas or polars frame, an Arrow table, or
             any other frame that narwhals reads. `penreg.Imputations` passes several completed frames.
+            A Dask DataFrame is fitted where it lies, by a linear, generalized linear or Huber model.
     """,
     "subset_and_eval_env": """
         subset : array_like, optional

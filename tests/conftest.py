@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -6,6 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector then skips the imported modules and the collected tests, which are many
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from benchmarks import real_data
 from benchmarks.peers import timing, with_penreg
 from benchmarks.peers.run import read_input
 from benchmarks.speed import __main__ as speed
-from benchmarks.speed import absorb, busy, cells, classes, factors
+from benchmarks.speed import absorb, busy, cells, classes, factors, partitions
 from benchmarks.speed.processes import Packages, Run, in_turns, stored
 from benchmarks.workloads import WORKLOADS, Workload, generate
 
@@ -103,6 +103,10 @@ def page(tmp_path, monkeypatch):
     monkeypatch.setattr(Packages, "run", run)
     monkeypatch.setattr(Packages, "has", lambda self, package: True)
     monkeypatch.setattr(busy, "typical_seconds", lambda data, processes: 2.0 + processes)
+    monkeypatch.setattr(
+        partitions, "measured", lambda model, files, _: partitions.Measured(len(files), 2, 0, 0)
+    )
+    monkeypatch.setattr(partitions, "traffic", lambda fit, frame: {"Passes": "2"})
     monkeypatch.setattr(speed, "DOCS", tmp_path)
     (tmp_path / "speed.md").write_bytes((ROOT / "docs/speed.md").read_bytes())
     return tmp_path / "speed.md"
@@ -111,7 +115,9 @@ def page(tmp_path, monkeypatch):
 def test_every_table_has_its_place_on_the_page(page, capsys):
     speed.main(["--quick"])
     printed = capsys.readouterr().out
-    markers = set(re.findall("<!-- (.*) -->", page.read_text(encoding="utf-8"))) - {"end", "scale"}
+    text = page.read_text(encoding="utf-8") + (ROOT / "docs" / partitions.PAGE).read_text(encoding="utf-8")
+    markers = set(re.findall("<!-- (.*) -->", text)) - {"end", "scale"}
+    assert "| 10.0 s (10.0 times) |" in printed
     assert set(re.findall(r"^(.+)\n\n\|", printed, re.MULTILINE)) == markers
     assert all(f"| {name} | **1.00** 1000 (" in printed for name in WORKLOADS)
 

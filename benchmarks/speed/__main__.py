@@ -12,6 +12,7 @@ from benchmarks.speed import (
     cross_validation,
     factors,
     hard_cases,
+    partitions,
     paths,
     quantiles,
     scale,
@@ -30,6 +31,7 @@ PARTS = {
     "quantiles": quantiles,
     "busy": busy,
     "scale": scale,
+    "dask": partitions,
 }
 
 
@@ -42,7 +44,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.add_argument(
             f"--{name}-python", type=os.path.abspath, help=f"the Python of an environment that has {packages}"
         )
-    parser.add_argument("--write", action="store_true", help="put the parts' tables in docs/speed.md")
+    parser.add_argument("--write", action="store_true", help="put the parts' tables in the manual")
     options = parser.parse_args(arguments)
     if options.write and (options.only or options.quick):
         parser.error("--write publishes whole tables at full size; leave out --only and --quick.")
@@ -52,7 +54,8 @@ def main(arguments: list[str] | None = None) -> None:
     for name in options.part or (["paths", "cv"] if options.only else PARTS):
         started = time.perf_counter()
         for marker, table in PARTS[name].tables(settings).items():
-            publish(DOCS / "speed.md" if options.write else None, marker, table)
+            page = DOCS / getattr(PARTS[name], "PAGE", "speed.md")
+            publish(page if options.write else None, marker, table)
         print(f"\nThe part {name} took {time.perf_counter() - started:.0f} s.\n", flush=True)
     if packages.failures:
         raise SystemExit("\n".join(packages.failures))

@@ -9,7 +9,6 @@ from penreg._typing import Array
 from penreg.design.design import Schema
 from penreg.fitting.data import ModelData
 from penreg.losses.base import Loss
-from penreg.losses.binomial import BinomialLoss
 from penreg.solvers.base import Solver
 from penreg.solvers.solutions import Solutions, saturation
 from penreg.tuning.grid import NEGLIGIBLE_MISFIT
@@ -269,10 +268,7 @@ def _about_loadings(data: ModelData, tuned: TunedFit) -> list[Notice]:
 
 
 def _about_weights_as_trials(loss: Loss) -> list[Notice]:
-    if not isinstance(loss, BinomialLoss) or loss.trials is not None or loss.has_events:
-        return []
-    counts = np.array([loss.var_weights, loss.var_weights * loss.y])
-    if not np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
+    if not (loss.has_unknown_totals and loss.weights_count_trials):
         return []
     return [
         Notice(

@@ -206,6 +206,12 @@ class Loss(Likelihood, ABC):
         return bool((self.y == self.y.round()).all())
 
     @property
+    def weights_count_trials(self) -> bool:
+        """Whether they, and the successes that they imply, are whole numbers."""
+        counts = np.array([self.var_weights, self.var_weights * self.y])
+        return np.allclose(counts, counts.round(), rtol=0, atol=1e-6)
+
+    @property
     def row_arguments(self) -> dict[str, Array | None]:
         """What another loss of the same rows needs."""
         return {"freq": self.freq, "var_weights": self.var_weights, "offset": self.offset}

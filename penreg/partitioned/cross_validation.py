@@ -36,13 +36,11 @@ def require_few_folds(count: int) -> None:
         raise ValueError(f"A Dask DataFrame takes at most {MOST_FOLDS} folds; five or ten are enough.")
 
 
-def _by_fold(block: Block) -> dict[Any, Totals]:
+def _by_fold(outcome: Outcome, block: Block) -> dict[Any, Totals]:
     codes, labels = pd.factorize(block.folds)
     require_few_folds(len(labels))
-    return {
-        label: Totals.of(block.observations.take(np.flatnonzero(codes == code)))
-        for code, label in enumerate(labels.tolist())
-    }
+    parts = (block.observations.take(np.flatnonzero(codes == code)) for code in range(len(labels)))
+    return {label: Totals.of(part.X, outcome.loss(part)) for label, part in zip(labels.tolist(), parts)}
 
 
 def _objective(problem: Problem) -> PartitionedObjective:
@@ -112,7 +110,7 @@ def _(
 ) -> tuple[list[Curve], str]:
     assert isinstance(folds, PartitionedFolds)
     folding, stage = folds.folding(sample), sample.base.stage
-    tests = sample.base.source.total(_by_fold, folding)
+    tests = sample.base.source.total(partial(_by_fold, sample.base.outcome), folding)
     require_few_folds(len(tests))
     if len(tests) < 2 or sample.base.totals.rows - max(each.rows for each in tests.values()) < 2:
         raise ValueError(TOO_FEW_FOLDS)

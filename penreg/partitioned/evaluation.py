@@ -1,12 +1,13 @@
 """Evaluating a formula's factors on some of the rows, with nothing learned from those rows."""
 
 import ast
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from penreg._typing import Array
 from penreg.design.formula.code import Run, called_name, names_in, parsed
@@ -20,7 +21,7 @@ from penreg.partitioned.transforms import Call, can_be_learned
 
 _ACROSS_ROWS = LAGS | {
     "bfill", "cumcount", "cummax", "cummin", "cumprod", "cumsum", "duplicated", "ewm", "expanding",
-    "factorize", "ffill", "groupby", "interpolate", "rank", "rolling",
+    "factorize", "ffill", "groupby", "interpolate", "qcut", "rank", "rolling",
 }  # fmt: skip
 _PROBED_ROWS = 50
 
@@ -96,14 +97,20 @@ def value_of(factor: Factor, frame: pd.DataFrame) -> Value:
     return Value(evaluated.masked(), gaps, made, run.extrapolated, None, run.may_mix_rows)
 
 
+def _altered(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """With other numbers, and then with other text, which fewer formulas will take."""
+    yield rows.iloc[::-1].apply(lambda column: column + 1 if column.dtype.kind in "fiu" else column)
+    yield rows.apply(lambda column: "!" + column if types.infer_dtype(column) == "string" else column)
+
+
 def refuse_mixing(factor: Factor, frame: pd.DataFrame, value: Value) -> None:
     """Evaluate a few of the rows alone, and among altered copies of themselves: their values must stay."""
     rows = np.flatnonzero(~value.gaps)[:_PROBED_ROWS]
     if not (value.may_mix_rows and len(rows)):
         return
-    own = frame.iloc[rows][factor.variables]
-    altered = own.iloc[::-1].apply(lambda column: column + 1 if column.dtype.kind in "fiu" else column)
-    for company, first in ((own.iloc[:1], 0), (own, 0), (pd.concat([altered, own, altered]), len(rows))):
+    own = pd.DataFrame({name: each.iloc[rows].array for name, each in factor.inputs_in(frame).items()})
+    surrounded = (pd.concat([other, own, other], ignore_index=True) for other in _altered(own))
+    for company, first in ((own.iloc[:1], 0), (own, 0), *((each, len(rows)) for each in surrounded)):
         count = min(len(company), len(rows))
         try:
             again = value_of(factor, company).evaluated.take(first + np.arange(count))

@@ -122,10 +122,9 @@ def _first_sums(builder: Builder, frame: pd.DataFrame, number: int) -> _FirstSum
     for part, found, block in builder.parts(frame, number):
         sums = _FirstSums(Count.of(part, found), _remarks(builder.variables, found))
         if block is not None:
-            saturated = saturated_log_likelihood(builder.outcome.loss(block.observations))
-            sums = _FirstSums(
-                *sums[:2], Totals.of(block.observations), {number: Checksum.of(block)}, saturated
-            )
+            loss = builder.outcome.loss(block.observations)
+            totals, saturated = Totals.of(block.observations.X, loss), saturated_log_likelihood(loss)
+            sums = _FirstSums(*sums[:2], totals, {number: Checksum.of(block)}, saturated)
         total = added(total, sums)
     return total
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from penreg._typing import Array
+from penreg._typing import Array, DesignMatrix
 from penreg.design.design import Observations
 from penreg.losses.base import Likelihood, Loss
 from penreg.losses.binomial import BinomialLoss, LogisticLoss
@@ -52,6 +52,7 @@ class Totals(NamedTuple):
     events: float  # and over the observations
     shares: int  # rows whose response is neither 0 nor 1
     fractions: int  # and is no whole number
+    without_trials: int  # blocks whose weights are not numbers of trials
     log_weights: float
     y: Range
     y_sum: float  # weighted, like the next
@@ -59,19 +60,16 @@ class Totals(NamedTuple):
     log_exposure: LogSum
 
     @classmethod
-    def of(cls, observations: Observations) -> "Totals":
-        y, given = observations.y, observations.loss_rows()
-        freq, var_weights, trials, offset = (
-            np.full(len(y), none) if (each := given[name]) is None else each
-            for name, none in (("freq", 1.0), ("var_weights", 1.0), ("trials", 1.0), ("offset", 0.0))
-        )
+    def of(cls, X: DesignMatrix, loss: Loss) -> "Totals":
+        y, freq, var_weights, ones = loss.y, loss.freq, loss.var_weights, np.ones(len(loss.y))
+        trials, offset = ones if loss.trials is None else loss.trials, loss.with_offset(0 * ones)
         weights, top = freq * var_weights, offset.max()
-        moments = Moments.of(storage_of(observations.X).with_columns((y - offset)[:, None]), weights)
+        moments = Moments.of(storage_of(X).with_columns((y - offset)[:, None]), weights)
         shares = int(np.count_nonzero((y != 0) & (y != 1)))
         return cls(
             moments=moments,
             rows=len(y),
-            cells=0 if given["trials"] is None else len(y),
+            cells=0 if loss.trials is None else len(y),
             long_rows=len(y) + shares,
             nobs=freq.sum(),
             trials=float(freq @ trials),
@@ -79,6 +77,7 @@ class Totals(NamedTuple):
             events=float(freq @ y),
             shares=shares,
             fractions=int(np.count_nonzero(y != y.round())),
+            without_trials=int(not loss.weights_count_trials),
             log_weights=float(freq @ np.log(var_weights)),
             y=Range.of(y),
             y_sum=weights @ y,
@@ -114,6 +113,7 @@ class SummedLoss(Likelihood):
         self.is_canonical = (
             self.quadratic or isinstance(self.kind, LogisticLoss) or getattr(self.kind, "power", 0) == 1
         )
+        self.weights_count_trials = not totals.without_trials
         self.has_counts = not (totals.fractions or isinstance(self.kind, BinomialLoss))
 
     def __getattr__(self, name: str) -> Any:

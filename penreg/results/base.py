@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from penreg._docstrings import filled
-from penreg._messages import choose, flag, listing, number
+from penreg._messages import choose, flag, number
 from penreg._threads import one_blas_thread, one_blas_thread_in_methods
 from penreg._typing import Array, Column, DesignMatrix, Frame, Labelled
-from penreg.design.columns import is_dask
 from penreg.design.new_data import invalid_rows
 from penreg.design.rows import Rows
 from penreg.fitting import error_notices, notices
@@ -34,13 +33,12 @@ from penreg.io.format2 import Saved
 from penreg.losses.base import Loss
 from penreg.losses.profiled import ProfiledLoss
 from penreg.outcomes.base import Outcome
-from penreg.partitioned.data import PartitionedData
-from penreg.partitioned.prediction import of_new_rows, of_own_rows
 from penreg.report.estimates import ABSORBED, POOLED, Estimates
 from penreg.results.bootstrap import Bootstrap, bootstrap_of
 from penreg.results.debiased import Debiased, Origin, debiased_numbers
 from penreg.results.hypotheses import Hypotheses
 from penreg.results.influence import Influence
+from penreg.results.lazy import is_lazy, lazy_predictions, lazy_residuals
 from penreg.results.margins import Margins, margins_of
 from penreg.results.neighbours import Summary2
 from penreg.results.path import Path
@@ -188,7 +186,8 @@ class PenalizedResults(Validating, Hypotheses):
         Series or ndarray
             A prediction for each row, labelled if the rows are. A row with a missing value gives
             NaN, even if that value is in a dropped column. But a model that imputes
-            predicts a missing column from the row's other selected ones.
+            predicts a missing column from the row's other selected ones. The rows of a Dask
+            DataFrame give a Dask Series, which is not computed until you ask.
 
         See Also
         --------
@@ -204,29 +203,13 @@ class PenalizedResults(Validating, Hypotheses):
         >>> res.predict(mothers, which="linear").round(2).tolist()
         [-0.84, -0.17]
         """
-        if self._is_lazy(exog, transform):
+        if is_lazy(self._data, exog, transform):
             return self._lazily(exog, which, offset=offset, exposure=exposure)
         return self._predicted(*self._to_predict(exog, transform, offset, exposure), which)
 
-    def _is_lazy(self, exog: Frame, transform: bool) -> bool:
-        if exog is None:
-            return isinstance(self._data, PartitionedData)
-        return is_dask(exog) and exog.ndim == 2 and bool(transform) and self._data.schema.recipe is not None
-
     def _lazily(self, exog: Frame, which: str, **arguments: Any) -> Frame:
-        """A Dask Series. The workers are sent results without rows."""
-        which, data = choose("which", which, ("mean", "linear")), self._data
-        arguments = {name: given for name, given in arguments.items() if given is not None}
-        if isinstance(data, PartitionedData) and exog is None:
-            if arguments:
-                raise ValueError(
-                    f"With a Dask DataFrame, {listing(arguments)} needs exog: pass the frame too."
-                )
-            return of_own_rows(data, self._values.params, which)
-        predict = partial(
-            _predict, type(self), type(self.model), data.without_rows(), self._values, which=which
-        )
-        return of_new_rows(data.schema, exog, predict, arguments)
+        classes = type(self), type(self.model)
+        return lazy_predictions(classes, self._data, self._values, exog, which, **arguments)
 
     def _to_predict(
         self, exog: Frame, transform: bool, offset: Column, exposure: Column
@@ -277,15 +260,15 @@ class PenalizedResults(Validating, Hypotheses):
     @property
     def fittedvalues(self) -> Labelled:
         """The fitted mean of each of the model's rows; in a Cox model, its hazard ratio."""
-        if self._data.imputed is not None or isinstance(self._data, PartitionedData):
+        if self._data.imputed is not None or is_lazy(self._data):
             return self.predict()
         return self._labelled(self.model.predict(self._values.params), "rows")
 
     @property
     def resid(self) -> Labelled:
         """The residuals: each row's response less its fitted mean."""
-        if isinstance(self._data, PartitionedData):
-            return of_own_rows(self._data, self._values.params, "resid")
+        if is_lazy(self._data):
+            return lazy_residuals(self._data, self._values)
         return self._data.observations.y - self.fittedvalues
 
     def _test_error(self, test: Frame | Validation) -> tuple[float, float]:
@@ -686,7 +669,7 @@ class PenalizedResults(Validating, Hypotheses):
         The file holds the design matrix and what the formula learned, so it does not need your data
         frame. Later releases will open it. A failed save leaves no partial file at the path. A
         function in the formula, or a penalty of your own, is saved by name and must be importable
-        from a module.
+        from a module. The rows of a Dask DataFrame are never saved.
 
         Parameters
         ----------
@@ -738,15 +721,6 @@ class PenalizedResults(Validating, Hypotheses):
 
     def __deepcopy__(self, memo: object) -> Self:
         return self.__copy__()  # nothing inside ever changes
-
-
-def _predict(
-    kind: type[PenalizedResults], model_class: type[DataModel], data: ModelData, values: FitValues,
-    exog: Frame, **arguments: Any,
-) -> Labelled:  # fmt: skip
-    return kind(attached(object.__new__(model_class), data), data, values, None, None, None).predict(
-        exog, **arguments
-    )
 
 
 def results_of(

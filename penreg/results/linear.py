@@ -15,6 +15,7 @@ from penreg.design.absorbed import codes_of_new_rows
 from penreg.losses.robust import RobustLoss
 from penreg.report.estimates import Estimates
 from penreg.results.base import PenalizedResults
+from penreg.results.lazy import is_lazy
 
 
 @one_blas_thread_in_methods
@@ -92,7 +93,8 @@ class PenalizedOLSResults(PenalizedResults):
         Series or ndarray
             A prediction for each row, labelled if the rows are. A row with a missing value gives
             NaN, even if that value is in a dropped column. But a model that imputes
-            predicts a missing column from the row's other selected ones.
+            predicts a missing column from the row's other selected ones. The rows of a Dask
+            DataFrame give a Dask Series, which is not computed until you ask.
 
         See Also
         --------
@@ -105,7 +107,7 @@ class PenalizedOLSResults(PenalizedResults):
         >>> res.predict({"lwt": [110, 110], "smoke": [0, 0], "race": [1, 2]}).round().tolist()
         [3232.0, 2729.0]
         """
-        if self._is_lazy(exog, transform):
+        if is_lazy(self._data, exog, transform):
             return self._lazily(exog, which, offset=offset, exposure=exposure, absorb=absorb)
         data, absorbed = self._data, self._values.absorbed
         X, shift, rows = self._to_predict(exog, transform, offset, exposure)

@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 from unittest import mock
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd  # noqa: F401  (the formulas use it)
 import patsy
@@ -117,6 +118,10 @@ def fits():
     }
     for fit in stripped.values():
         fit.remove_data()
+    parts = dd.from_pandas(births, npartitions=3)  # whose fits are always saved without the rows
+    stripped["glm-dask-stripped"] = penreg.logit("outcome ~ poly(lwt, 2) + scale(age) + C(race)", parts).fit(
+        "aic", cov_type="cluster", cov_kwds={"groups": "age"}
+    )
     return {
         "ols": penreg.ols(
             "bwt ~ bs(age, 3) + center(lwt) + C(race, Sum) * smoke", births, penalty_groups="terms"
