@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from penreg._messages import listing
+from penreg._messages import listing, warn
 from penreg._typing import Array
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -23,6 +23,12 @@ def to_pandas(data: Any) -> Any:
     """Another library's frame or column in pandas; anything else as it is."""
     if isinstance(data, pd.DataFrame | pd.Series) or type(data).__module__.startswith(_NEVER_FRAMES):
         return data
+    if is_dask(data):
+        warn(
+            "A Dask collection is read into memory here. To fit its rows where they lie, pass the whole Dask "
+            "DataFrame as data, with a formula."
+        )
+        return data.compute()
     import narwhals.stable.v2 as nw  # here, so that a pandas user never waits for it
 
     found = nw.from_native(data, allow_series=True, pass_through=True)
@@ -46,10 +52,13 @@ def to_pandas(data: Any) -> Any:
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     if is_dask(data):
         raise ValueError(
-            f"{what} must be in memory here, but is a Dask DataFrame. If its rows fit, call its compute()."
+            f"{what} must be in memory here, but is a Dask DataFrame or Series. If its rows fit, call "
+            "its compute()."
         )
     data = to_pandas(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        if isinstance(data, Mapping):
+            data = {name: to_pandas(each) if is_dask(each) else each for name, each in data.items()}
         one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
         data = pd.DataFrame([data] if one_row else data)
     if not isinstance(data, pd.DataFrame):

@@ -187,8 +187,8 @@ class ModelData:
         """Whether separation is left to the default fit to remedy."""
         return self.outcome.firth is None and self.outcome.has_jeffreys_term
 
-    def check_for_subsets(self) -> None:
-        """Raise if a search of subsets is out of reach."""
+    def require_single_rows(self, purpose: str, remedy: str) -> None:
+        """Raise if they lie in partitions."""
 
     def check_unchanged(self) -> None:
         """A large exog is not copied for a path, so make sure that it is still what the model was given."""

@@ -59,6 +59,7 @@ def search_of(
     if isinstance(lam, str) and lam.lower() == "plugin":
         lam = Plugin()
     if isinstance(lam, Plugin):
+        data.require_single_rows("The plugin rule", "'gcv', 'bic' or 'cv'")
         threshold_of(data.penalty)  # its refusal says more than a solver's would
         method = _method_for_plugin(data, method)
     settings = settings_of(data, method, maxiter, tol, isinstance(lam, PriorRule))
@@ -203,6 +204,7 @@ def _as_asked(data: ModelData, cov_type: str, cov_kwds: Mapping[str, Any] | None
         codes, crossed, _, named, note = clusters_of(data, given["groups"])
         return CovarianceSpec(kind, codes, use_correction=correct, note=note, crossed=crossed, named=named)
     if kind == "HAC":
+        data.require_single_rows("cov_type='HAC'", "cov_type='cluster', with long blocks of time as groups")
         return _hac(loss, given, correct)
     scale = given.get("scale")
     if scale is not None:

@@ -258,7 +258,8 @@ class PenalizedModel(DataModel, Generic[R]):
     def _fit_subset(self, kind: str, criterion: str, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> R:
         data = self._data
         data.own_rows()
-        data.check_for_subsets()
+        if not data.sample.loss.quadratic:
+            data.require_single_rows("A search of subsets, outside least squares,", "fit('bic'), and refit()")
         cov_spec = options.cov_spec_of(data, cov_type, cov_kwds)
         search = SubsetSearch(kind, choose("criterion", criterion, INFORMATION_CRITERIA))
         return results_of(self._results_class, self, data, search, search.run(data.fitted_sample), cov_spec)

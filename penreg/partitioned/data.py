@@ -91,12 +91,11 @@ class PartitionedData(ModelData):
     def of_fitted_rows(self, clusters: Array) -> Array:
         return clusters
 
-    def check_for_subsets(self) -> None:
-        if not self.sample.loss.quadratic:
-            raise ValueError(
-                "A search of subsets would pass over the Dask DataFrame several times for each subset that "
-                "it tries; only least squares is spared that. Use fit('bic'), and refit() on its result."
-            )
+    def require_single_rows(self, purpose: str, remedy: str) -> None:
+        raise ValueError(
+            f"{purpose} needs the single rows, and those of a Dask DataFrame are never collected. "
+            f"Use {remedy}."
+        )
 
     @property
     def can_be_saved(self) -> bool:

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,15 +16,15 @@ from penreg.design.formula.evaluation import refuse_gaps
 from penreg.design.formula.factors import Evaluated, Factor
 from penreg.design.formula.gaps import LAGS, missing_in
 from penreg.design.formula.recipe import as_floats, numbers_of
-from penreg.design.formula.transforms import Learned
+from penreg.design.formula.transforms import Learned, kind_of
 from penreg.design.rows import Rows
-from penreg.partitioned.transforms import Call, can_be_learned
+from penreg.partitioned.transforms import Call
 
 _ACROSS_ROWS = LAGS | {
     "bfill", "cumcount", "cummax", "cummin", "cumprod", "cumsum", "duplicated", "ewm", "expanding",
     "factorize", "ffill", "groupby", "interpolate", "qcut", "rank", "rolling",
 }  # fmt: skip
-_PROBED_ROWS = 50
+_PROBED_ROWS, _FEW_VALUES = 50, 10
 
 
 def _needs_all_rows(name: str) -> ValueError:
@@ -32,6 +33,22 @@ def _needs_all_rows(name: str) -> ValueError:
         "a Dask DataFrame to the next. Make it a column with Dask first, or put a computed number in the "
         "formula. center(), scale(), poly() and the splines do work."
     )
+
+
+def not_a_column(name: str) -> str:
+    return (
+        f"{name!r} in the formula is not a column of the Dask DataFrame, so its values cannot be matched "
+        "to the partitions. Add it with data.assign(), or call its compute() if it is one number."
+    )
+
+
+def _long_variable(factor: Factor, count: int) -> str | None:
+    """One of the caller's that may have been meant to hold a value for each row."""
+    for name, each in factor.namespace.items():
+        is_sequence = isinstance(each, list | tuple | np.ndarray | pd.Series | pd.DataFrame)
+        if is_sequence and getattr(each, "ndim", 1) and len(each) >= max(count, _FEW_VALUES):
+            return name
+    return None
 
 
 def refuse_known_mixing(factor: Factor) -> None:
@@ -54,11 +71,15 @@ class Unlearned(Exception):
         return Evaluated(values)
 
 
+class _Mixes(Exception):
+    pass
+
+
 class _Frozen(Run):
     def _learn(
         self, function: Any, source: str, rows: Array, args: list[Any], keywords: dict[str, Any]
     ) -> Learned:
-        raise Unlearned(source, Call(function, args, keywords), rows, self.forgot)
+        raise Unlearned(source, Call(kind_of(function) or "", args, keywords), rows, self.forgot)
 
 
 class Value(NamedTuple):
@@ -84,8 +105,10 @@ def value_of(factor: Factor, frame: pd.DataFrame) -> Value:
         evaluated, run = factor.run(inputs, count, kind=_Frozen)
     except ValueError as error:
         if not isinstance(found := error.__cause__, Unlearned):
+            if (name := _long_variable(factor, count)) is not None:
+                raise ValueError(f"{error} {not_a_column(name)}") from None
             raise
-        if found.has_summary or not can_be_learned(found.call.function):
+        if found.has_summary or not found.call.kind:
             raise _needs_all_rows(factor.name) from None
         outside = lacking.keys() - set(names_in(parsed(found.source), factor.namespace)[0])
         gaps = np.logical_or.reduce([~found.rows, *(lacking[name] for name in outside)])
@@ -94,12 +117,22 @@ def value_of(factor: Factor, frame: pd.DataFrame) -> Value:
         raise _needs_all_rows(factor.name)
     gaps = evaluated.missing
     made = ~np.logical_or.reduce([~gaps, *lacking.values()])
-    return Value(evaluated.masked(), gaps, made, run.extrapolated, None, run.may_mix_rows)
+    return Value(
+        evaluated,
+        gaps,
+        made,
+        run.extrapolated,
+        None,
+        run.may_mix_rows or _long_variable(factor, count) is not None,
+    )
 
 
 def _altered(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """With other numbers, and then with other text, which fewer formulas will take."""
-    yield rows.iloc[::-1].apply(lambda column: column + 1 if column.dtype.kind in "fiu" else column)
+    for step in (1, -1):
+        yield rows.iloc[::-1].apply(
+            lambda column, step=step: column + step if column.dtype.kind in "fi" else column
+        )
     yield rows.apply(lambda column: "!" + column if types.infer_dtype(column) == "string" else column)
 
 
@@ -108,16 +141,27 @@ def refuse_mixing(factor: Factor, frame: pd.DataFrame, value: Value) -> None:
     rows = np.flatnonzero(~value.gaps)[:_PROBED_ROWS]
     if not (value.may_mix_rows and len(rows)):
         return
-    own = pd.DataFrame({name: each.iloc[rows].array for name, each in factor.inputs_in(frame).items()})
-    surrounded = (pd.concat([other, own, other], ignore_index=True) for other in _altered(own))
-    for company, first in ((own.iloc[:1], 0), (own, 0), *((each, len(rows)) for each in surrounded)):
-        count = min(len(company), len(rows))
-        try:
-            again = value_of(factor, company).evaluated.take(first + np.arange(count))
-        except ValueError:  # the code takes no such values, so nothing is known
-            continue
-        if not again.equals(value.evaluated.take(rows[:count])):
-            raise _needs_all_rows(factor.name)
+    inputs = {name: each.iloc[rows].array for name, each in factor.inputs_in(frame).items()}
+    own = pd.DataFrame(inputs, pd.RangeIndex(len(rows)))
+
+    def check(company: pd.DataFrame, first: int) -> None:
+        places = np.arange(min(len(company), len(rows)))
+        if (
+            not value_of(factor, company)
+            .evaluated.take(first + places)
+            .equals(value.evaluated.take(rows[places]))
+        ):
+            raise _Mixes
+
+    try:
+        check(own.iloc[:1], 0)
+        check(own, 0)
+        for other in _altered(own):
+            with suppress(ValueError):  # the code takes no such values, so nothing is known
+                check(pd.concat([other, own, other], ignore_index=True), len(rows))
+    except (_Mixes, ValueError):
+        name = _long_variable(factor, len(frame))
+        raise _needs_all_rows(factor.name) if name is None else ValueError(not_a_column(name)) from None
 
 
 class Evaluation(NamedTuple):

@@ -24,9 +24,9 @@ from penreg.outcomes.glm import GLMOutcome
 from penreg.outcomes.robust import RobustOutcome
 from penreg.partitioned import debias as _registers_debiasing  # noqa: F401
 from penreg.partitioned.data import CountedRows, PartitionedData, saturated_log_likelihood
-from penreg.partitioned.evaluation import Evaluation, Variables, refuse_known_mixing
+from penreg.partitioned.evaluation import Evaluation, Variables, not_a_column, refuse_known_mixing
 from penreg.partitioned.moments import Moments
-from penreg.partitioned.source import Builder, Checksum, Columns, Source
+from penreg.partitioned.source import Builder, Checks, Columns, Source
 from penreg.partitioned.sums import First, added
 from penreg.partitioned.survey import NO_ROWS, Count, Seen, Survey
 from penreg.partitioned.totals import Totals
@@ -67,10 +67,7 @@ def _refuse_other_rows(factors: list[Factor], count: int | None) -> None:
     for factor in factors:
         for name, value in factor.namespace.items():
             if columns.is_dask(value) or (count is not None and outside.as_rows(value, (count,)) is not None):
-                raise ValueError(
-                    f"{name!r} in the formula is not a column of the Dask DataFrame, so its values cannot be "
-                    "matched to the partitions. Add it with data.assign()."
-                )
+                raise ValueError(not_a_column(name))
 
 
 def _stand_in(factor: Factor, seen: Seen, is_predictor: bool) -> tuple[Evaluated, list[str]]:
@@ -113,7 +110,7 @@ class _FirstSums(NamedTuple):
     rows: Count
     remarks: dict[tuple[int, str], tuple[int, First]]
     totals: Totals | None = None
-    checksums: dict[int, Checksum] | None = None
+    checks: Checks | None = None
     saturated: float = 0.0
 
 
@@ -124,7 +121,7 @@ def _first_sums(builder: Builder, frame: pd.DataFrame, number: int) -> _FirstSum
         if block is not None:
             loss = builder.outcome.loss(block.observations)
             totals, saturated = Totals.of(block.observations.X, loss), saturated_log_likelihood(loss)
-            sums = _FirstSums(*sums[:2], totals, {number: Checksum.of(block)}, saturated)
+            sums = _FirstSums(*sums[:2], totals, Checks.of(block), saturated)
         total = added(total, sums)
     return total
 
@@ -205,7 +202,7 @@ def read_partitioned(
     builder = Builder(variables, schema, outcome)
     sums = data.partitions(variables.columns).total(partial(_first_sums, builder))
     (NO_ROWS if sums is None else sums[0]).require_rows()
-    count, remarks, totals, checksums, saturated = sums
+    count, remarks, totals, checks, saturated = sums
     _check(count, totals, survey, schema)
     _refuse_other_rows(factors, count.given)
     y = np.array([totals.y.least, totals.y.greatest])
@@ -219,7 +216,7 @@ def read_partitioned(
                 rows, label.value
             )
         )
-    schema.intercept, rows = _intercept(totals.columns, schema), Source(data, builder, checksums)
+    schema.intercept, rows = _intercept(totals.columns, schema), Source(data, builder, checks)
     counted = CountedRows(
         count.given, excluded=count.given - count.in_subset, complete=count.complete, source=rows
     )

@@ -21,11 +21,14 @@ from penreg.outcomes.base import Outcome
 from penreg.partitioned.evaluation import Evaluation, Variables
 from penreg.partitioned.passes import Clock, Finish, Partitions
 from penreg.partitioned.sums import added
+from penreg.storage.kinds import storage_of
 
 _BLOCK_CELLS, _LEAST_BLOCK_ROWS, _MOST_BLOCK_ROWS = 2**20, 2**11, 2**17
+_SAMPLED_ROWS = 64
 CHANGED = (
-    "The Dask DataFrame gave other rows in this pass than in an earlier one. Its files must not change while "
-    "a model uses it, and a shuffled frame must be written out or persisted first."
+    "The Dask DataFrame gave other rows in this pass than in an earlier one. Its files, and the formula's "
+    "functions, must not change while a model uses them. Write out or persist a frame that is shuffled or "
+    "random."
 )
 
 
@@ -131,27 +134,55 @@ class Checksum(NamedTuple):
         return cls(len(y), y.sum(), np.abs(y).sum(), float(y @ places))
 
 
+class Checks(NamedTuple):
+    """What tells whether two passes saw the same rows."""
+
+    by_partition: dict[int, Checksum]
+    column_sums: Array
+    column_sizes: Array  # roughly, for the rounding of those sums
+
+    @classmethod
+    def of(cls, block: Block) -> "Checks":
+        X = block.observations.X
+        sums, sample = X.T @ np.ones(X.shape[0]), storage_of(X[:_SAMPLED_ROWS]).dense()
+        sizes = np.abs(sums) + X.shape[0] * np.abs(sample).max(axis=0)
+        return cls({block.partition: Checksum.of(block)}, sums, sizes)
+
+    def agree(self, other: "Checks", by_position: bool) -> bool:
+        """Unless the rows' positions matter, Dask may have cut the frame in other places."""
+        own, others = (np.array(list(each.by_partition.values())) for each in (self, other))
+        if not by_position:
+            own, others = (each[:, :3].sum(axis=0, keepdims=True) for each in (own, others))
+        if own.shape != others.shape or (own[:, 0] != others[:, 0]).any():
+            return False
+        gaps = np.abs(self.column_sums - other.column_sums)
+        are_alike = (gaps <= 1e-10 * (self.column_sizes + other.column_sizes + own[:, 0].sum() * 1e-3)).all()
+        return bool(are_alike and (np.abs(own - others)[:, 1:] <= 1e-11 * own[:, 2:3]).all())
+
+
 def _on_blocks(
     builder: Builder, job: Callable[[Block], Any], folding: Folding | None, has_tables: bool,
     frame: pd.DataFrame, number: int,
 ) -> Any:  # fmt: skip
-    total = checksum = None
+    total = checks = None
     for _, _, block in builder.parts(frame, number):
         if block is not None:
-            block.folds = None if folding is None else folding.of(block)
-            total, checksum = added(total, job(block)), added(checksum, Checksum.of(block))
-    checksums = {} if checksum is None else {number: checksum}
+            block.folds, checks = (
+                None if folding is None else folding.of(block),
+                added(checks, Checks.of(block)),
+            )
+            total = added(total, job(block))
     if not has_tables:
-        return total, checksums
+        return total, checks
     sums, tables = total or (None, {})
-    return (sums, checksums), tables
+    return (sums, checks), tables
 
 
 class Columns:
     """A Dask DataFrame, to which the Dask Series among a model's arguments are added."""
 
     def __init__(self, frame: Frame) -> None:
-        self.frame, self.clock = frame, Clock()
+        self.frame, self.clock = frame.copy(), Clock()  # the caller may assign to a column later
         self._partitions: dict[tuple[Hashable, ...], Partitions] = {}
 
     def name_of(self, what: str, given: Any) -> Hashable:
@@ -170,16 +201,21 @@ class Columns:
             self.frame = self.frame.assign(**{name: given})
         return name
 
-    def partitions(self, names: Sequence[Hashable]) -> Partitions:
+    def narrowed(self, names: Sequence[Hashable]) -> Frame:
         """With only these columns, so that a format such as Parquet reads no others."""
+        # Dask fails to pass a choice of columns through categorize().
+        is_categorized = any(type(step).__name__ == "Categorize" for step in self.frame.expr.walk())
+        return self.frame if is_categorized else self.frame[list(names)]
+
+    def partitions(self, names: Sequence[Hashable]) -> Partitions:
         if (key := tuple(dict.fromkeys(names))) not in self._partitions:
-            self._partitions[key] = Partitions(self.frame[list(key)], self.clock)
+            self._partitions[key] = Partitions(self.narrowed(key), self.clock)
         return self._partitions[key]
 
 
 class Source:
-    def __init__(self, columns: Columns, builder: Builder, checksums: dict[int, Checksum]) -> None:
-        self.columns, self.builder, self._checksums = columns, builder, checksums
+    def __init__(self, columns: Columns, builder: Builder, checks: Checks) -> None:
+        self.columns, self.builder, self._checks = columns, builder, checks
         self.known: dict[Hashable, Any] = {}  # answers that took a pass
         self._labels: dict[tuple[int, int], Any] = {}
 
@@ -194,8 +230,8 @@ class Source:
     @property
     def starts(self) -> dict[int, int]:
         """How many rows come before each partition that has any."""
-        numbers = sorted(self._checksums)
-        return dict(zip(numbers, np.cumsum([0, *(self._checksums[each].rows for each in numbers)]).tolist()))
+        sums = self._checks.by_partition
+        return dict(zip(sums, np.cumsum([0, *(each.rows for each in sums.values())]).tolist()))
 
     def total(
         self, job: Callable[[Block], Any], folding: Folding | None = None, keys: Sequence[Hashable] = (),
@@ -205,15 +241,7 @@ class Source:
         names = [*self.builder.variables.columns, *(() if folding is None else folding.columns), *keys]
         on_blocks = partial(_on_blocks, self.builder, job, folding, finish is not None)
         found = self.columns.partitions(names).total(on_blocks, finish, buckets)
-        sums, checksums = (found if finish is None else found[0]) or (None, {})
-        self._require_same_rows(checksums, by_position=folding is not None and not folding.columns)
-        return sums if finish is None else (sums, found[1])
-
-    def _require_same_rows(self, checksums: dict[int, Checksum], by_position: bool) -> None:
-        """Dask may cut the frame in other places when it reads other columns."""
-        now, before = (np.array(list(each.values())).reshape(-1, 4) for each in (checksums, self._checksums))
-        if not by_position:
-            now, before = now[:, :3].sum(axis=0, keepdims=True), before[:, :3].sum(axis=0, keepdims=True)
-        is_same = now.shape == before.shape and (now[:, 0] == before[:, 0]).all()
-        if not (is_same and (np.abs(now - before) <= 1e-11 * before[:, 2:3]).all()):
+        sums, checks = (found if finish is None else found[0]) or (None, None)
+        if checks is None or not self._checks.agree(checks, folding is not None and not folding.columns):
             raise ValueError(CHANGED)
+        return sums if finish is None else (sums, found[1])

@@ -14,6 +14,7 @@ from penreg.design import columns
 from penreg.design.design import require_rows
 from penreg.design.formula.code import Forced
 from penreg.design.formula.factors import Evaluated, Factor
+from penreg.design.formula.outside import picklable, with_imports
 from penreg.design.formula.transforms import MOST_COLUMNS
 from penreg.design.rows import Rows
 from penreg.partitioned.evaluation import Evaluation, Value, Variables, refuse_mixing
@@ -93,7 +94,7 @@ class Seen(NamedTuple):
     repeats: dict[Any, int] | None = None  # where it gave labels: of each, in the complete rows
     labels: _Dtypes | None = None
     whole: set[Any] | None = None  # a text column's values, in the other rows too
-    forced: First | None = None
+    forced: First | None = None  # the contrast and the levels that C() was given
     lesson: First | None = None  # the source and the lesson of its first unlearned call
     sums: Any = None
 
@@ -111,7 +112,9 @@ class Seen(NamedTuple):
             labels = columns.as_kind(columns.plain(labels), dtype)
         else:
             labels = pd.Series(pd.Categorical(labels, *dtype))
-        return Evaluated(labels, None if self.forced is None else self.forced.value)
+        return Evaluated(
+            labels, None if self.forced is None else Forced(None, *with_imports(self.forced.value))
+        )
 
 
 def _require_few(labels: Any, name: str) -> None:
@@ -151,7 +154,7 @@ def _seen(
     _require_few(whole or counts, factor.name)
     return seen._replace(
         repeats=dict(zip(counts.index.tolist(), counts.tolist())), labels=_Dtypes.of(labels), whole=whole,
-        forced=forced and First(Forced(None, forced.contrast, forced.levels)),
+        forced=forced and First((picklable(forced.contrast), forced.levels)),
     ), None  # fmt: skip
 
 

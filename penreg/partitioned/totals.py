@@ -73,15 +73,15 @@ class Totals(NamedTuple):
             long_rows=len(y) + shares,
             nobs=freq.sum(),
             trials=float(freq @ trials),
-            successes=(freq * trials) @ y,
+            successes=float((freq * trials) @ y),
             events=float(freq @ y),
             shares=shares,
             fractions=int(np.count_nonzero(y != y.round())),
             without_trials=int(not loss.weights_count_trials),
             log_weights=float(freq @ np.log(var_weights)),
             y=Range.of(y),
-            y_sum=weights @ y,
-            offset_sum=weights @ offset,
+            y_sum=float(weights @ y),
+            offset_sum=float(weights @ offset),
             log_exposure=LogSum(top + np.log(weights @ np.exp(offset - top))),
         )
 

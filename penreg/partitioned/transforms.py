@@ -22,13 +22,17 @@ from penreg.partitioned.sums import ByKey, Range
 class Call(NamedTuple):
     """One call of a stateful transform, on some complete rows."""
 
-    function: Any
+    kind: str  # patsy's functions cannot be pickled; empty for one of the user's own
     args: list[Any]
     keywords: dict[str, Any]
 
+    @property
+    def function(self) -> Any:
+        return getattr(patsy, self.kind)
+
     def _split(self) -> tuple[list[Any], list[Any], dict[str, Any]]:
         """The arguments that hold rows, the other positional ones, and the other keywords."""
-        keywords, count = dict(self.keywords), len(self.args) if self.function is patsy.te else 1
+        keywords, count = dict(self.keywords), len(self.args) if self.kind == "te" else 1
         by_row = self.args[:count] or [keywords.pop("x")]
         return [np.asarray(each, dtype=float) for each in by_row], self.args[count:], keywords
 
@@ -38,7 +42,7 @@ class Call(NamedTuple):
 
     def on(self, columns: list[Array]) -> "Call":
         _, args, keywords = self._split()
-        return Call(self.function, [*columns, *args], keywords)
+        return Call(self.kind, [*columns, *args], keywords)
 
     def cut(self, rows: Array) -> "Call":
         return self.on([each[rows] for each in self.columns])
@@ -56,7 +60,7 @@ class Lesson(ABC):
 
     def __init__(self, call: Call) -> None:
         self.call = call.on([np.zeros((1, *each.shape[1:])) for each in call.columns])
-        self.kind, self.search = transforms.kind_of(call.function) or "", QuantileSearch()
+        self.kind, self.search = call.kind, QuantileSearch()
 
     @abstractmethod
     def sums(self, columns: list[Array]) -> Any: ...
@@ -183,18 +187,14 @@ class _TensorProduct(Lesson):
     def learn(self, sums: tuple[int, Array], of_table: None) -> Learned:
         if isinstance(self.call.keywords.get("constraints"), str):
             return Learned("te", {"constraints": sums[1][None] / sums[0]})
-        return transforms.learn(*self.call, 1)
+        return transforms.learn(patsy.te, self.call.args, self.call.keywords, 1)
 
 
-_LESSONS: dict[str | None, type[Lesson]] = {
+_LESSONS: dict[str, type[Lesson]] = {
     "center": _Centring, "standardize": _Centring, "poly": _Polynomial, "bs": _Spline, "cr": _Spline,
     "cc": _Spline, "te": _TensorProduct,
 }  # fmt: skip
 
 
-def can_be_learned(function: Any) -> bool:
-    return transforms.kind_of(function) in _LESSONS
-
-
 def lesson_for(call: Call) -> Lesson:
-    return _LESSONS[transforms.kind_of(call.function)](call)
+    return _LESSONS[call.kind](call)

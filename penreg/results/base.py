@@ -38,7 +38,7 @@ from penreg.results.bootstrap import Bootstrap, bootstrap_of
 from penreg.results.debiased import Debiased, Origin, debiased_numbers
 from penreg.results.hypotheses import Hypotheses
 from penreg.results.influence import Influence
-from penreg.results.lazy import is_lazy, lazy_predictions, lazy_residuals
+from penreg.results.lazy import Lazy, is_lazy, lazy_in_partitions
 from penreg.results.margins import Margins, margins_of
 from penreg.results.neighbours import Summary2
 from penreg.results.path import Path
@@ -204,12 +204,12 @@ class PenalizedResults(Validating, Hypotheses):
         [-0.84, -0.17]
         """
         if is_lazy(self._data, exog, transform):
-            return self._lazily(exog, which, offset=offset, exposure=exposure)
+            return self._lazy.predict(exog, which, offset=offset, exposure=exposure)
         return self._predicted(*self._to_predict(exog, transform, offset, exposure), which)
 
-    def _lazily(self, exog: Frame, which: str, **arguments: Any) -> Frame:
-        classes = type(self), type(self.model)
-        return lazy_predictions(classes, self._data, self._values, exog, which, **arguments)
+    @property
+    def _lazy(self) -> Lazy:
+        return Lazy(type(self), type(self.model), self._data, self._values)
 
     def _to_predict(
         self, exog: Frame, transform: bool, offset: Column, exposure: Column
@@ -258,17 +258,17 @@ class PenalizedResults(Validating, Hypotheses):
         return prediction_of(self._data.outcome, self._values, X, shift, rows.labels, known)
 
     @property
+    @lazy_in_partitions
     def fittedvalues(self) -> Labelled:
         """The fitted mean of each of the model's rows; in a Cox model, its hazard ratio."""
-        if self._data.imputed is not None or is_lazy(self._data):
+        if self._data.imputed is not None:
             return self.predict()
         return self._labelled(self.model.predict(self._values.params), "rows")
 
     @property
+    @lazy_in_partitions
     def resid(self) -> Labelled:
         """The residuals: each row's response less its fitted mean."""
-        if is_lazy(self._data):
-            return lazy_residuals(self._data, self._values)
         return self._data.observations.y - self.fittedvalues
 
     def _test_error(self, test: Frame | Validation) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from penreg._typing import Array, Labelled
 from penreg.losses.base import Loss
 from penreg.outcomes.glm import GLMOutcome
 from penreg.results.base import PenalizedResults
+from penreg.results.lazy import lazy_in_partitions
 
 
 @one_blas_thread_in_methods
@@ -29,7 +30,7 @@ class PenalizedGLMResults(PenalizedResults):
 
     @property
     def _eta(self) -> Array:
-        return np.asarray(self._predicted(*self._to_predict(None, True, None, None), "linear"))
+        return np.asarray(self.predict(which="linear"))
 
     def _row_loss(self) -> Loss:
         return self._data.outcome.loss(self._data.observations)
@@ -39,22 +40,26 @@ class PenalizedGLMResults(PenalizedResults):
         return self._data.outcome.variance(loss, self._eta)
 
     @property
+    @lazy_in_partitions
     def resid_response(self) -> Labelled:
         """The response less the fitted mean; in counts where the response is successes and failures."""
         return self.resid * self._data.observations.arrays.get("trials", 1.0)
 
     @property
+    @lazy_in_partitions
     def resid_working(self) -> Labelled:
         """The residuals on the scale of the linear predictor: `resid` times the link's derivative."""
         return self.resid / self._data.outcome.mean_slope(self._eta)
 
     @property
+    @lazy_in_partitions
     def resid_pearson(self) -> Labelled:
         """The Pearson residuals: `resid` over the response's standard deviation at a dispersion of 1."""
         loss = self._row_loss()
         return self.resid * np.sqrt(loss.var_weights / self._variances(loss))
 
     @property
+    @lazy_in_partitions
     def resid_deviance(self) -> Labelled:
         """The deviance residuals: the square root of each row's deviance, with the sign of `resid`."""
         loss = self._row_loss()

@@ -1,11 +1,16 @@
-"""When `predict` gives a Dask Series, and how a worker gets results to predict with."""
+"""Predictions and residuals as Dask Series, from the same code as in memory."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, wraps
+from operator import attrgetter, methodcaller
 from typing import Any
 
 from penreg._messages import choose, listing
 from penreg._typing import Frame, Labelled
 from penreg.design.columns import is_dask
+from penreg.design.design import Observations
+from penreg.design.rows import Rows
 from penreg.fitting.data import ModelData
 from penreg.fitting.protocol import DataModel, attached
 from penreg.fitting.values import FitValues
@@ -19,28 +24,54 @@ def is_lazy(data: ModelData, exog: Frame = None, transform: bool = True) -> bool
     return is_dask(exog) and exog.ndim == 2 and bool(transform) and data.schema.recipe is not None
 
 
-def _predict(
-    kind: Any, model_class: type[DataModel], data: ModelData, values: FitValues, exog: Frame, **arguments: Any
-) -> Labelled:
-    model = attached(object.__new__(model_class), data)
-    return kind(model, data, values, None, None, None).predict(exog, **arguments)
+@dataclass(frozen=True, eq=False)
+class Lazy:
+    """Results that a worker can make again, around some of the rows."""
+
+    kind: Any
+    model_class: type[DataModel]
+    data: ModelData
+    values: FitValues
+
+    def _results(self, data: ModelData) -> Any:
+        return self.kind(
+            attached(object.__new__(self.model_class), data), data, self.values, None, None, None
+        )
+
+    def _predict(self, exog: Frame, **arguments: Any) -> Labelled:
+        return self._results(self.data).predict(exog, **arguments)
+
+    def _read(self, read: Callable[[Any], Labelled], observations: Observations, rows: Rows) -> Labelled:
+        return read(self._results(replace(self.data, stored=observations, rows=rows)))
+
+    @property
+    def _for_workers(self) -> "Lazy":
+        return replace(self, data=self.data.without_rows())
+
+    def of_own_rows(self, read: Callable[[Any], Labelled]) -> Frame:
+        """What `read` gives of results whose rows are in memory."""
+        assert isinstance(self.data, PartitionedData)
+        return of_own_rows(self.data, partial(self._for_workers._read, read))
+
+    def predict(self, exog: Frame, which: str, **arguments: Any) -> Frame:
+        which = choose("which", which, ("mean", "linear"))
+        arguments = {name: given for name, given in arguments.items() if given is not None}
+        if exog is not None:
+            return of_new_rows(
+                self.data.schema, exog, partial(self._for_workers._predict, which=which), arguments
+            )
+        if arguments:
+            raise ValueError(f"With a Dask DataFrame, {listing(arguments)} needs exog: pass the frame too.")
+        return self.of_own_rows(methodcaller("predict", which=which))
 
 
-def lazy_predictions(
-    classes: tuple[type, type], data: ModelData, values: FitValues, exog: Frame, which: str, **arguments: Any
-) -> Frame:
-    """The `classes` are those of the results and of their model."""
-    which = choose("which", which, ("mean", "linear"))
-    arguments = {name: given for name, given in arguments.items() if given is not None}
-    if exog is not None:
-        predict = partial(_predict, *classes, data.without_rows(), values, which=which)
-        return of_new_rows(data.schema, exog, predict, arguments)
-    if arguments:
-        raise ValueError(f"With a Dask DataFrame, {listing(arguments)} needs exog: pass the frame too.")
-    assert isinstance(data, PartitionedData)
-    return of_own_rows(data, values.params, which)
+def lazy_in_partitions(getter: Callable[[Any], Labelled]) -> Callable[[Any], Labelled]:
+    """For a property of results that has a value for each of the model's rows."""
 
+    @wraps(getter)
+    def either(results: Any) -> Labelled:
+        if is_lazy(results._data):
+            return results._lazy.of_own_rows(attrgetter(getter.__name__))
+        return getter(results)
 
-def lazy_residuals(data: ModelData, values: FitValues) -> Frame:
-    assert isinstance(data, PartitionedData)
-    return of_own_rows(data, values.params, "resid")
+    return either

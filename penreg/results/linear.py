@@ -15,7 +15,7 @@ from penreg.design.absorbed import codes_of_new_rows
 from penreg.losses.robust import RobustLoss
 from penreg.report.estimates import Estimates
 from penreg.results.base import PenalizedResults
-from penreg.results.lazy import is_lazy
+from penreg.results.lazy import is_lazy, lazy_in_partitions
 
 
 @one_blas_thread_in_methods
@@ -108,7 +108,7 @@ class PenalizedOLSResults(PenalizedResults):
         [3232.0, 2729.0]
         """
         if is_lazy(self._data, exog, transform):
-            return self._lazily(exog, which, offset=offset, exposure=exposure, absorb=absorb)
+            return self._lazy.predict(exog, which, offset=offset, exposure=exposure, absorb=absorb)
         data, absorbed = self._data, self._values.absorbed
         X, shift, rows = self._to_predict(exog, transform, offset, exposure)
         if absorb is not None and (absorbed is None or exog is None):
@@ -156,12 +156,19 @@ class PenalizedRLMResults(PenalizedResults):
         return self.resid / self.scale
 
     @property
+    @lazy_in_partitions
     def weights(self) -> Labelled:
         """The weight that the robust loss gives each row, which is small for an outlier.
 
         For the standardized residual u, it is ``rho'(u) / u``.
         """
-        loss = self._data.sample.net[1]
+        data = self._data
+        # Only the smoothed L1 loss learns its shape from the rows.
+        loss = (
+            data.sample.loss
+            if getattr(data.outcome, "M", None) == "lad"
+            else data.outcome.loss(data.observations)
+        )
         assert isinstance(loss, RobustLoss)
         return self._labelled(loss.norm.weights(np.asarray(self.sresid)), "rows")
 

@@ -1,5 +1,6 @@
 """A formula means the same in partitions as in memory, or is refused."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import patsy
@@ -33,6 +34,7 @@ def with_gaps():
         "bs(center(np.log(w)), 4) + C(scale(a) > 0)",
         "C(g, Sum) * a + g.str.upper().isin(['P']):b + pd.cut(c, [-9, 0, 9])",
         "np.log(a) + np.where(a.isna(), 0, 1) * b + w.fillna(1)",
+        "C((a > 0).astype(int)) + I(a > 1)",
     ],
 )
 def test_transforms_learn_from_all_the_complete_rows(terms, monkeypatch):
@@ -159,9 +161,25 @@ def test_data_that_cannot_be_fitted(change, message):
         logit("event ~ a + g", cut(change(rows())))
 
 
-def test_values_in_memory_are_not_matched_to_partitions():
+@pytest.mark.parametrize(("ends", "length"), [([], 600), ([300], 600), ([300], 300)])
+@pytest.mark.parametrize("term", ["z", "I(a * z)"])
+def test_values_in_memory_are_not_matched_to_partitions(term, ends, length):
     with pytest.raises(ValueError, match="'z' in the formula is not a column"):
-        ols("y ~ I(a * z)", cut(rows(), []), eval_env={"z": np.ones(600)})
+        ols(f"y ~ {term}", cut(rows(), ends), eval_env={"z": np.arange(length) / 7})
+
+
+@pytest.mark.parametrize("name", ["g", "t"])
+def test_codes_are_refused_although_each_partition_has_one_level(name):
+    parts = of_parts([part for _, part in rows().groupby(name)])
+    with pytest.raises(ValueError, match="depends on other rows"):
+        ols(f"y ~ pd.Categorical({name}).codes", parts, eval_env={"pd": pd})
+
+
+def test_a_frame_that_dask_has_categorized():
+    data = rows().assign(k=lambda d: (d["t"] % 3).astype("Int64").mask(d.index == 500))
+    parts = dd.from_pandas(data, npartitions=3).categorize(["g"])
+    ours, reference = both(ols, "y ~ a + g + C(k)", parts.compute(), ORDINARY, parts)
+    assert_allclose(ours.predict(parts).compute(), reference.predict(data))
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,13 @@ import io
 import pickle
 import sys
 
+import cloudpickle
 import dask
 import numpy as np
+import patsy
 import pytest
 from distributed import Client, LocalCluster
-from in_parts import CLUSTERED, TERMS, assert_same, cut, of_parts, rows
+from in_parts import CLUSTERED, TERMS, assert_same, both, cut, of_parts, rows
 
 from penreg import _progress, logit, ols
 from penreg.partitioned import passes
@@ -60,7 +62,12 @@ def test_only_the_columns_in_the_model_are_read(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("change", "lam"),
-    [(lambda d: d.iloc[1:], 0.1), (lambda d: d.assign(y=-d["y"]), 0.1), (lambda d: d[::-1], "cv")],
+    [
+        (lambda d: d.iloc[1:], 0.1),
+        (lambda d: d.assign(a=d["c"]), 0.1),
+        (lambda d: d.assign(y=-d["y"]), 0.1),
+        (lambda d: d[::-1], "cv"),
+    ],
 )
 def test_rows_that_change_between_passes_are_noticed(change, lam):
     parts = [rows(), rows(seed=1)]
@@ -68,6 +75,21 @@ def test_rows_that_change_between_passes_are_noticed(change, lam):
     parts[1] = change(parts[1])
     with pytest.raises(ValueError, match="gave other rows in this pass"):
         model.fit(lam)
+
+
+@pytest.mark.parametrize(
+    "terms", ["bs(a, 4) + te(cr(b, 3), c)", "spline(a, 4) + C(g, Treatment('q')) + C(t, coding) + poly(b, 2)"]
+)
+def test_jobs_and_their_sums_can_be_sent_to_another_process(terms, monkeypatch):
+    def sent(thing):
+        return pickle.loads(cloudpickle.dumps(thing))
+
+    run, names = passes._run, {"spline": patsy.bs, "coding": patsy.Sum(3)}
+    monkeypatch.setattr(passes, "_run", lambda job, number, frame: sent(run(sent(job), number, frame)))
+    ours, reference = both(
+        ols, f"y ~ {terms}", rows(), {"lam": "cv", **CLUSTERED}, debias=True, eval_env=names
+    )
+    assert np.allclose(sent(ours.predict(cut(rows()))).compute(), reference.predict())
 
 
 @pytest.fixture

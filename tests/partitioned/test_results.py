@@ -31,15 +31,38 @@ def test_predictions_read_nothing_until_they_are_computed():
     parts, before = cut(new, read=reads.append), len(reads)
     pairs = [
         (ours.predict(parts), reference.predict(new)),
-        (ours.predict(parts, exposure=2 * parts["w"], offset=0.5), reference.predict(new, True, 0.5, 2 * new["w"])),
-        (reference.predict(parts, exposure="size", which="linear"), reference.predict(new, True, None, "size", "linear")),
+        (ours.predict(parts, True, 0.5, 2 * parts["w"]), reference.predict(new, True, 0.5, 2 * new["w"])),
+        (reference.predict(parts, exposure="size"), reference.predict(new, exposure="size")),
         (ours.predict(which="linear"), reference.predict(which="linear")),
         (ours.fittedvalues, reference.fittedvalues),
-        (ours.resid, reference.resid),
+        *((getattr(ours, name), getattr(reference, name)) for name in dir(ours) if name.startswith("resid")),
     ]  # fmt: skip
     assert len(reads) == before
     for lazy, expected in pairs:
         assert_lazily_equal(lazy, expected)
+
+
+def test_the_weights_of_a_robust_fit():
+    ours, reference = (rlm("y ~ a", each, scale=0.8).fit(0) for each in (cut(rows(), [300]), rows()))
+    assert_lazily_equal(ours.weights, reference.weights)
+
+
+def test_a_model_keeps_the_frame_as_it_was():
+    parts = dd.from_pandas(rows(), npartitions=2)
+    model, reference = ols("y ~ a", parts), ols("y ~ a", rows()).fit(0, **CLUSTERED)
+    parts["a"] = 100 * parts["a"]
+    assert_same(ours := model.fit(0, **CLUSTERED), reference)
+    assert_lazily_equal(ours.resid, reference.resid)
+
+
+def test_arrays_from_dask_are_collected_with_a_warning():
+    parts = cut(rows(), [300])
+    for build in (
+        lambda: penreg.PenalizedOLS(parts["y"], parts[["a"]]),
+        lambda: ols("y ~ 1", {"y": parts["y"]}),
+    ):
+        with pytest.warns(penreg.PenregWarning, match="read into memory"):
+            assert len(build().endog) == 600
 
 
 def test_a_fit_in_memory_predicts_partitions_unless_a_term_mixes_rows():
@@ -94,9 +117,7 @@ def test_what_needs_single_rows_is_refused_and_reads_none(model):
         lambda: fit.model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(600)}),
     ]  # fmt: skip
     if model is logit:
-        calls += [lambda: fit.resid_deviance, lambda: fit.resid_pearson, lambda: fit.resid_working]
         calls += [fit.model.fit_stepwise, lambda: fit.model.fit(CV(measure="auc"))]
-    calls += [lambda: fit.weights] * (model is rlm)
     reads.clear()
     for call in calls:
         with pytest.raises(ValueError, match="Dask DataFrame"):

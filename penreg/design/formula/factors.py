@@ -1,6 +1,5 @@
 """The factors of a formula: evaluating them, and remembering enough to do it again on new rows."""
 
-import types
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,7 +14,6 @@ from penreg.design import columns
 from penreg.design.formula import outside
 from penreg.design.formula.code import OWN_CALLS, Forced, Run, names_in, parsed, take_rows
 from penreg.design.formula.gaps import missing_in
-from penreg.design.formula.outside import Importable
 from penreg.design.formula.terms import Expression
 from penreg.design.formula.transforms import Learned
 
@@ -99,11 +97,7 @@ class Factor:
         return cls(expression.name, None, variables, namespace)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A module cannot be pickled, but its name can."""
-        namespace = {
-            name: Importable(each.__name__) if isinstance(each, types.ModuleType) else each
-            for name, each in self.namespace.items()
-        }
+        namespace = {name: outside.picklable(each) for name, each in self.namespace.items()}
         return vars(self) | {"namespace": namespace}
 
     @property

@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import types
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 
 from penreg.design.columns import to_pandas
 from penreg.design.formula.code import BUILT_IN, is_summary, names_in, parsed
+from penreg.design.formula.transforms import PATSY_KINDS
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,34 @@ class Importable:
             ) from None
 
 
+@dataclass(frozen=True)
+class _ByState:
+    """One of patsy's objects, such as a contrast, which refuse to be pickled."""
+
+    kind: type
+    state: dict[str, Any]
+
+    def imported(self) -> Any:
+        found: Any = object.__new__(self.kind)
+        vars(found).update(self.state)
+        return found
+
+
+def picklable(value: Any) -> Any:
+    """What `with_imports` turns back into the value. A module or a transform of patsy's goes by its name."""
+    if isinstance(value, types.ModuleType):
+        return Importable(value.__name__)
+    if isinstance(value, types.FunctionType) and value in PATSY_KINDS:
+        return Importable(f"patsy:{PATSY_KINDS[value]}")
+    return _ByState(type(value), vars(value)) if type(value).__module__.startswith("patsy.") else value
+
+
 def with_imports(value: Any) -> Any:
     if type(value) is dict:
         return {key: with_imports(each) for key, each in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(with_imports, value))
-    return value.imported() if isinstance(value, Importable) else value
+    return value.imported() if isinstance(value, Importable | _ByState) else value
 
 
 def as_rows(value: Any, counts: tuple[int, ...]) -> Any:

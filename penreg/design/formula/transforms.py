@@ -142,7 +142,7 @@ _APPLY: dict[str, Callable[..., Any]] = {
     "poly": _poly,
     "own": _own,
 }
-_PATSY_KINDS = {getattr(patsy, kind): kind for kind in ("center", "standardize", "bs", "cr", "cc", "te")}
+PATSY_KINDS = {getattr(patsy, kind): kind for kind in ("center", "standardize", "bs", "cr", "cc", "te")}
 
 
 def from_patsy(kind: str, state: dict[str, Any]) -> Learned:
@@ -172,7 +172,7 @@ def _width(kind: str | None, args: list[Any], keywords: dict[str, Any]) -> int:
 
 def kind_of(function: Any) -> str | None:
     """None for a stateful transform of the user's own."""
-    return "poly" if function is poly else _PATSY_KINDS.get(function)
+    return "poly" if function is poly else PATSY_KINDS.get(function)
 
 
 def learn(function: Any, args: list[Any], keywords: dict[str, Any], count: int) -> Learned:
