@@ -46,7 +46,7 @@ def _long_variable(factor: Factor, count: int) -> str | None:
     """One of the caller's that may have been meant to hold a value for each row."""
     for name, each in factor.namespace.items():
         is_sequence = isinstance(each, list | tuple | np.ndarray | pd.Series | pd.DataFrame)
-        if is_sequence and getattr(each, "ndim", 1) and len(each) >= max(count, _FEW_VALUES):
+        if is_sequence and np.iterable(each) and len(each) >= max(count, _FEW_VALUES):
             return name
     return None
 
