@@ -104,7 +104,7 @@ def page(tmp_path, monkeypatch):
     monkeypatch.setattr(Packages, "has", lambda self, package: True)
     monkeypatch.setattr(busy, "typical_seconds", lambda data, processes: 2.0 + processes)
     monkeypatch.setattr(
-        partitions, "measured", lambda model, files, _: partitions.Measured(len(files), 2, 0, 0)
+        partitions, "measured", lambda model, files, *_: partitions.Measured(len(files), 2, 0, 0)
     )
     monkeypatch.setattr(partitions, "traffic", lambda fit, frame: {"Passes": "2"})
     monkeypatch.setattr(speed, "DOCS", tmp_path)
@@ -117,7 +117,7 @@ def test_every_table_has_its_place_on_the_page(page, capsys):
     printed = capsys.readouterr().out
     text = page.read_text(encoding="utf-8") + (ROOT / "docs" / partitions.PAGE).read_text(encoding="utf-8")
     markers = set(re.findall("<!-- (.*) -->", text)) - {"end", "scale"}
-    assert "| 10.0 s (10.0 times) |" in printed
+    assert "| 10 s (10.0 times) |" in printed
     assert set(re.findall(r"^(.+)\n\n\|", printed, re.MULTILINE)) == markers
     assert all(f"| {name} | **1.00** 1000 (" in printed for name in WORKLOADS)
 

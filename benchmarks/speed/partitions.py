@@ -1,8 +1,10 @@
 """Parquet files that are several times the memory of a two-worker Dask cluster, beside dask-glm."""
 
+import math
 import multiprocessing
 import pickle
 import re
+import signal
 import tempfile
 import time
 import warnings
@@ -23,7 +25,7 @@ from penreg.partitioned import passes
 PAGE = "dask.md"
 COLUMNS = [f"x{j}" for j in range(20)]
 EFFECTS = {0: 1.0, 1: 0.5, 4: -0.7, 9: 0.2, 14: 0.05}
-FILE_ROWS, FILES, WORKER_BYTES = 100_000, 300, 600_000_000
+FILE_ROWS, FILES, WORKER_BYTES = 100_000, 340, 700_000_000
 LAM = 0.002  # of dask-glm's lasso; it keeps the five columns that have effects
 
 
@@ -32,6 +34,7 @@ class Measured(NamedTuple):
     passes: int
     worker_peak: int
     driver_peak: int
+    was_stopped: bool = False
 
 
 def rows(seed: int, count: int) -> pd.DataFrame:
@@ -77,7 +80,7 @@ def by_penreg(model: str, files: list[str]) -> int:
     return spy.call_count
 
 
-def on_a_new_cluster(model: str, files: list[str], count: int) -> Measured:
+def on_a_new_cluster(model: str, files: list[str], count: int, limit: int) -> Measured:
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "memory_limit": WORKER_BYTES, "dashboard_address": None}
@@ -85,32 +88,47 @@ def on_a_new_cluster(model: str, files: list[str], count: int) -> Measured:
         client.run(warnings.simplefilter, "ignore", RuntimeWarning)  # dask-glm's first steps overflow
         client.run(__import__, "dask_glm.algorithms" if model == "dask-glm" else "penreg")
         workers, started = set(client.nthreads()), time.perf_counter()
-        made = by_dask_glm(files, count) if model == "dask-glm" else by_penreg(model, files)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.alarm(limit)
+        try:
+            made = by_dask_glm(files, count) if model == "dask-glm" else by_penreg(model, files)
+        except KeyboardInterrupt:
+            if not limit:
+                raise
+            return Measured(time.perf_counter() - started, 0, 0, 0, was_stopped=True)
+        signal.alarm(0)
         seconds = time.perf_counter() - started
         assert model == "dask-glm" or set(client.nthreads()) == workers, "a worker ran out of memory"
         return Measured(seconds, made or 0, max(client.run(peak_memory).values()), peak_memory())
 
 
-def measured(model: str, files: list[str], count: int) -> Measured:
-    """In a process of its own, whose peak memory is then that of this fit."""
+def measured(model: str, files: list[str], count: int, limit: int = 0) -> Measured:
+    """In a process of its own, whose peak memory is then this fit's. It is stopped after `limit` seconds."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(on_a_new_cluster, model, files, count).result()
+        return pool.submit(on_a_new_cluster, model, files, count, limit).result()
+
+
+def timing_row(run: Measured, files: list[str], tenth: Measured | None = None) -> dict[str, str]:
+    size = {"Parquet": f"{sum(Path(file).stat().st_size for file in files) / 1e9:.2f} GB"}
+    if run.was_stopped:
+        return size | {"Time": f"stopped at {run.seconds:.0f} s"}
+    return size | {
+        "Passes": str(run.passes or ""),
+        "Time": f"{run.seconds:.0f} s" + (f" ({run.seconds / tenth.seconds:.1f} times)" if tenth else ""),
+        "Peak of a worker": megabytes(run.worker_peak),
+        "Peak of the client": megabytes(run.driver_peak),
+    }
 
 
 def timing_table(files: list[str], count: int) -> pd.DataFrame:
-    table, few = {}, files[: len(files) // 10]
-    for name, model in {"`ols`": "ols", "`logit`": "logit", "dask-glm, one lambda": "dask-glm"}.items():
-        small, large = measured(model, few, count), measured(model, files, count)
-        for some, run in ((few, small), (files, large)):
-            size = sum(Path(file).stat().st_size for file in some)
-            table[f"{name}, {len(some) * count:,} rows"] = {
-                "Parquet": f"{size / 1e9:.2f} GB",
-                "Passes": str(run.passes or ""),
-                "Time": f"{run.seconds:.1f} s"
-                + f" ({run.seconds / small.seconds:.1f} times)" * (run is large),
-                "Peak of a worker": megabytes(run.worker_peak),
-                "Peak of the client": megabytes(run.driver_peak),
-            }
+    """On all the rows, dask-glm gets as long for one lambda as the whole logistic fit took."""
+    table, few, seconds = {}, files[: len(files) // 10], 0.0
+    for name, model in {"`ols`": "ols", "`logit`": "logit", "dask-glm": "dask-glm"}.items():
+        small = measured(model, few, count)
+        large = measured(model, files, count, math.ceil(seconds) * (model == "dask-glm"))
+        table[f"{name}, {len(few) * count:,} rows"] = timing_row(small, few)
+        table[f"{name}, {len(files) * count:,} rows"] = timing_row(large, files, small)
+        seconds = large.seconds
         print(name, small, large, flush=True)
     return table_of(table, "Fit")
 

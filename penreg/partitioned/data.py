@@ -15,7 +15,6 @@ from penreg.fitting.clusters import Clusters, clusters_of, nested_note, require_
 from penreg.fitting.data import ModelData
 from penreg.fitting.folds import folds_of, require_enough_clusters, require_measure
 from penreg.inference.independence import Spread, cell_sums, spread_of_counts
-from penreg.losses.base import Loss
 from penreg.losses.glm import FamilyLoss
 from penreg.objective.base import Point
 from penreg.outcomes.base import Outcome
@@ -45,14 +44,6 @@ class CountedRows(Rows):
     def label(self, position: int) -> Any:
         assert self.source is not None
         return self.source.label_of(position)
-
-
-def saturated_log_likelihood(loss: Loss) -> float:
-    """Of these rows, where the family's dispersion is known; otherwise 0."""
-    if not (isinstance(loss, FamilyLoss) and loss.knows_dispersion):
-        return 0.0
-    eta = loss.link(np.full(len(loss.y), 0.5)) - loss.with_offset(np.zeros(len(loss.y)))  # any fit will do
-    return loss.log_likelihood(eta, 0) + loss.total * float(loss.evaluate(eta)[0])
 
 
 def _log_likelihood(outcome: Outcome, params: Array, dispersion: float, block: Block) -> float:

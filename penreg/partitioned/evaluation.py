@@ -4,6 +4,7 @@ import ast
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def _long_variable(factor: Factor, count: int) -> str | None:
     """One of the caller's that may have been meant to hold a value for each row."""
     for name, each in factor.namespace.items():
         is_sequence = isinstance(each, list | tuple | np.ndarray | pd.Series | pd.DataFrame)
-        if is_sequence and np.iterable(each) and len(each) >= max(count, _FEW_VALUES):
+        if is_sequence and length_hint(each) >= max(count, _FEW_VALUES):
             return name
     return None
 

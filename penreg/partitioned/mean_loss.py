@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from penreg._typing import Array
-from penreg.partitioned.anchors import Anchors, Guess, Measured
+from penreg.partitioned.anchors import Anchors, Guess, Measured, squared_distances
 from penreg.partitioned.rehearsal import Stage, Wishes, covering, measure, spread_out
 from penreg.partitioned.shares import Share, Shares, evaluated, hessians_of
 from penreg.solvers import linalg
 
 T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 # The errors that a guessed gradient may have, as shares of a typical gradient: on the way to a minimum, at a
 # fit of a path (a hundredth of the solvers' default tolerance), and at a fit that is reported.
@@ -21,7 +22,7 @@ _ON_ROUTE, _AT_FIT, _AT_FINAL_FIT = 1e-5, 1e-8, 1e-11
 _ON_CHEAP_ROUTE = 1e-7
 _CHEAP_WORK, _SMALL_WORK = 2**22, 2**27  # in rows times squared columns
 _MOST_SLACK = 0.5  # beyond it, single rows bend a robust loss too much for guesses to save any time
-_AT_SITE = 1e-9  # a distance
+_AT_SITE, _AT_EDGE = 1e-9, 1e-5  # distances
 _MOST_ANCHORS, _SITE_COLUMNS, _LEAST_SITES = 1000, 1200, 2  # in one pass; a site costs as its columns do
 # A Gram matrix gives a loss to 1e-16 of the response's variance, and a fit to 1e-16 over the least pivot.
 _LEAST_SHARE_LEFT, _LEAST_PIVOT = 1e-7, 1e-7
@@ -105,6 +106,15 @@ def _measure(coefs: Array, sites: int, has_lifts: bool, share: Share) -> Measure
     return Measured(*evaluated(objective, coefs), hessians, lifts, *facts.T)
 
 
+def _in_turn(method: Method) -> Method:
+    @wraps(method)
+    def locked(loss: "AnchoredLoss", *args: Any, **keywords: Any) -> Any:
+        with loss.stage.lock:
+            return method(loss, *args, **keywords)
+
+    return cast(Method, locked)
+
+
 class AnchoredLoss(MeanLoss):
     """Any smooth loss, from its `anchors`."""
 
@@ -121,6 +131,16 @@ class AnchoredLoss(MeanLoss):
         return partial(_measure, coefs, sites, self.has_lifts)
 
     def measured(self, coefs: Array, sums: Any) -> Measured:
+        outside, inside = (
+            coefs[~np.isfinite(sums.values)],
+            self.anchors.places[np.isfinite(self.anchors.values)],
+        )
+        if (squared_distances(self.anchors.place(outside), inside) < _AT_EDGE**2).any():
+            raise ValueError(
+                "The fit presses against the boundary of what the link allows, where a few single rows decide "
+                "it, and those of a Dask DataFrame are never collected. Use a link without such a boundary (for "
+                "ratios, a Poisson model with the log link), or a model of rows in memory."
+            )
         return sums
 
     def chosen(self, wishes: Wishes) -> tuple[Array, int]:
@@ -166,6 +186,7 @@ class AnchoredLoss(MeanLoss):
         )
         self.stage.run.wish(self, Wishes(coefs[is_off], radii, excess), is_on_route)
 
+    @_in_turn
     def evaluate(self, coefs: Array, is_exact: bool = False) -> tuple[Array, Array]:
         values, gradients = np.full(len(coefs), np.inf), np.zeros_like(coefs)
         if not (is_finite := np.abs(coefs).max(axis=1, initial=0.0) < 1e100).any():
@@ -193,13 +214,16 @@ class AnchoredLoss(MeanLoss):
             measure({self: (lacking, len(lacking))})
         return self.anchors.site_weights(coefs)
 
+    @_in_turn
     def hessians(self, coefs: Array, is_working: bool) -> Array:
         return self.anchors.hessians(self._site_weights(coefs), is_working)
 
+    @_in_turn
     def curvature_and_size(self, coef: Array) -> tuple[float, float]:
         (weights,) = self._site_weights(coef[None])
         return float(weights @ self.anchors.curvatures), float(weights @ self.anchors.sizes)
 
+    @_in_turn
     def settled(
         self,
         search: Callable[[], T],

@@ -77,6 +77,12 @@ class _Plan:
         self.graph[key] = (function, *keys)
         return key
 
+    def reading(self, function: Callable[..., Any], key: Hashable) -> Hashable:
+        """One task reads a partition and uses it, so that no partition waits in memory or is spilled."""
+        from dask.task_spec import Task
+
+        return self.task("sums", function, self.graph[key] if isinstance(self.graph[key], Task) else key)
+
     def level(self, keys: list[Hashable]) -> list[Hashable]:
         return [self.task("add", _total, *keys[some]) for some in runs(len(keys), _FAN_IN)]
 
@@ -128,7 +134,7 @@ class Partitions:
         by the sum of `finish` over its buckets.
         """
         plan = _Plan(self._graph)
-        parts = [plan.task("sums", partial(_run, job, number), key) for number, key in enumerate(self._keys)]
+        parts = [plan.reading(partial(_run, job, number), key) for number, key in enumerate(self._keys)]
         result = plan.total(parts if finish is None else plan.by_bucket(parts, finish, buckets))
         markers = [plan.task("done", _marker, key) for key in parts] if someone_is_watching() else []
         try:

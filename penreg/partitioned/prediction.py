@@ -16,7 +16,8 @@ from penreg.design.design import Observations, Schema
 from penreg.design.formula.recipe import require_columns
 from penreg.design.rows import Rows
 from penreg.partitioned.data import PartitionedData
-from penreg.partitioned.source import Builder, Columns
+from penreg.partitioned.frame import Columns
+from penreg.partitioned.source import Builder
 
 
 def _empty(frame: pd.DataFrame) -> pd.Series:

@@ -1,35 +1,37 @@
 """From a formula and a Dask DataFrame to a model's data object."""
 
 from collections.abc import Callable, Hashable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from penreg._messages import listing
-from penreg._typing import Array
 from penreg.design import columns
-from penreg.design.design import Design, Observations, Schema
+from penreg.design.design import Design, Schema
 from penreg.design.formula import outside
-from penreg.design.formula.evaluation import made_gaps_note
 from penreg.design.formula.factors import Evaluated, Factor
 from penreg.design.formula.leaks import notes_on_leaks
-from penreg.design.formula.read import Formula, FormulaSource, lay_out, response_columns, settle_levels
+from penreg.design.formula.read import (
+    Formula,
+    FormulaSource,
+    RightSide,
+    lay_out,
+    response_columns,
+    settle_levels,
+)
 from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.rows import Rows
 from penreg.fitting.reading import Missing, checked_missing
 from penreg.outcomes.base import LinearOutcome, Outcome
 from penreg.outcomes.glm import GLMOutcome
 from penreg.outcomes.robust import RobustOutcome
-from penreg.partitioned import debias as _registers_debiasing  # noqa: F401
-from penreg.partitioned.data import CountedRows, PartitionedData, saturated_log_likelihood
-from penreg.partitioned.evaluation import Evaluation, Variables, not_a_column, refuse_known_mixing
-from penreg.partitioned.moments import Moments
-from penreg.partitioned.source import Builder, Checks, Columns, Source
-from penreg.partitioned.sums import First, added
-from penreg.partitioned.survey import NO_ROWS, Count, Seen, Survey
-from penreg.partitioned.totals import Totals
+from penreg.partitioned import debias  # noqa: F401  (it registers its forms of the sandwich and of debiasing)
+from penreg.partitioned.data import CountedRows, PartitionedData
+from penreg.partitioned.evaluation import Variables, not_a_column, refuse_known_mixing
+from penreg.partitioned.first_sums import first_sums, intercept_of
+from penreg.partitioned.frame import Columns
+from penreg.partitioned.source import Builder, Source
+from penreg.partitioned.survey import Seen, Survey
 from penreg.penalties import Penalty
 
 MOST_COLUMNS = 5000  # every partition sends a matrix of 8 bytes times their square
@@ -70,14 +72,6 @@ def _refuse_other_rows(factors: list[Factor], count: int | None) -> None:
                 raise ValueError(not_a_column(name))
 
 
-def _stand_in(factor: Factor, seen: Seen, is_predictor: bool) -> tuple[Evaluated, list[str]]:
-    evaluated = seen.stand_in(factor.name)
-    if evaluated.is_numeric or not is_predictor:
-        return evaluated, []
-    whole = None if seen.whole is None else pd.Series(list(seen.whole), dtype=object)
-    return evaluated, settle_levels(factor, evaluated, whole, list((seen.repeats or {}).values()))
-
-
 def _learn_labels(outcome: Outcome, schema: Schema, response: list[Evaluated]) -> None:
     """The two labels of a binary response; any other text is refused here."""
     if not all(each.is_numeric for each in response):
@@ -85,84 +79,54 @@ def _learn_labels(outcome: Outcome, schema: Schema, response: list[Evaluated]) -
         outcome.observe(Design(schema, np.zeros((0, 0)), parts, {}, Rows(len(parts[0]))), training=True)
 
 
-def _remarks(variables: Variables, found: Evaluation | None) -> dict[tuple[int, str], tuple[int, First]]:
-    """For each factor, the rows in which it made a gap, or was extrapolated."""
-    remarks = {}
-    for place, value in enumerate(found.values if found else ()):
-        assert found is not None
-        beyond = value.extrapolated
-        if beyond is not None:
-            beyond = (
-                beyond & np.isin(np.arange(len(beyond)), found.rows.positions, kind="table")
-                if beyond.any()
-                else None
-            )
-        for kind, marks in (("gaps", value.made_gaps), ("beyond", beyond)):
-            if marks is not None and marks.any():
-                remarks[place, kind] = (
-                    int(marks.sum()),
-                    First(found.frame.index[[marks.argmax()]].tolist()[0]),
-                )
-    return remarks
-
-
-class _FirstSums(NamedTuple):
-    rows: Count
-    remarks: dict[tuple[int, str], tuple[int, First]]
-    totals: Totals | None = None
-    checks: Checks | None = None
-    saturated: float = 0.0
-
-
-def _first_sums(builder: Builder, frame: pd.DataFrame, number: int) -> _FirstSums | None:
-    total = None
-    for part, found, block in builder.parts(frame, number):
-        sums = _FirstSums(Count.of(part, found), _remarks(builder.variables, found))
-        if block is not None:
-            loss = builder.outcome.loss(block.observations)
-            totals, saturated = Totals.of(block.observations.X, loss), saturated_log_likelihood(loss)
-            sums = _FirstSums(*sums[:2], totals, Checks.of(block), saturated)
-        total = added(total, sums)
-    return total
-
-
-def _intercept(moments: Moments, schema: Schema) -> Array:
-    """The intercept's own column, else a constant one, else a term whose columns add up to one."""
-    intercept, (least, greatest) = np.zeros(len(schema.names)), (moments.range.least, moments.range.greatest)
-    if len(constants := np.flatnonzero((least == greatest) & (least != 0))):
-        first = constants[np.argmax(least[constants] == 1)]
-        intercept[first] = 1 / least[first]
-        return intercept
-    for span in (slice(*each) for each in schema.terms.values() if each[1] - each[0] > 1):
-        products = moments.products[span, span]
-        if abs(moments.mean[span].sum() - 1) < 1e-12 and products.sum() <= 1e-13 * np.abs(products).sum():
-            intercept[span] = 1.0
-            break
-    return intercept
+def _subset_column(source: FormulaSource, data: Columns) -> Hashable | None:
+    if (subset := source.subset) is None:
+        return None
+    subset = subset(source.data) if callable(subset) else subset
+    if not (columns.is_dask(subset) and subset.ndim == 1 and pd.api.types.is_bool_dtype(subset.dtype)):
+        raise ValueError(
+            "With a Dask DataFrame, subset must be a Dask Series of True and False, as data.age > 40 is."
+        )
+    return data.name_of("subset", subset)
 
 
 def _variables(
-    source: FormulaSource, data: Columns, row_arguments: dict[str, Any], missing: str, formula: Formula
-) -> tuple[Variables, Any, list[str]]:
-    meta, subset = source.data._meta, source.subset
+    source: FormulaSource, data: Columns, row_arguments: dict[str, Any], missing: str
+) -> tuple[Variables, RightSide]:
+    meta = columns.as_frame(source.data._meta)
+    formula = Formula(source, meta)
     arguments = {what: data.name_of(what, given) for what, given in row_arguments.items()}
-    if subset is not None:
-        subset = subset(source.data) if callable(subset) else subset
-        if not (columns.is_dask(subset) and subset.ndim == 1 and pd.api.types.is_bool_dtype(subset.dtype)):
-            raise ValueError(
-                "With a Dask DataFrame, subset must be a Dask Series of True and False, as data.age > 40 is."
-            )
-        subset = data.name_of("subset", subset)
     right = formula.right_side([name for name in arguments.values() if name in meta], has_intercept=True)
-    related: dict[Hashable, str] = {
-        given.name: what for what, given in row_arguments.items() if arguments[what] not in meta
-    }
-    notes = [*right.notes, *notes_on_leaks(right.by_dot, related, None, meta)]
-    return (
-        Variables(formula.response, right.factors, list(right.copied.values()), arguments, subset, missing),
-        right,
-        notes,
-    )
+    related = {given.name: what for what, given in row_arguments.items() if arguments[what] not in meta}
+    right.notes.extend(notes_on_leaks(right.by_dot, related, None, meta))
+    copied, subset = list(right.copied.values()), _subset_column(source, data)
+    variables = Variables(formula.response, right.factors, copied, arguments, subset, missing)
+    _refuse_other_rows(variables.all_factors, None)
+    for factor in variables.all_factors:
+        refuse_known_mixing(factor)
+    return variables, right
+
+
+def _schema(
+    outcome: Outcome, variables: Variables, right: RightSide, seen: list[Seen]
+) -> tuple[Schema, list[str]]:
+    """As yet without its intercept. The result also holds what should be said about the factors."""
+    count = len(variables.response)
+    stand_ins = [each.stand_in(factor.name) for factor, each in zip(variables.all_factors, seen)]
+    values, notes = dict(zip(variables.factors, stand_ins[count:])), []
+    for (name, factor), each in zip(variables.factors.items(), seen[count:]):
+        whole = None if each.whole is None else pd.Series(list(each.whole), dtype=object)
+        notes += settle_levels(factor, values[name], whole, list((each.repeats or {}).values()))
+    schema = lay_out(right.terms, right.copied, variables.factors, values, variables.response, True)
+    if len(schema.names) > MOST_COLUMNS:
+        raise ValueError(
+            f"The formula has {len(schema.names):,} columns, and the limit for a Dask DataFrame is "
+            f"{MOST_COLUMNS:,}. Merge rare levels, or use fewer terms."
+        )
+    assert schema.recipe is not None
+    variables.copied, schema.formula = schema.recipe.copied, right.written
+    _learn_labels(outcome, schema, stand_ins[:count])
+    return schema, notes
 
 
 def read_partitioned(
@@ -171,78 +135,28 @@ def read_partitioned(
 ) -> PartitionedData:  # fmt: skip
     """As `read_model_data`. It takes a survey of any factors, and a pass for the moments."""
     _refuse_unless_summed(outcome, missing := checked_missing(missing), absorb)
-    meta, data = columns.as_frame(source.data._meta), Columns(source.data)
-    variables, right, notes = _variables(
-        source, data, row_arguments, str(missing or "drop"), Formula(source, meta)
-    )
-    factors, first = variables.all_factors, len(variables.response)
-    _refuse_other_rows(factors, None)
-    for factor in factors:
-        refuse_known_mixing(factor)
-
-    survey, stand_ins = Survey(variables, meta), []
-    for place, (factor, seen) in enumerate(zip(factors, survey.run(data.partitions(variables.columns)))):
-        evaluated, said = _stand_in(factor, seen, place >= first)
-        stand_ins.append(evaluated)
-        notes += said
-    values = dict(zip(variables.factors, stand_ins[first:]))
-    schema = lay_out(right.terms, right.copied, variables.factors, values, variables.response, True)
-    assert schema.recipe is not None
-    if len(schema.names) > MOST_COLUMNS:
-        raise ValueError(
-            f"The formula has {len(schema.names):,} columns, and the limit for a Dask DataFrame is "
-            f"{MOST_COLUMNS:,}. Merge rare levels, or use fewer terms."
-        )
-    variables.copied, schema.formula = schema.recipe.copied, right.written
+    data = Columns(source.data)
+    variables, right = _variables(source, data, row_arguments, str(missing or "drop"))
+    survey = Survey(variables, source.data._meta)
+    schema, of_factors = _schema(outcome, variables, right, survey.run(data.partitions(variables.columns)))
     schema.sources = {
         what: given if isinstance(given, str) else None for what, given in row_arguments.items()
     }
-    _learn_labels(outcome, schema, stand_ins[:first])
 
     builder = Builder(variables, schema, outcome)
-    sums = data.partitions(variables.columns).total(partial(_first_sums, builder))
-    (NO_ROWS if sums is None else sums[0]).require_rows()
-    count, remarks, totals, checks, saturated = sums
-    _check(count, totals, survey, schema)
-    _refuse_other_rows(factors, count.given)
-    y = np.array([totals.y.least, totals.y.greatest])
-    outcome.check(Observations(np.zeros((2, 0)), y), f"The response {schema.response!r}")
-    for (place, kind), (rows, label) in sorted(
-        remarks.items(), key=lambda item: (item[0][1] != "gaps", item[0][0])
-    ):
-        factor = factors[place]
-        notes.append(
-            (partial(made_gaps_note, factor.name) if kind == "gaps" else factor.extrapolation_note)(
-                rows, label.value
-            )
-        )
-    schema.intercept, rows = _intercept(totals.columns, schema), Source(data, builder, checks)
-    counted = CountedRows(
-        count.given, excluded=count.given - count.in_subset, complete=count.complete, source=rows
-    )
-    return PartitionedData(
-        outcome,
-        schema,
-        spec_of(schema),
-        penalty,
-        None,
-        counted,
-        list(dict.fromkeys(notes)),
-        source=rows,
-        totals=totals,
-        saturated=saturated,
-    )
-
-
-def _check(count: Count, totals: Totals | None, survey: Survey, schema: Schema) -> None:
-    if totals is None:
-        raise ValueError("Every row has the weight 0; give at least one a positive weight.")
+    count, (totals, checks, saturated), of_rows = first_sums(builder, data.partitions(variables.columns))
+    _refuse_other_rows(variables.all_factors, count.given)
     if survey.learned_from - {count.complete}:
         raise ValueError(
             "Which rows are complete depends on a transform in the formula, which itself learns from the "
             "complete rows. Drop the rows in which a term has no value from the Dask DataFrame first."
         )
-    if len(large := np.flatnonzero(~np.isfinite(totals.columns.products.diagonal()))):
-        raise ValueError(
-            f"Column {listing(schema.names[j] for j in large)} is too large to square; rescale it."
-        )
+    schema.intercept, rows = intercept_of(totals.columns, schema), Source(data, builder, checks)
+    counted = CountedRows(
+        count.given, excluded=count.given - count.in_subset, complete=count.complete, source=rows
+    )
+    notes = list(dict.fromkeys([*right.notes, *of_rows, *of_factors]))
+    return PartitionedData(
+        outcome, schema, spec_of(schema), penalty, None, counted, notes, source=rows, totals=totals,
+        saturated=saturated,
+    )  # fmt: skip

@@ -7,6 +7,7 @@ with a run in which they all were. So the solvers take the steps that they would
 Where the guesses stop improving, as under separation they may, the search is made with a pass for each step.
 """
 
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -49,11 +50,11 @@ class Measurable(Protocol):
 
 
 class _LostItsWay(Exception):
-    pass
+    """Ends a run, so that a pass can improve its guesses."""
 
 
 class _NotWorthIt(Exception):
-    pass
+    """Ends the rehearsals of a search."""
 
 
 @dataclass(eq=False)
@@ -113,6 +114,7 @@ class Stage:
 
     def __init__(self) -> None:
         self.run: Run | None = None
+        self.lock = threading.RLock()  # fits of one model in several threads take turns
 
     def settled(self, search: Callable[[], T], route_matters: bool) -> T:
         """A search within another has its own passes, since what it finds may be kept, as a first fit is."""
@@ -134,7 +136,8 @@ class Stage:
 
     def together(self, searches: Callable[[], T]) -> T:
         """Several searches that share their passes. Nothing that they find may be kept from run to run."""
-        return self._repeated(searches, True, False)
+        with self.lock:
+            return self._repeated(searches, True, False)
 
     def _repeated(self, search: Callable[[], T], is_shared: bool, route_matters: bool) -> T:
         outer, worst, checks_routes = self.run, [], True
@@ -150,10 +153,8 @@ class Stage:
                 if _has_stalled(worst):
                     if not (checks_routes and run.has_route) or all(loss.is_small for loss in wishes):
                         raise _NotWorthIt
-                    worst, checks_routes = (
-                        [],
-                        False,
-                    )  # any minimum must do, where a pass for each step is dear
+                    # Where a pass for each step is dear, any minimum must do.
+                    worst, checks_routes = [], False
                 measure({loss: loss.chosen(each) for loss, each in wishes.items()})
         except _NotWorthIt:
             return self.exactly(search)

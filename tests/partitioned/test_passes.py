@@ -3,9 +3,11 @@
 import io
 import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
 import dask
+import dask.dataframe as dd
 import numpy as np
 import patsy
 import pytest
@@ -56,7 +58,7 @@ def test_only_the_columns_in_the_model_are_read(tmp_path, monkeypatch):
     monkeypatch.setattr(
         passes, "_run", lambda job, number, frame: seen.update(frame) or run(job, number, frame)
     )
-    ols("y ~ np.log(w) + g", dask.dataframe.read_parquet(tmp_path), offset="o").fit()
+    ols("y ~ np.log(w) + g", dd.read_parquet(tmp_path), offset="o").fit()
     assert seen == {"y", "w", "g", "o"}
 
 
@@ -90,6 +92,16 @@ def test_jobs_and_their_sums_can_be_sent_to_another_process(terms, monkeypatch):
         ols, f"y ~ {terms}", rows(), {"lam": "cv", **CLUSTERED}, debias=True, eval_env=names
     )
     assert np.allclose(sent(ours.predict(cut(rows()))).compute(), reference.predict())
+
+
+def test_one_model_in_several_threads_and_in_a_pickle():
+    ours, reference = (
+        logit("event ~ a + b", each) for each in (dd.from_pandas(rows(), npartitions=2), rows())
+    )
+    with ThreadPoolExecutor(3) as pool:
+        fits = list(pool.map(ours.fit, lams := [0.1, 0.03, 0.01]))
+    for fit, lam in zip([*fits, pickle.loads(pickle.dumps(ours)).fit(0)], [*lams, 0]):
+        assert_same(fit, reference.fit(lam))
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from in_parts import CLUSTERED, TERMS, assert_same, cut, rows
 from numpy.testing import assert_allclose
 
@@ -129,6 +130,13 @@ def test_debiasing_refuses_too_many_columns_for_the_events():
     data = rows().assign(event=lambda d: d.index % 60 == 0)
     with pytest.raises(ValueError, match="too few rows or events for each column"):
         logit(f"event ~ {TERMS}", cut(data, [])).fit(0.1).debiased()
+
+
+def test_an_estimate_on_the_boundary_of_the_link_is_refused():
+    reads, family = [], sm.families.Binomial(sm.families.links.Log())
+    with pytest.raises(ValueError, match="boundary of what the link allows"):
+        penreg.glm("event ~ a", cut(rows(), [], reads.append), family).fit()
+    assert len(reads) < 100
 
 
 def test_a_cluster_may_not_be_missing():
