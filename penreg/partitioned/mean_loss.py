@@ -22,7 +22,8 @@ _ON_ROUTE, _AT_FIT, _AT_FINAL_FIT = 1e-5, 1e-8, 1e-11
 _ON_CHEAP_ROUTE = 1e-7
 _CHEAP_WORK, _SMALL_WORK = 2**22, 2**27  # in rows times squared columns
 _MOST_SLACK = 0.5  # beyond it, single rows bend a robust loss too much for guesses to save any time
-_AT_SITE, _AT_EDGE = 1e-9, 1e-5  # distances
+_AT_SITE, _AT_EDGE = 1e-9, 1e-3  # distances
+_MOST_PASSES_AT_EDGE = 5  # in which a step so short leaves the link's range
 _MOST_ANCHORS, _SITE_COLUMNS, _LEAST_SITES = 1000, 1200, 2  # in one pass; a site costs as its columns do
 # A Gram matrix gives a loss to 1e-16 of the response's variance, and a fit to 1e-16 over the least pivot.
 _LEAST_SHARE_LEFT, _LEAST_PIVOT = 1e-7, 1e-7
@@ -122,7 +123,7 @@ class AnchoredLoss(MeanLoss):
         self, shares: Shares, stage: Stage, gram: Array, anchors: Anchors, rows: int, has_lifts: bool
     ) -> None:
         self.shares, self.stage, self.gram, self.anchors = shares, stage, gram, anchors
-        self.rows, self.has_lifts = rows, has_lifts
+        self.rows, self.has_lifts, self._passes_at_edge = rows, has_lifts, 0
         self.is_cheap, self.is_small = (rows * len(gram) ** 2 <= most for most in (_CHEAP_WORK, _SMALL_WORK))
 
     # What a rehearsal asks.
@@ -131,15 +132,15 @@ class AnchoredLoss(MeanLoss):
         return partial(_measure, coefs, sites, self.has_lifts)
 
     def measured(self, coefs: Array, sums: Any) -> Measured:
-        outside, inside = (
-            coefs[~np.isfinite(sums.values)],
-            self.anchors.places[np.isfinite(self.anchors.values)],
-        )
-        if (squared_distances(self.anchors.place(outside), inside) < _AT_EDGE**2).any():
+        inside = self.anchors.places[np.isfinite(self.anchors.values)]
+        gaps = squared_distances(self.anchors.place(coefs[~np.isfinite(sums.values)]), inside)
+        self._passes_at_edge += (gaps < _AT_EDGE**2).any()
+        if self._passes_at_edge > _MOST_PASSES_AT_EDGE:
+            self._passes_at_edge = 0
             raise ValueError(
-                "The fit presses against the boundary of what the link allows, where a few single rows decide "
-                "it, and those of a Dask DataFrame are never collected. Use a link without such a boundary (for "
-                "ratios, a Poisson model with the log link), or a model of rows in memory."
+                "The fit presses against the boundary of what the link allows. A few single rows decide it "
+                "there, and those of a Dask DataFrame are never collected. Use a link without a boundary "
+                "(for ratios, a Poisson model with the log link), or a model of rows in memory."
             )
         return sums
 

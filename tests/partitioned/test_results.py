@@ -135,7 +135,7 @@ def test_debiasing_refuses_too_many_columns_for_the_events():
 def test_an_estimate_on_the_boundary_of_the_link_is_refused():
     reads, family = [], sm.families.Binomial(sm.families.links.Log())
     with pytest.raises(ValueError, match="boundary of what the link allows"):
-        penreg.glm("event ~ a", cut(rows(), [], reads.append), family).fit()
+        penreg.glm("I(y > 0) ~ a + b + g", cut(rows(), [], reads.append), family).fit()
     assert len(reads) < 100
 
 
