@@ -134,7 +134,7 @@ class AnchoredLoss(MeanLoss):
     def measured(self, coefs: Array, sums: Any) -> Measured:
         inside = self.anchors.places[np.isfinite(self.anchors.values)]
         gaps = squared_distances(self.anchors.place(coefs[~np.isfinite(sums.values)]), inside)
-        self._passes_at_edge += (gaps < _AT_EDGE**2).any()
+        self._passes_at_edge += bool((gaps < _AT_EDGE**2).any())
         if self._passes_at_edge > _MOST_PASSES_AT_EDGE:
             self._passes_at_edge = 0
             raise ValueError(
