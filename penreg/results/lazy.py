@@ -7,6 +7,7 @@ from operator import attrgetter, methodcaller
 from typing import Any
 
 from penreg._messages import choose, listing
+from penreg._threads import one_blas_thread_in_methods
 from penreg._typing import Frame, Labelled
 from penreg.design.columns import is_dask
 from penreg.design.design import Observations
@@ -24,6 +25,7 @@ def is_lazy(data: ModelData, exog: Frame = None, transform: bool = True) -> bool
     return is_dask(exog) and exog.ndim == 2 and bool(transform) and data.schema.recipe is not None
 
 
+@one_blas_thread_in_methods
 @dataclass(frozen=True, eq=False)
 class Lazy:
     """Results that a worker can make again, around some of the rows."""
