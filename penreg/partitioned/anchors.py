@@ -9,11 +9,13 @@ units over which a row's curvature changes by about its own size.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from penreg._typing import Array
 
 _LEAST_WEIGHT = 1e-3  # of the nearest one's
 _BLENDED_COLUMNS = 48  # up to here, a Hessian for each fit costs less than a product for each site
+_FEW_VECTORS = 6  # up to here, products by one vector at a time are quicker: they read half the matrix
 _HOPELESS = 1e3  # times the lowest value: a place that no descent accepts, and that would spoil any blend
 _STIFFENING = 0.2
 _MOST_SITE_BYTES, _LEAST_SITES = 2**28, 4
@@ -54,6 +56,12 @@ def _weights(squares: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def _times_symmetric(vectors: Array, matrix: Array) -> Array:
+    if len(vectors) > _FEW_VECTORS:
+        return vectors @ matrix
+    return np.array([blas.dsymv(1.0, matrix.T, vector) for vector in vectors])
+
+
 class Anchors:
     def __init__(self, metric: Array, unit: float, slack: float) -> None:
         """`slack` is how far off, as a share, a Hessian may be even at its own site."""
@@ -69,7 +77,7 @@ class Anchors:
         return Anchors(self._metric, self.unit, slack)
 
     def place(self, coefs: Array) -> Array:
-        return coefs @ self._root
+        return blas.dtrmv(self._root.T, coefs[0])[None] if len(coefs) == 1 else coefs @ self._root
 
     def add(self, coefs: Array, found: Measured) -> None:
         places, count = self.place(coefs), len(found.hessians)
@@ -117,7 +125,11 @@ class Anchors:
         used = np.flatnonzero(weights.any(axis=0))
         found = np.zeros((len(weights), *self._hessians.shape[1:]))
         for each in [self._hessians, self._lifts][: 1 + (is_working and len(self._lifts) > 0)]:
-            found += np.tensordot(weights[:, used], each[used], 1)
+            if len(weights) > 1 or found.shape[1] <= _BLENDED_COLUMNS:
+                found += np.tensordot(weights[:, used], each[used], 1)
+                continue
+            for site in used:  # in place, since a copy of a large one costs more than the sum
+                blas.daxpy(each[site].ravel(), found.ravel(), a=weights[0, site])
         return found
 
     def _times_hessians(self, weights: Array, steps: Array) -> Array:
@@ -127,7 +139,7 @@ class Anchors:
         pushed = np.zeros_like(steps)
         for site in np.flatnonzero(weights.any(axis=0)):
             fits = np.flatnonzero(weights[:, site])
-            product = steps[fits].reshape(2 * len(fits), -1) @ self._hessians[site]
+            product = _times_symmetric(steps[fits].reshape(2 * len(fits), -1), self._hessians[site])
             pushed[fits] += weights[fits, site, None, None] * product.reshape(len(fits), 2, -1)
         return pushed
 
@@ -142,23 +154,27 @@ class Anchors:
         errors = np.where(distances > 0, changes + 1e-300, 0.0)
         if is_usable.any() and len(self.sites):
             squares = np.where(self._is_usable, squares[is_usable], np.inf)
-            found = self._blend(coefs[is_usable], _weights(squares), nearest[is_usable], distances[is_usable])
+            found = self._blend(
+                _weights(squares), *(a[is_usable] for a in (coefs, places, nearest, distances))
+            )
             values[is_usable], gradients[is_usable], errors[is_usable] = found
         return Guess(values, gradients, errors, errors + self.slack * changes, distances)
 
     def _blend(
-        self, coefs: Array, weights: Array, nearest: Array, distances: Array
+        self, weights: Array, coefs: Array, places: Array, nearest: Array, distances: Array
     ) -> tuple[Array, Array, Array]:
         used = np.flatnonzero(weights.any(axis=0))
         weights, anchors, slopes = weights[:, used], self.coefs[used], self.gradients[used]
         origins, mean_slopes = weights @ anchors, weights @ slopes
         steps = np.stack([coefs - origins, coefs - self.coefs[nearest]], axis=1)
-        to_sites = squared_distances(self.place((coefs + origins) / 2), self.sites)
+        to_sites = squared_distances((places + weights @ self.places[used]) / 2, self.sites)
         pushed = self._times_hessians(_weights(to_sites), steps)
         if self.slack:
             # A robust loss may be straight at a site, but it bends again further on, and has a minimum.
             stiffening = _STIFFENING * self.curvatures[0] * np.minimum(distances, 1.0)
-            pushed += stiffening[:, None, None] * (steps @ self._metric)
+            pushed += stiffening[:, None, None] * _times_symmetric(
+                steps.reshape(2 * len(coefs), -1), self._metric
+            ).reshape(steps.shape)
         gradients = mean_slopes + pushed[:, 0]
         # From each anchor by the trapezoid rule.
         rise = (

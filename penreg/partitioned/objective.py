@@ -148,15 +148,18 @@ class PartitionedObjective(Objective):
         values = self.loss.evaluate(self.mapping.to_base(np.atleast_2d(coefs)), is_exact=True)[0]
         return values.reshape(coefs.shape[:-1])
 
+    def _roughness(self, typical: float) -> float:
+        """Guessed values are rougher than rounding is. A solver that trusted them would refuse good steps."""
+        return min(self.loss.roughness, 1e-2 * typical)
+
     def point(self, coef: Array, steps: int = 0, ceiling: float = np.inf) -> Point:
         (value,), (gradient,) = self.evaluate(coef[None])
-        if not value < ceiling:
+        if not value < ceiling + self._roughness(abs(ceiling)):
             return Point(coef, np.inf, np.zeros_like(coef), steps)
         return Point(coef, float(value), gradient, steps)
 
     def change(self, measured: Array | float, by_gradients: Array | float, typical: float) -> Array:
-        """Guessed values are rougher than rounding is."""
-        noise = self.value_noise * typical + min(self.loss.roughness, 1e-2 * typical)
+        noise = self.value_noise * typical + self._roughness(typical)
         return np.where(np.abs(measured - by_gradients) <= noise, by_gradients, measured)
 
     def hessian(self, at: Place, kind: Curvature = "working", columns: Array | None = None) -> Array:

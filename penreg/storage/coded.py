@@ -195,21 +195,35 @@ class CodedMatrix(OwnMatrix):
         table = np.tril(table.take(kept, 0).take(kept, 1))
         return table + np.tril(table, -1).T
 
-    def squares(self, weights: Array) -> Array:
-        """A column within one term, or one column of numbers, needs no cross-tabulation."""
+    def _mixed_columns(self) -> Array:
+        """Those that are not within one term, or one column of numbers."""
         d, entries = len(self.numbers), self.coding.tocoo()
         owners = np.where(
             entries.row < d, entries.row, d + np.searchsorted(self._starts, entries.row, "right")
         )
         any_owner = np.zeros(self.shape[1], dtype=int)
         any_owner[entries.col] = owners
-        mixed = np.unique(entries.col[owners != any_owner[entries.col]])
+        return np.unique(entries.col[owners != any_owner[entries.col]])
+
+    def extreme_rows(self) -> "CodedMatrix":
+        """Some of the rows, among which every column has its least and its greatest value."""
+        if len(self._mixed_columns()):
+            return self
+        rows = [self.numbers.argmin(axis=1), self.numbers.argmax(axis=1)]
+        for term in self.terms:
+            order = np.arange(self.shape[0]) if term.values is None else np.argsort(term.values)
+            for way in [order] if term.values is None else [order, order[::-1]]:
+                rows.append(way[np.unique(term.codes[way], return_index=True)[1]])
+        return self[np.unique(np.concatenate(rows))]
+
+    def squares(self, weights: Array) -> Array:
+        """Only mixed columns need a cross-tabulation."""
         of_basis = [DenseStorage(self.numbers.T).squares(weights)]
         for term in self.terms:
             squared = weights if term.values is None else weights * term.values**2
             of_basis.append(np.bincount(term.codes, squared, term.count))
         squares = self.coding.power(2).T @ np.concatenate(of_basis)
-        if len(mixed):
+        if len(mixed := self._mixed_columns()):
             squares[mixed] = self.gram(weights, mixed, False)[0].diagonal()
         return squares
 

@@ -119,3 +119,11 @@ def test_equal_weights_give_exact_counts():
 def test_the_wrong_number_of_rows_is_refused():
     with pytest.raises(ValueError, match="7 values cannot multiply 300 rows"):
         as_codes("g").T @ np.ones(7)
+
+
+@pytest.mark.parametrize("kind", ["coded", "mixed"])
+def test_the_extreme_rows_hold_each_columns_range(kind):
+    X, A = stored(kind)
+    some = X.extreme_rows().dense()
+    assert_allclose([some.min(axis=0), some.max(axis=0)], [A.min(axis=0), A.max(axis=0)], atol=1e-14)
+    assert (len(some) < len(A) / 2) == (kind == "coded")
