@@ -81,8 +81,11 @@ def by_penreg(model: str, files: list[str]) -> int:
 
 
 def on_a_new_cluster(model: str, files: list[str], count: int, limit: int) -> Measured:
+    import dask
     from distributed import Client, LocalCluster
 
+    # Dask's profiler keeps a record of every second, so with it a longer fit of any data takes more memory.
+    dask.config.set({"distributed.worker.profile.enabled": False})
     options = {"threads_per_worker": 1, "memory_limit": WORKER_BYTES, "dashboard_address": None}
     with LocalCluster(n_workers=2, silence_logs=40, **options) as cluster, Client(cluster) as client:
         client.run(warnings.simplefilter, "ignore", RuntimeWarning)  # dask-glm's first steps overflow

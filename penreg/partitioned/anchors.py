@@ -6,6 +6,7 @@ with distance, because a solver would stall at a jump. Distances are changes in 
 units over which a row's curvature changes by about its own size.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ _BLENDED_COLUMNS = 48  # up to here, a Hessian for each fit costs less than a pr
 _FEW_VECTORS = 6  # up to here, products by one vector at a time are quicker: they read half the matrix
 _HOPELESS = 1e3  # times the lowest value: a place that no descent accepts, and that would spoil any blend
 _STIFFENING = 0.2
-_MOST_SITE_BYTES, _LEAST_SITES = 2**28, 4
+_MOST_SITE_BYTES, _LEAST_SITES = 2**30, 4
 
 
 class Measured(NamedTuple):
@@ -49,6 +50,11 @@ def squared_distances(first: Array, second: Array) -> Array:
     return squares
 
 
+def _between_pairs(places: Array) -> Array:
+    """The squared distance from each place to each later one, and inf elsewhere."""
+    return squared_distances(places, places) + np.tril(np.full(len(places), np.inf))
+
+
 def _weights(squares: Array) -> Array:
     """Shepard's, by the inverse sixth power of the distance."""
     ratios = (squares.min(axis=1, keepdims=True) + 1e-200) / (squares + 1e-200)
@@ -68,9 +74,11 @@ class Anchors:
         p = len(metric)
         self._root = np.linalg.cholesky(metric + 1e-9 * np.eye(p)) / unit
         self._metric, self.unit, self.slack = metric, unit, slack
+        self._most_sites = max(_LEAST_SITES, _MOST_SITE_BYTES // (8 * p**2))
         self.coefs, self.places, self.gradients, self.sites = np.zeros((4, 0, p))
         self.values, self.curvatures, self.sizes = np.zeros((3, 0))
-        self._hessians, self._lifts = np.zeros((0, p, p)), np.zeros((0, 0, 0))
+        self._hessians: list[Array] = []
+        self._lifts: list[Array] = []
 
     def without_any(self, slack: float) -> "Anchors":
         """For another loss of the same rows."""
@@ -91,26 +99,31 @@ class Anchors:
         sites = np.vstack([self.sites, places[:count][new]])
         kept = self._sites_to_keep(sites)
         old, new = kept[: len(self.sites)], np.flatnonzero(new)[kept[len(self.sites) :]]
-        self.sites, self._hessians = sites[kept], np.concatenate([self._hessians[old], found.hessians[new]])
+        self.sites, self._hessians = (
+            sites[kept],
+            [*compress(self._hessians, old), *(found.hessians[site].copy() for site in new)],
+        )
         self.curvatures = np.append(self.curvatures[old], found.curvatures[new])
         self.sizes = np.append(self.sizes[old], found.sizes[new])
         if found.lifts is not None:
-            self._lifts = (
-                np.concatenate([self._lifts[old], found.lifts[new]]) if len(self._lifts) else found.lifts[new]
-            )
+            self._lifts = [*compress(self._lifts, old), *(found.lifts[site].copy() for site in new)]
 
     def _sites_to_keep(self, sites: Array) -> Array:
         """Where there are too many, the older one of the closest pair goes."""
-        kept, most = (
-            np.ones(len(sites), dtype=bool),
-            max(_LEAST_SITES, _MOST_SITE_BYTES // (8 * sites.shape[1] ** 2)),
-        )
-        if len(sites) > most:
-            squares = squared_distances(sites, sites) + np.tril(np.full(len(sites), np.inf))
-            for _ in range(len(sites) - most):
+        kept = np.ones(len(sites), dtype=bool)
+        if len(sites) > self._most_sites:
+            squares = _between_pairs(sites)
+            for _ in range(len(sites) - self._most_sites):
                 older = int(squares.min(axis=1).argmin())
                 kept[older], squares[older], squares[:, older] = False, np.inf, np.inf
         return kept
+
+    @property
+    def spacing(self) -> float:
+        """How far from the others a new site must be to be worth the one that it displaces."""
+        return (
+            float(np.sqrt(_between_pairs(self.sites).min())) if len(self.sites) >= self._most_sites else 0.0
+        )
 
     def to_sites(self, places: Array) -> Array:
         """The distance to the nearest."""
@@ -123,10 +136,11 @@ class Anchors:
 
     def hessians(self, weights: Array, is_working: bool = False) -> Array:
         used = np.flatnonzero(weights.any(axis=0))
-        found = np.zeros((len(weights), *self._hessians.shape[1:]))
+        found = np.zeros((len(weights), *self._metric.shape))
         for each in [self._hessians, self._lifts][: 1 + (is_working and len(self._lifts) > 0)]:
             if len(weights) > 1 or found.shape[1] <= _BLENDED_COLUMNS:
-                found += np.tensordot(weights[:, used], each[used], 1)
+                stacked = np.reshape([each[site] for site in used], (-1, *self._metric.shape))
+                found += np.tensordot(weights[:, used], stacked, 1)
                 continue
             for site in used:  # in place, since a copy of a large one costs more than the sum
                 blas.daxpy(each[site].ravel(), found.ravel(), a=weights[0, site])

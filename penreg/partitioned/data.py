@@ -104,7 +104,7 @@ class PartitionedData(ModelData):
                 return float(self.saturated - loss.total * objective.values(params))
             dispersion = objective.pearson(params, int(np.count_nonzero(params)))
             return float(self.source.total(partial(_log_likelihood, self.outcome, params, dispersion)))
-        constant = loss.nobs * np.log(2 * np.pi * np.e) - self.totals.log_weights if loss.quadratic else 0.0
+        constant = loss.nobs * (np.log(2 * np.pi) + 1) - self.totals.log_weights if loss.quadratic else 0.0
         return float(-0.5 * (loss.misfit(objective.values(params)) + constant))
 
 

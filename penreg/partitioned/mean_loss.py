@@ -151,6 +151,8 @@ class AnchoredLoss(MeanLoss):
         taken = covering(places, radii, _MOST_ANCHORS)
         most = len(taken) if self.is_cheap else max(_LEAST_SITES, _SITE_COLUMNS // len(self.gram))
         enough = radii[taken] if self.is_cheap else np.maximum(radii[taken], np.sqrt(_ON_ROUTE))
+        # Sites that keep displacing each other change the solver's route, and the runs would never agree.
+        enough = np.maximum(enough, self.anchors.spacing)
         sites = spread_out(
             places[taken], self.anchors.to_sites(places[taken]), enough * (len(taken) > _LEAST_SITES), most
         )

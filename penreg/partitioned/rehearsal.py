@@ -7,6 +7,7 @@ with a run in which they all were. So the solvers take the steps that they would
 Where the guesses stop improving, as under separation they may, the search is made with a pass for each step.
 """
 
+import itertools
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,7 +22,11 @@ from penreg.partitioned.shares import Share, Shares, in_one_pass
 
 T = TypeVar("T")
 
-_PATIENCE, _LEAST_GAIN = 6, 0.1  # so many runs must bring the errors down to this share
+_PATIENCE = 6  # so many runs must bring the worst error, or the number of wishes, down to a share:
+_SHARES_LEFT = np.array([0.1, 0.6])
+# After so many runs, fits of large data need only be as exact as the solvers' default tolerance. With many
+# columns they differ by that much from run to run, and nearer anchors would be wished for without end.
+_MANY_RUNS, _NEAR_ENOUGH = 12, 100
 _MOST_QUESTIONS = 2000  # beyond them, a run over small data takes longer than the passes that it saves
 _MOST_WISHES = 50_000  # a run that asks for more has lost its way on poor guesses
 
@@ -67,6 +72,15 @@ class Run:
     finals: dict[Measurable, list[Array]] = field(default_factory=dict)
     count: int = 0  # of the wishes
     questions: int = 0  # of the search that is under way
+
+    @property
+    def worst(self) -> float:
+        """How many times its tolerance the worst guess was off."""
+        return max(each.urgency.max() for own in self.wishes.values() for each in own)
+
+    @property
+    def is_small(self) -> bool:
+        return all(loss.is_small for loss in self.wishes)
 
     def ask(self, loss: Measurable) -> None:
         self.questions += 1
@@ -140,22 +154,23 @@ class Stage:
             return self._repeated(searches, True, False)
 
     def _repeated(self, search: Callable[[], T], is_shared: bool, route_matters: bool) -> T:
-        outer, worst, checks_routes = self.run, [], True
+        outer, history, checks_routes = self.run, [], True
         try:
-            while True:
+            for runs in itertools.count():
                 run = self.run = Run(is_shared, route_matters, checks_routes)
                 with suppress(_LostItsWay):
                     found = search()
-                    if not run.wishes:
+                    if not run.wishes or (
+                        runs >= _MANY_RUNS and not run.is_small and run.worst < _NEAR_ENOUGH
+                    ):
                         break
-                wishes = {loss: _joined(each) for loss, each in run.wishes.items()}
-                worst.append(max(each.urgency.max() for each in wishes.values()))
-                if _has_stalled(worst):
-                    if not (checks_routes and run.has_route) or all(loss.is_small for loss in wishes):
+                history.append((run.worst, run.count))
+                if _has_stalled(history):
+                    if not (checks_routes and run.has_route) or run.is_small:
                         raise _NotWorthIt
                     # Where a pass for each step is dear, any minimum must do.
-                    worst, checks_routes = [], False
-                measure({loss: loss.chosen(each) for loss, each in wishes.items()})
+                    history, checks_routes = [], False
+                measure({loss: loss.chosen(_joined(each)) for loss, each in run.wishes.items()})
         except _NotWorthIt:
             return self.exactly(search)
         finally:
@@ -166,9 +181,15 @@ class Stage:
         return found
 
 
-def _has_stalled(worst: list[float]) -> bool:
-    """From how far off the worst guess of each run was."""
-    return len(worst) > _PATIENCE and not min(worst[-_PATIENCE:]) < _LEAST_GAIN * min(worst[:-_PATIENCE])
+def _has_stalled(history: list[tuple[float, int]]) -> bool:
+    """From how far off the worst guess of each run was, and how many were off.
+
+    Along a path of many columns the worst may stay as bad for long, while more and more lambdas settle.
+    """
+    if len(history) <= _PATIENCE:
+        return False
+    latest, before = np.min(history[-_PATIENCE:], axis=0), np.min(history[:-_PATIENCE], axis=0)
+    return not (latest < _SHARES_LEFT * before).any()
 
 
 def _joined(wishes: list[Wishes]) -> Wishes:

@@ -12,7 +12,8 @@ from support import factors_as_codes
 
 import penreg
 from penreg import CV, glm, logit, ols, poisson, rlm
-from penreg.partitioned import clusters, folds, rehearsal, source
+from penreg.partitioned import anchors, clusters, folds, mean_loss, rehearsal, source
+from penreg.solvers.cd.working_set import GramSet
 
 WEIGHTED = {"var_weights": "w", "freq_weights": "f", "offset": "o"}
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
@@ -113,8 +114,30 @@ def test_weights_that_look_like_trials_are_pointed_out():
 
 
 def test_a_search_that_stalls_takes_a_pass_for_each_step(monkeypatch):
-    monkeypatch.setattr(rehearsal, "_has_stalled", lambda worst: True)
+    monkeypatch.setattr(rehearsal, "_has_stalled", lambda history: True)
     both(logit, "event ~ a + b", data := rows(200), {"lam": 0.05}, cut(data, []))
+
+
+def test_many_columns_with_room_for_few_hessians(monkeypatch):
+    """As large data would be treated, but with the limits of thousands of columns."""
+    monkeypatch.setattr(anchors, "_MOST_SITE_BYTES", 0)
+    monkeypatch.setattr(mean_loss, "_SITE_COLUMNS", 0)
+    monkeypatch.setattr(mean_loss, "_SMALL_WORK", 0)
+    monkeypatch.setattr(rehearsal, "_MANY_RUNS", 4)
+    refused, stiffen, reads = [], GramSet._stiffen, []
+    monkeypatch.setattr(GramSet, "_stiffen", lambda *args: refused.append(1) or stiffen(*args))
+    data = rows(8000).assign(level=lambda d: d.index % 120)
+    both(logit, "event ~ a + c + C(level)", data, {"lam": "bic"}, cut(data, [], reads.append))
+    assert len(reads) <= 30 and len(refused) < 20
+
+
+@pytest.mark.parametrize(
+    ("worst", "count", "has_stalled"), [(0.5, 1, False), (1, 0.8, False), (0.9, 0.97, True), (1, 1, True)]
+)
+def test_rehearsals_go_on_while_the_errors_or_their_number_fall(worst, count, has_stalled):
+    history = [(1e6 * worst**run, 500 * count**run) for run in range(8)]
+    assert rehearsal._has_stalled(history) == has_stalled
+    assert not rehearsal._has_stalled(history[:6])
 
 
 @pytest.mark.parametrize("model", [ols, rlm])
