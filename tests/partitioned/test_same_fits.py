@@ -12,8 +12,7 @@ from support import factors_as_codes
 
 import penreg
 from penreg import CV, glm, logit, ols, poisson, rlm
-from penreg.partitioned import anchors, clusters, folds, mean_loss, rehearsal, source
-from penreg.solvers.cd.working_set import GramSet
+from penreg.partitioned import anchors, clusters, folds, mean_loss, rehearsal, source, sums
 
 WEIGHTED = {"var_weights": "w", "freq_weights": "f", "offset": "o"}
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
@@ -124,11 +123,30 @@ def test_many_columns_with_room_for_few_hessians(monkeypatch):
     monkeypatch.setattr(mean_loss, "_SITE_COLUMNS", 0)
     monkeypatch.setattr(mean_loss, "_SMALL_WORK", 0)
     monkeypatch.setattr(rehearsal, "_MANY_RUNS", 4)
-    refused, stiffen, reads = [], GramSet._stiffen, []
-    monkeypatch.setattr(GramSet, "_stiffen", lambda *args: refused.append(1) or stiffen(*args))
-    data = rows(8000).assign(level=lambda d: d.index % 120)
+    data, reads = rows(6000).assign(level=lambda d: d.index % 100), []
     both(logit, "event ~ a + c + C(level)", data, {"lam": "bic"}, cut(data, [], reads.append))
-    assert len(reads) <= 30 and len(refused) < 20
+    assert len(reads) <= 30
+
+
+def test_a_step_is_not_refused_for_the_roughness_of_a_guessed_value():
+    objective = logit("event ~ a + b", cut(rows(), []))._data.sample.problem.objective
+    objective.point(np.zeros(3))
+    objective.loss.stage.run, coef = rehearsal.Run(False, False, False), np.full(3, 0.3)
+    guessed = objective.point(coef).value
+    assert objective.point(coef, ceiling=guessed - 1e-4).value == guessed
+    assert objective.point(coef, ceiling=guessed - 0.1).value == np.inf
+
+
+def test_the_older_of_the_closest_hessians_makes_room(monkeypatch):
+    monkeypatch.setattr(anchors, "_MOST_SITE_BYTES", 0)
+    kept, places, ones = (
+        anchors.Anchors(np.eye(1), 1.0, 0.0),
+        np.array([[0.0], [1], [3], [3.5], [7]]),
+        np.ones(5),
+    )
+    kept.add(places, anchors.Measured(ones, places, places[:, None], None, ones, ones))
+    assert kept.hessians(np.eye(4)).ravel().tolist() == [0, 1, 3.5, 7]
+    assert kept.spacing == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -177,14 +195,26 @@ def test_clusters_that_mislead_gcv_make_the_default_cross_validate():
     assert "cross-validation chose" in both(ols, "y ~ a", data, CLUSTERED)[0].notes[0]
 
 
-def test_tables_of_clusters_that_are_shared_among_workers(monkeypatch):
+@pytest.mark.parametrize(("terms", "sampling_error"), [(TERMS, 0.02), ("C(t) * a + C(t) * b", 0.05)])
+def test_tables_of_clusters_that_are_shared_among_workers(terms, sampling_error, monkeypatch):
+    """The pairs of clusters are then a sample, which matters more where columns rest on few clusters."""
     monkeypatch.setattr(clusters, "_BUCKET_BYTES", 500)
     data = rows().assign(id=lambda d: d.index % 150)
     ours, reference = (
-        each.debiased() for each in both(ols, f"y ~ {TERMS}", data, {"lam": "cv", **CLUSTERED})
+        each.debiased() for each in both(ols, f"y ~ {terms}", data, {"lam": "cv", **CLUSTERED})
     )
     assert_allclose(ours.bse, reference.bse, 1e-9)
-    assert_allclose(ours.df, reference.df, 0.02)  # the pairs of clusters are then a sample
+    assert_allclose(ours.df, reference.df, sampling_error)
+
+
+def test_a_cluster_has_one_bucket_whether_its_label_is_whole_or_a_float():
+    labels = pd.DataFrame({0: np.arange(50)})
+    assert (sums.hashed(labels) == sums.hashed(labels.astype(float))).all()
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC3", "nonrobust"])
+def test_debiased_errors_follow_the_fits_covariance(cov_type):
+    both(ols, f"y ~ {TERMS}", rows(100), {"cov_type": cov_type}, cut(rows(100), [40]), debias=True)
 
 
 @pytest.mark.parametrize(
