@@ -122,7 +122,7 @@ def test_many_columns_with_room_for_few_hessians(monkeypatch):
     monkeypatch.setattr(anchors, "_MOST_SITE_BYTES", 0)
     monkeypatch.setattr(mean_loss, "_SITE_COLUMNS", 0)
     monkeypatch.setattr(mean_loss, "_SMALL_WORK", 0)
-    monkeypatch.setattr(rehearsal, "_MANY_RUNS", 4)
+    monkeypatch.setattr(rehearsal, "_MANY_RUNS", 1)
     data, reads = rows(6000).assign(level=lambda d: d.index % 100), []
     both(logit, "event ~ a + c + C(level)", data, {"lam": "bic"}, cut(data, [], reads.append))
     assert len(reads) <= 30
