@@ -7,6 +7,9 @@ from penreg._typing import Array
 
 # A column whose variance, given the others, is below this share of its own is their combination.
 ALIAS_TOLERANCE = 1e-12
+# Sums of equal numbers, as a 0/1 column has, drift by up to about this share. A small pivot has that error
+# times the squared weights of the columns that nearly make it up.
+_GRAM_ROUNDING, _SMALL_PIVOT = 2e-13, 1e-6
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
@@ -88,13 +91,21 @@ def wide_solve(root: Array, diagonal: Array, rows: Array) -> Array:
     return solution
 
 
+def _has_clear_pivots(scaled: Array) -> bool:
+    if (factor := _cholesky(scaled)) is None or (least := factor.diagonal().min() ** 2) <= ALIAS_TOLERANCE:
+        return False
+    # A column of the inverse factor holds the weights, and 1, over the root of its pivot.
+    return bool(
+        least > _SMALL_PIVOT or (lapack.dtrtri(factor)[0] ** 2).sum(axis=0).max() * _GRAM_ROUNDING < 1
+    )
+
+
 def combinations(gram: Array) -> dict[int, Array]:
     """Each column that is a linear combination of earlier ones, with those earlier columns."""
     scaled, _ = unit_diagonal(gram)
     if len(gram) == 0:
         return {}
-    factor = _cholesky(scaled)
-    if factor is not None and factor.diagonal().min() ** 2 > ALIAS_TOLERANCE:
+    if _has_clear_pivots(scaled):
         return {}
     lower = np.zeros_like(scaled)
     kept: list[int] = []
@@ -102,10 +113,12 @@ def combinations(gram: Array) -> dict[int, Array]:
     for j in range(len(gram)):
         k = len(kept)
         rest = scaled[j:, j] - lower[j:, :k] @ lower[j, :k]
-        if rest[0] > ALIAS_TOLERANCE:
+        weights = np.zeros(0)
+        if k and rest[0] <= _SMALL_PIVOT:
+            weights = solve_triangular(lower[kept, :k].T, lower[j, :k])
+        if rest[0] > max(ALIAS_TOLERANCE, _GRAM_ROUNDING * (1 + weights @ weights)):
             lower[j:, k] = rest / np.sqrt(rest[0])
             kept.append(j)
         else:
-            weights = solve_triangular(lower[kept, :k].T, lower[j, :k]) if k else np.zeros(0)
             found[j] = np.array(kept, dtype=int)[np.abs(weights) > 1e-5]
     return found
