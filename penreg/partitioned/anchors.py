@@ -62,10 +62,11 @@ def _weights(squares: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _times_symmetric(vectors: Array, matrix: Array) -> Array:
+def _times_symmetric(steps: Array, matrix: Array) -> Array:
+    vectors = steps.reshape(-1, len(matrix))
     if len(vectors) > _FEW_VECTORS:
-        return vectors @ matrix
-    return np.array([blas.dsymv(1.0, matrix.T, vector) for vector in vectors])
+        return (vectors @ matrix).reshape(steps.shape)
+    return np.reshape([blas.dsymv(1.0, matrix.T, vector) for vector in vectors], steps.shape)
 
 
 class Anchors:
@@ -99,10 +100,8 @@ class Anchors:
         sites = np.vstack([self.sites, places[:count][new]])
         kept = self._sites_to_keep(sites)
         old, new = kept[: len(self.sites)], np.flatnonzero(new)[kept[len(self.sites) :]]
-        self.sites, self._hessians = (
-            sites[kept],
-            [*compress(self._hessians, old), *(found.hessians[site].copy() for site in new)],
-        )
+        self.sites = sites[kept]
+        self._hessians = [*compress(self._hessians, old), *(found.hessians[site].copy() for site in new)]
         self.curvatures = np.append(self.curvatures[old], found.curvatures[new])
         self.sizes = np.append(self.sizes[old], found.sizes[new])
         if found.lifts is not None:
@@ -153,8 +152,8 @@ class Anchors:
         pushed = np.zeros_like(steps)
         for site in np.flatnonzero(weights.any(axis=0)):
             fits = np.flatnonzero(weights[:, site])
-            product = _times_symmetric(steps[fits].reshape(2 * len(fits), -1), self._hessians[site])
-            pushed[fits] += weights[fits, site, None, None] * product.reshape(len(fits), 2, -1)
+            product = _times_symmetric(steps[fits], self._hessians[site])
+            pushed[fits] += weights[fits, site, None, None] * product
         return pushed
 
     def guess(self, coefs: Array) -> Guess:
@@ -186,9 +185,7 @@ class Anchors:
         if self.slack:
             # A robust loss may be straight at a site, but it bends again further on, and has a minimum.
             stiffening = _STIFFENING * self.curvatures[0] * np.minimum(distances, 1.0)
-            pushed += stiffening[:, None, None] * _times_symmetric(
-                steps.reshape(2 * len(coefs), -1), self._metric
-            ).reshape(steps.shape)
+            pushed += stiffening[:, None, None] * _times_symmetric(steps, self._metric)
         gradients = mean_slopes + pushed[:, 0]
         # From each anchor by the trapezoid rule.
         rise = (

@@ -10,7 +10,6 @@ from penreg.design.penalty_spec import PenaltySpec
 from penreg.design.standardize import Scaling, Standardized, cheapest_first, grouping_of, is_far
 from penreg.objective.matrix import Matrix
 from penreg.partitioned.sums import Range
-from penreg.storage.coded import CodedMatrix
 from penreg.storage.kinds import storage_of
 
 _COPY_TOLERANCE = 1e-13  # of 1 - |correlation|; a little above the rounding of a Gram matrix
@@ -38,7 +37,7 @@ class Moments:
     @classmethod
     def of(cls, X: DesignMatrix, weights: Array) -> "Moments":
         storage, total = storage_of(X), float(weights.sum())
-        extremes = Matrix(X.extreme_rows() if isinstance(X, CodedMatrix) else X)
+        extremes = Matrix(X[storage.extreme_rows()])
         blocks = [Range.of(part.dense()) for _, part in extremes.in_blocks(X.shape[1])]
         span = sum(blocks[1:], blocks[0])
         is_constant = span.least == span.greatest

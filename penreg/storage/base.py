@@ -66,6 +66,10 @@ class Storage(ABC):
     def standard(self) -> DesignMatrix:
         """As an array or a sparse matrix, which other packages can read."""
 
+    def extreme_rows(self) -> Array | slice:
+        """Rows among which every column has its least and its greatest value."""
+        return slice(None)
+
     def prefers_gram(self) -> bool:
         """Whether `by_columns` would have to be made, and would be larger than the Gram matrix."""
         return False

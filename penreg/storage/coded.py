@@ -205,16 +205,17 @@ class CodedMatrix(OwnMatrix):
         any_owner[entries.col] = owners
         return np.unique(entries.col[owners != any_owner[entries.col]])
 
-    def extreme_rows(self) -> "CodedMatrix":
-        """Some of the rows, among which every column has its least and its greatest value."""
+    def extreme_rows(self) -> Array | slice:
         if len(self._mixed_columns()):
-            return self
+            return slice(None)
         rows = [self.numbers.argmin(axis=1), self.numbers.argmax(axis=1)]
         for term in self.terms:
-            order = np.arange(self.shape[0]) if term.values is None else np.argsort(term.values)
-            for way in [order] if term.values is None else [order, order[::-1]]:
-                rows.append(way[np.unique(term.codes[way], return_index=True)[1]])
-        return self[np.unique(np.concatenate(rows))]
+            if term.values is None:
+                orders = [np.arange(self.shape[0])]
+            else:
+                orders = [rising := np.argsort(term.values), rising[::-1]]
+            rows += [order[np.unique(term.codes[order], return_index=True)[1]] for order in orders]
+        return np.unique(np.concatenate(rows))
 
     def squares(self, weights: Array) -> Array:
         """Only mixed columns need a cross-tabulation."""

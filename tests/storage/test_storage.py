@@ -124,6 +124,6 @@ def test_the_wrong_number_of_rows_is_refused():
 @pytest.mark.parametrize("kind", ["coded", "mixed"])
 def test_the_extreme_rows_hold_each_columns_range(kind):
     X, A = stored(kind)
-    some = X.extreme_rows().dense()
+    some = X[X.extreme_rows()].dense()
     assert_allclose([some.min(axis=0), some.max(axis=0)], [A.min(axis=0), A.max(axis=0)], atol=1e-14)
     assert (len(some) < len(A) / 2) == (kind == "coded")
